@@ -1,0 +1,1 @@
+"""Where channels come from: the synthetic scenario and users' files."""

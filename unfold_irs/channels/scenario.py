@@ -1,0 +1,191 @@
+"""The paper's synthetic channels."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfold_irs.channels import fading, geometry
+from unfold_irs.core.checks import require_choice, require_count, require_number, require_positive
+from unfold_irs.core.problem import Problem
+
+SPEED_OF_LIGHT = 3e8  # rounded as in the paper, where 2 GHz is 0.15 m
+SPLITS = ("test", "train", "validation")
+
+
+def dbm_to_watts(dbm: float) -> float:
+    """10^((dBm - 30) / 10)."""
+    return 10 ** ((dbm - 30) / 10)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A deployment from which channels are drawn. The defaults are the paper's.
+
+    Every link is Rician, with element-to-element line of sight. The power gains are
+
+        direct:   (lambda / 4 pi)^2 / d^path_loss_exponent
+        cascade:  tx_gain rx_gain lambda^4 cos(in) cos(out) / (256 pi^2 d1^2 d2^2)
+
+    ``irs_user`` carries the cascade's gain; it and ``direct`` are divided by the noise amplitude.
+
+    Attributes:
+        num_antennas: N, along y, half a wavelength apart.
+        num_tiles: M, half a wavelength apart, facing +y. 100 unless ``surface_shape`` is given.
+        group_sizes: users in each group.
+        power_dbm: the transmit power.
+        weights: of the groups; ones by default.
+        surface_shape: rows and columns; by default the squarest grid of M tiles.
+        direct_blocked: whether the direct link is zero.
+        direct_loss_db: extra loss on the direct link; negative for a stronger link.
+        tx_gain, rx_gain: linear antenna gains on the cascade.
+        rician_direct, rician_tx_irs, rician_irs_user: linear Rician factors; 0 is Rayleigh.
+
+    >>> Scenario(num_tiles=16, group_sizes=(1, 2)).sample(5, seed=0).irs_user.shape
+    torch.Size([5, 3, 16])
+    """
+
+    num_antennas: int = 4
+    num_tiles: int | None = None
+    group_sizes: tuple[int, ...] = (2, 2)
+    power_dbm: float = 30.0
+    weights: tuple[float, ...] | None = None
+    surface_shape: tuple[int, ...] | None = None
+    tx_position_m: tuple[float, ...] = (0.0, 20.0, 10.0)
+    irs_position_m: tuple[float, ...] = (30.0, 0.0, 5.0)
+    user_centre_m: tuple[float, ...] = (350.0, 50.0, 2.0)
+    user_radius_m: float = 20.0
+    carrier_hz: float = 2e9
+    bandwidth_hz: float = 10e6
+    noise_dbm_per_hz: float = -174.0
+    rician_direct: float = 1.0
+    rician_tx_irs: float = 1.0
+    rician_irs_user: float = 1.0
+    path_loss_exponent: float = 3.0
+    direct_blocked: bool = False
+    direct_loss_db: float = 0.0
+    tx_gain: float = 2.0
+    rx_gain: float = 2.0
+
+    def __post_init__(self) -> None:
+        require_count("num_antennas", self.num_antennas)
+        self._store_tuple("group_sizes", require_count)
+        if self.weights is not None:
+            self._store_tuple("weights", _require_not_negative, len(self.group_sizes))
+        self._settle_surface()
+        for name in ("tx_position_m", "irs_position_m", "user_centre_m"):
+            self._store_tuple(name, require_number, 3)
+        for name in ("power_dbm", "noise_dbm_per_hz", "direct_loss_db"):
+            if abs(require_number(name, getattr(self, name))) > 300:
+                raise ValueError(f"{name}: expected -300 to 300 dB, got {getattr(self, name)}")
+        for name in ("carrier_hz", "bandwidth_hz", "path_loss_exponent", "tx_gain", "rx_gain"):
+            require_positive(name, getattr(self, name))
+        for name in ("user_radius_m", "rician_direct", "rician_tx_irs", "rician_irs_user"):
+            _require_not_negative(name, getattr(self, name))
+        if not isinstance(self.direct_blocked, bool):
+            raise ValueError(f"direct_blocked: expected true or false, got {self.direct_blocked!r}")
+        for name, margin in (("tx_position_m", 0.0), ("user_centre_m", self.user_radius_m)):
+            least = self.irs_position_m[1] + margin
+            if getattr(self, name)[1] <= least:
+                raise ValueError(
+                    f"{name}: expected y > {least}, in front of the surface, "
+                    f"got {getattr(self, name)}"
+                )
+
+    def sample(
+        self,
+        batch_size: int,
+        seed: int = 0,
+        *,
+        split: str = "test",
+        offset: int = 0,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+    ) -> Problem:
+        """Draw instances ``offset`` to ``offset + batch_size - 1`` of a stream.
+
+        An instance depends on (seed, split, its number) alone. So chunks match one large batch,
+        and the ``"train"``, ``"validation"`` and ``"test"`` splits never share a draw.
+        """
+        require_count("batch_size", batch_size)
+        require_count("seed", seed, minimum=0)
+        require_count("offset", offset, minimum=0)
+        require_choice("split", split, SPLITS)
+        if dtype not in (torch.complex64, torch.complex128):
+            raise ValueError(f"dtype: expected torch.complex64 or torch.complex128, got {dtype}")
+        wavelength = SPEED_OF_LIGHT / self.carrier_hz
+        shape = self.surface_shape or geometry.squarest_shape(self.num_tiles or 0)
+        antennas = geometry.linear_array(self.tx_position_m, self.num_antennas, wavelength / 2)
+        tiles = geometry.planar_array(self.irs_position_m, shape, wavelength / 2)
+        feed = fading.line_of_sight(geometry.distances(tiles, antennas), wavelength)
+        num_users = sum(self.group_sizes)
+        shapes = ((num_users, len(antennas)), feed.shape, (num_users, len(tiles)))
+        precision = np.complex64 if dtype == torch.complex64 else np.complex128
+        direct, tx_irs, irs_user = (np.empty((batch_size, *each), precision) for each in shapes)
+        for index in range(batch_size):
+            key = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), offset + index))
+            generator = np.random.default_rng(key)
+            users = geometry.place_users(
+                generator, self.user_centre_m, self.user_radius_m, num_users, 2 * wavelength
+            )
+            for link, elements, factor, amplitude in zip(
+                (direct, irs_user),
+                (antennas, tiles),
+                (self.rician_direct, self.rician_irs_user),
+                self._amplitudes(users, wavelength),
+                strict=True,
+            ):
+                specular = fading.line_of_sight(geometry.distances(users, elements), wavelength)
+                link[index] = amplitude[:, None] * fading.rician(generator, specular, factor)
+            tx_irs[index] = fading.rician(generator, feed, self.rician_tx_irs)
+        return Problem(
+            torch.from_numpy(direct).to(device),
+            torch.from_numpy(tx_irs).to(device),
+            torch.from_numpy(irs_user).to(device),
+            groups=np.repeat(np.arange(len(self.group_sizes)), self.group_sizes),
+            power=dbm_to_watts(self.power_dbm),
+            weights=self.weights,
+        )
+
+    def _amplitudes(self, users: np.ndarray, wavelength: float) -> tuple[np.ndarray, np.ndarray]:
+        """Large-scale amplitudes [K] of the direct link and the cascade, over the noise's."""
+        noise = dbm_to_watts(self.noise_dbm_per_hz) * self.bandwidth_hz
+        reach = np.linalg.norm(users - self.tx_position_m, axis=1)
+        direct = (wavelength / (4 * math.pi)) ** 2 / reach**self.path_loss_exponent
+        direct *= 0 if self.direct_blocked else 10 ** (-self.direct_loss_db / 10)
+        cascade = self.tx_gain * self.rx_gain * wavelength**4 / (256 * math.pi**2)
+        for end in (np.array([self.tx_position_m]), users):
+            leg = end - self.irs_position_m
+            cascade = cascade * leg[:, 1] / np.linalg.norm(leg, axis=1) ** 3  # cos / d^2
+        return np.sqrt(direct / noise), np.sqrt(cascade / noise)
+
+    def _settle_surface(self) -> None:
+        tiles = 100 if self.num_tiles is None else require_count("num_tiles", self.num_tiles)
+        if self.surface_shape is not None:
+            tiles = math.prod(self._store_tuple("surface_shape", require_count, 2))
+            if self.num_tiles not in (None, tiles):
+                raise ValueError(
+                    f"surface_shape: expected rows * columns = num_tiles = {self.num_tiles}, "
+                    f"got {self.surface_shape}"
+                )
+        object.__setattr__(self, "num_tiles", tiles)
+
+    def _store_tuple(
+        self, name: str, check: Callable[[str, Any], Any], length: int | None = None
+    ) -> tuple[Any, ...]:
+        value = getattr(self, name)
+        items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else ()
+        if not items or length not in (None, len(items)):
+            raise ValueError(
+                f"{name}: expected a list of {length or 'one or more'} numbers, got {value!r}"
+            )
+        checked = tuple(check(name, item) for item in items)
+        object.__setattr__(self, name, checked)
+        return checked
+
+
+def _require_not_negative(name: str, value: Any) -> float:
+    return require_positive(name, value, allow_zero=True)

@@ -1,0 +1,1 @@
+"""The problem, its rates and gradients, projections and starts."""

@@ -1,0 +1,97 @@
+"""Argument checks whose errors name the argument, what came and what was expected."""
+
+import math
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Return a tensor, an array, a number or a nested list as a tensor."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        # torch takes neither read-only, reversed nor foreign-endian arrays.
+        return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name}: expected a rectangular array of numbers, got {type(value).__name__} ({error})"
+        ) from None
+
+
+def require_shape(name: str, value: Tensor, axes: str, sizes: tuple[int, ...]) -> None:
+    """Require ``value`` to have ``sizes``; ``axes`` names them, as in ``"B, K, N"``."""
+    if tuple(value.shape) != sizes:
+        raise ValueError(
+            f"{name}: expected shape [{axes}] = {list(sizes)}, got {list(value.shape)}"
+        )
+
+
+def require_values(
+    name: str, value: Tensor, expected: str, holds: Callable[[Tensor], Tensor]
+) -> None:
+    """Require ``holds`` of every entry. Values cannot be seen while ``torch.compile`` traces."""
+    if torch.compiler.is_compiling():
+        return
+    plain = torch.func.debug_unwrap(value).detach()  # vmap forbids branching on its own tensors
+    valid = holds(plain)
+    if not torch.func.debug_unwrap(valid).all():
+        index = (~valid).nonzero()[0].tolist()
+        where = f" at index {index}" if index else ""
+        raise ValueError(f"{name}: expected {expected}, got {plain[tuple(index)].item()}{where}")
+
+
+def require_finite(name: str, value: Tensor) -> None:
+    """Refuse NaN and Inf."""
+    require_values(name, value, "finite values (no NaN or Inf)", torch.isfinite)
+
+
+def per_instance(name: str, value: Any, like: Tensor, *, allow_zero: bool = False) -> Tensor:
+    """Return a positive number or [B] array with the shape, dtype and device of ``like`` [B]."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise ValueError(f"{name}: expected real numbers, got {tensor.dtype}")
+    if tensor.ndim > 1 or tensor.numel() not in (1, len(like)):
+        raise ValueError(
+            f"{name}: expected a number or shape [B] = [{len(like)}], got {list(tensor.shape)}"
+        )
+    tensor = tensor.to(like)
+    if allow_zero:
+        require_values(name, tensor, "finite values >= 0", lambda x: x.isfinite() & (x >= 0))
+    else:
+        require_values(name, tensor, "finite positive values", lambda x: x.isfinite() & (x > 0))
+    return tensor.expand(like.shape)
+
+
+def require_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name}: expected a whole number >= {minimum}, got {value!r}")
+    return int(value)
+
+
+def require_number(name: str, value: Any) -> float:
+    """Return ``value`` if it is a finite real number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name}: expected a finite number, got {value!r}")
+    return float(value)
+
+
+def require_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    """Return ``value`` if it is a finite positive number (or zero, if allowed)."""
+    number = require_number(name, value)
+    if number < 0 or (number == 0 and not allow_zero):
+        expected = "a number >= 0" if allow_zero else "a positive number"
+        raise ValueError(f"{name}: expected {expected}, got {value!r}")
+    return number
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Require ``value`` to be one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}: expected one of {', '.join(choices)}; got {value!r}")

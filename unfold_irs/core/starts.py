@@ -1,0 +1,76 @@
+"""Starting points."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold_irs.core.algebra import abs2, adjoint, negligible, normalise, regularised_inverse
+from unfold_irs.core.checks import require_choice, require_count
+from unfold_irs.core.gradients import reflection_gradient
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.projections import project_reflection
+from unfold_irs.core.rates import effective_channel
+
+ALIGNMENT_ROUNDS = 3
+
+
+def initial_point(problem: Problem, start: str = "informed", *, seed: int = 0) -> Point:
+    """A feasible start at full power: beams [B, N, G] and unit-modulus tiles [B, M].
+
+    Args:
+        start: ``"informed"`` (see `informed_point`), or ``"random"`` for Gaussian beams and
+            uniform phases.
+        seed: of the random start. Instance b gets the same draw whatever the batch size.
+    """
+    require_choice("start", start, ("informed", "random"))
+    return informed_point(problem) if start == "informed" else random_point(problem, seed)
+
+
+def random_point(problem: Problem, seed: int) -> Point:
+    """Gaussian beams scaled to the power budget, and uniform phases."""
+    generator = np.random.default_rng(require_count("seed", seed, minimum=0))
+    shape = (problem.batch_size, problem.num_antennas, problem.num_groups)
+    size = shape[1] * shape[2]
+    draws = generator.standard_normal((shape[0], size + problem.num_tiles, 2)).view(complex)[..., 0]
+    beams = draws[:, :size] / np.linalg.norm(draws[:, :size], axis=1, keepdims=True)
+    beams_and_tiles = (beams.reshape(shape), draws[:, size:] / abs(draws[:, size:]))
+    unit_beams, reflection = (torch.from_numpy(x).to(problem.direct) for x in beams_and_tiles)
+    return Point(unit_beams * problem.power.sqrt()[:, None, None], reflection)
+
+
+def informed_point(
+    problem: Problem, served: Tensor | None = None, reflection: Tensor | None = None
+) -> Point:
+    """Aim the surface at the users, then zero-force.
+
+    Three times, theta becomes the phase of the gradient of sum_k ln |z_k|^2. The beams are
+    `zero_forcing_beams` on the resulting channel.
+
+    Args:
+        served: bool [B, G], the groups to serve; all by default. The others get no power.
+        reflection: [B, M], where the alignment begins; ones by default.
+    """
+    if reflection is None:
+        reflection = torch.ones_like(problem.irs_user[:, 0])
+    if served is None:
+        served = torch.ones_like(problem.weights, dtype=torch.bool).expand(len(problem), -1)
+    amplitude = served[:, problem.groups, None] * problem.power.sqrt()[:, None, None]
+    for _ in range(ALIGNMENT_ROUNDS):
+        channel = effective_channel(problem, reflection) * amplitude
+        in_channel = channel * amplitude / (abs2(channel).sum(-1, True) + negligible(channel))
+        reflection = project_reflection(reflection_gradient(problem, problem.tx_irs, in_channel))
+    return Point(zero_forcing_beams(problem, reflection, served), reflection)
+
+
+def zero_forcing_beams(problem: Problem, reflection: Tensor, served: Tensor) -> Tensor:
+    """Columns of Z^H (Z Z^H + K/P)^-1, normalised and added by group, at equal power: [B, N, G].
+
+    Only the users of the ``served`` groups (bool [B, G]) count, in Z and in K.
+    """
+    listening = served[:, problem.groups]
+    amplitude = problem.power.sqrt()[:, None, None]
+    channel = effective_channel(problem, reflection) * (listening[..., None] * amplitude)
+    count = listening.sum(1, keepdim=True).to(problem.power)
+    per_user = adjoint(channel) @ regularised_inverse(channel @ adjoint(channel), count)
+    per_group = normalise(per_user, 1) @ problem.membership.to(per_user)
+    return normalise(normalise(per_group, 1), (1, 2)) * amplitude

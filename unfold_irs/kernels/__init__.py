@@ -1,0 +1,1 @@
+"""Numba twins of the hot loops. Arrays in and out; the torch code is the definition."""

@@ -1,0 +1,1 @@
+"""Differentiable layers, the unrolled network and its weights."""

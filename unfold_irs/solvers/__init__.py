@@ -1,0 +1,1 @@
+"""`solve` and the methods behind it."""
