@@ -9,7 +9,13 @@ import numpy as np
 import torch
 
 from unfold_irs.channels import fading, geometry
-from unfold_irs.core.checks import require_choice, require_count, require_number, require_positive
+from unfold_irs.core.checks import (
+    require_choice,
+    require_count,
+    require_flag,
+    require_number,
+    require_positive,
+)
 from unfold_irs.core.problem import Problem
 
 SPEED_OF_LIGHT = 3e8  # rounded as in the paper, where 2 GHz is 0.15 m
@@ -85,8 +91,7 @@ class Scenario:
             require_positive(name, getattr(self, name))
         for name in ("user_radius_m", "rician_direct", "rician_tx_irs", "rician_irs_user"):
             _require_not_negative(name, getattr(self, name))
-        if not isinstance(self.direct_blocked, bool):
-            raise ValueError(f"direct_blocked: expected true or false, got {self.direct_blocked!r}")
+        require_flag("direct_blocked", self.direct_blocked)
         for name, margin in (("tx_position_m", 0.0), ("user_centre_m", self.user_radius_m)):
             least = self.irs_position_m[1] + margin
             if getattr(self, name)[1] <= least:

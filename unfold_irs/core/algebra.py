@@ -41,5 +41,5 @@ def regularised_inverse(gram: Tensor, ridge: Tensor | float) -> Tensor:
     ridge stays invertible.
     """
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
-    rounding = 4 * gram.shape[-1] * torch.finfo(diagonal.dtype).eps
+    rounding = 16 * torch.finfo(diagonal.dtype).eps
     return torch.linalg.inv_ex(gram + torch.diag_embed(ridge + rounding * diagonal)).inverse

@@ -1,13 +1,17 @@
 """Argument checks whose errors name the argument, what came and what was expected."""
 
+import dataclasses
+import difflib
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Record = TypeVar("Record")
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -95,3 +99,35 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require ``value`` to be one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}: expected one of {', '.join(choices)}; got {value!r}")
+
+
+def require_flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name}: expected true or false, got {value!r}")
+    return value
+
+
+def nearest_hint(word: object, choices: Collection[str]) -> str:
+    """A question that names the choice closest to a mistyped ``word``, or nothing."""
+    close = difflib.get_close_matches(str(word), list(choices), 1, 0.7)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def require_keys(name: str, value: Any, known: Collection[str]) -> dict[str, Any]:
+    """Return the mapping ``value`` (None is an empty one) if it has only ``known`` keys."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ValueError(f"{name}: expected keys and values, got {value!r}")
+    for key in value:
+        if key not in known:
+            hint = nearest_hint(key, known) or f" Expected some of: {', '.join(known)}."
+            raise ValueError(f"{name}: unknown key {key!r}.{hint}")
+    return dict(value)
+
+
+def from_mapping(kind: Callable[..., Record], name: str, value: Any) -> Record:
+    """The dataclass ``kind`` with the fields in the config section ``name``."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    return kind(**require_keys(name, value, [field.name for field in fields]))

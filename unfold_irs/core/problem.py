@@ -55,12 +55,11 @@ class Problem:
         weights: Any = None,
     ) -> None:
         self.direct, self.tx_irs, self.irs_user = _checked_channels(direct, tx_irs, irs_user)
-        real = {"dtype": self.direct.real.dtype, "device": self.device}
         self.groups = _checked_groups(groups, self.num_users).to(self.device)
         num_groups = int(self.groups.max()) + 1
         #: [K, G], true where user k is in group g.
         self.membership = self.groups[:, None] == torch.arange(num_groups, device=self.device)
-        ones = torch.ones(self.batch_size, **real)
+        ones = torch.ones(self.batch_size, dtype=self.direct.real.dtype, device=self.device)
         self.power = per_instance("power", power, ones).contiguous()
         self.weights = _checked_weights(weights, num_groups).to(ones).contiguous()
 

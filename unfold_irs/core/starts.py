@@ -26,32 +26,40 @@ def initial_point(problem: Problem, start: str = "informed", *, seed: int = 0) -
     return informed_point(problem) if start == "informed" else random_point(problem, seed)
 
 
-def random_point(problem: Problem, seed: int) -> Point:
+def random_point(problem: Problem, seed: int, offset: int = 0) -> Point:
     """Gaussian beams scaled to the power budget, and uniform phases."""
-    generator = np.random.default_rng(require_count("seed", seed, minimum=0))
-    shape = (problem.batch_size, problem.num_antennas, problem.num_groups)
-    size = shape[1] * shape[2]
-    draws = generator.standard_normal((shape[0], size + problem.num_tiles, 2)).view(complex)[..., 0]
-    beams = draws[:, :size] / np.linalg.norm(draws[:, :size], axis=1, keepdims=True)
-    beams_and_tiles = (beams.reshape(shape), draws[:, size:] / abs(draws[:, size:]))
-    unit_beams, reflection = (torch.from_numpy(x).to(problem.direct) for x in beams_and_tiles)
-    return Point(unit_beams * problem.power.sqrt()[:, None, None], reflection)
+    draws = random_draws(problem, problem.batch_size, seed, offset)
+    beams, reflection = (torch.from_numpy(x).to(problem.device) for x in draws)
+    return Point(beams * problem.power.sqrt()[:, None, None], reflection)
 
 
-def informed_point(
-    problem: Problem, served: Tensor | None = None, reflection: Tensor | None = None
-) -> Point:
+def random_draws(
+    problem: Problem, count: int, seed: int, offset: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points ``offset`` to ``offset + count - 1`` of the seed's stream, with unit-power beams."""
+    size = problem.num_antennas * problem.num_groups
+    width = 2 * size + problem.num_tiles
+    # Uniform draws (Box-Muller) take one word each, so the stream can be entered anywhere.
+    stream = np.random.PCG64(require_count("seed", seed, minimum=0)).advance(offset * width)
+    uniform = np.random.Generator(stream).random((count, width))
+    phasors = np.exp(2j * np.pi * uniform[:, size:])
+    powers = -np.log1p(-uniform[:, :size])
+    beams = np.sqrt(powers / powers.sum(1, keepdims=True)) * phasors[:, :size]
+    dtype = np.complex64 if problem.dtype == torch.complex64 else np.complex128
+    beams = beams.reshape(count, problem.num_antennas, -1)
+    return beams.astype(dtype), phasors[:, size:].astype(dtype)
+
+
+def informed_point(problem: Problem, served: Tensor | None = None) -> Point:
     """Aim the surface at the users, then zero-force.
 
-    Three times, theta becomes the phase of the gradient of sum_k ln |z_k|^2. The beams are
-    `zero_forcing_beams` on the resulting channel.
+    From theta = 1, three times, theta becomes the phase of the gradient of sum_k ln |z_k|^2.
+    The beams are `zero_forcing_beams` on the resulting channel.
 
     Args:
         served: bool [B, G], the groups to serve; all by default. The others get no power.
-        reflection: [B, M], where the alignment begins; ones by default.
     """
-    if reflection is None:
-        reflection = torch.ones_like(problem.irs_user[:, 0])
+    reflection = torch.ones_like(problem.irs_user[:, 0])
     if served is None:
         served = torch.ones_like(problem.weights, dtype=torch.bool).expand(len(problem), -1)
     amplitude = served[:, problem.groups, None] * problem.power.sqrt()[:, None, None]

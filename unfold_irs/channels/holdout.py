@@ -1,0 +1,39 @@
+"""The fixed split of a user's file, shared by training and evaluation."""
+
+import hashlib
+
+import torch
+from torch import Tensor
+
+from unfold_irs.channels.scenario import SPLITS
+from unfold_irs.core.checks import require_choice, require_positive
+from unfold_irs.core.problem import Problem
+
+
+def split_indices(count: int, split: str, held_out: float) -> Tensor:
+    """The instances of ``split``: training first, then validation, then test, in file order.
+
+    Validation and test each take the share ``held_out``, and at least one instance.
+    """
+    require_choice("data.split", split, SPLITS)
+    size = max(1, round(count * require_positive("data.held_out", held_out)))
+    training = count - 2 * size
+    if training < 1:
+        raise ValueError(
+            f"data.held_out: {held_out} of {count} instances, once for validation and once for "
+            "test, leaves none to train on"
+        )
+    first, last = {
+        "train": (0, training),
+        "validation": (training, training + size),
+        "test": (training + size, count),
+    }[split]
+    return torch.arange(first, last)
+
+
+def fingerprint(problem: Problem) -> str:
+    """A hash of the channels, by which a file is recognised under any name."""
+    digest = hashlib.sha256()
+    for channel in (problem.direct, problem.tx_irs, problem.irs_user):
+        digest.update(channel.detach().cpu().numpy().data)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,135 @@
+"""One instance in the kernels' layout, and the way in from and out to the caller's arrays.
+
+Inside, sqrt(P) is folded into the channels, so that the beams have unit power. Groups that are
+not served are left out altogether, with their users.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold_irs.kernels.jit import allocating, routine
+from unfold_irs.kernels.lanes import get, put
+from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, real_matrix
+
+#: direct [B, K, N], tx_irs [B, M, N], irs_user [B, K, M], groups [K], power [B], weights [G]
+Batch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class Instance(NamedTuple):
+    """The channels of the served users, and what they receive at the current point."""
+
+    counts: np.ndarray  # served users, served groups, tiles
+    direct: Matrix  # [K, N]
+    tx_irs: Matrix  # [N, M], transposed
+    irs_user: Matrix  # [K, M]
+    own: Matrix  # [K, G], 1 where the user is in the group
+    group: np.ndarray  # [K]
+    weight: np.ndarray  # [G]
+    channel: Matrix  # Z [K, N]
+    amplitudes: Matrix  # Y [K, G]
+    illumination: Matrix  # [G, M], (tx_irs F)^T
+    tile_scratch: Matrix  # [max(K, N), M]
+    users: np.ndarray  # [5, K]: see the row names below
+    group_scratch: np.ndarray  # [2, G]
+
+
+SIGNAL, INTERFERENCE, NATS, SCORE, ATTENTION = range(5)
+
+
+@allocating
+def new_instance(batch: Batch) -> Instance:
+    """Room for any one instance of ``batch``."""
+    direct, tx_irs, _, _, like, weights = batch
+    _, users, antennas = direct.shape
+    tiles, groups = tx_irs.shape[1], len(weights)
+    return Instance(
+        np.zeros(3, np.int64),
+        complex_matrix(users, antennas, like),
+        complex_matrix(antennas, tiles, like),
+        complex_matrix(users, tiles, like),
+        real_matrix(users, groups, like),
+        np.zeros(users, np.int64),
+        np.zeros((1, groups), np.float64)[0],
+        complex_matrix(users, antennas, like),
+        complex_matrix(users, groups, like),
+        complex_matrix(groups, tiles, like),
+        complex_matrix(max(users, antennas), tiles, like),
+        np.zeros((5, users), np.float64),
+        np.zeros((2, groups), np.float64),
+    )
+
+
+@routine
+def read_feed(batch: Batch, index: int, it: Instance) -> None:
+    """Take ``tx_irs`` of instance ``index``."""
+    tx_irs = batch[1]
+    for m in range(tx_irs.shape[1]):
+        for n in range(tx_irs.shape[2]):
+            put(it.tx_irs, n, m, tx_irs[index, m, n])
+
+
+@routine
+def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> None:
+    """Take the users of the ``served`` groups (bool [G]) of instance ``index``."""
+    direct, _, irs_user, groups, power, weights = batch
+    amplitude = np.sqrt(power[index])
+    clear(it.own)
+    row = column = 0
+    for g in range(len(weights)):
+        if not served[g]:
+            continue
+        it.weight[column] = weights[g]
+        for k in range(len(groups)):
+            if groups[k] == g:
+                it.group[row] = column
+                it.own[row, column] = 1
+                for n in range(direct.shape[2]):
+                    put(it.direct, row, n, direct[index, k, n] * amplitude)
+                for m in range(irs_user.shape[2]):
+                    it.irs_user[row, 0, m] = irs_user[index, k, m].real * amplitude
+                    it.irs_user[row, 1, m] = irs_user[index, k, m].imag * amplitude
+                row += 1
+        column += 1
+    it.counts[0], it.counts[1], it.counts[2] = row, column, irs_user.shape[2]
+
+
+@routine
+def read_point(
+    beamformers: np.ndarray,
+    reflection: np.ndarray,
+    power: float,
+    served: np.ndarray,
+    beams: Matrix,
+    tiles: Matrix,
+) -> None:
+    """Take F [N, G] at ``power`` watts and theta [M] as ``beams`` and ``tiles``."""
+    clear(beams)
+    column, scale = 0, 1 / math.sqrt(power)
+    for g in range(len(served)):
+        if served[g]:
+            for n in range(len(beams)):
+                put(beams, n, column, beamformers[n, g] * scale)
+            column += 1
+    for m in range(len(reflection)):
+        put(tiles, 0, m, reflection[m])
+
+
+@routine
+def write_point(
+    beams: Matrix,
+    tiles: Matrix,
+    power: float,
+    served: np.ndarray,
+    beamformers: np.ndarray,
+    reflection: np.ndarray,
+) -> None:
+    """The inverse of `read_point`."""
+    column, scale = 0, math.sqrt(power)
+    for g in range(len(served)):
+        for n in range(len(beams)):
+            beamformers[n, g] = get(beams, n, column) * scale if served[g] else 0
+        column += served[g]
+    for m in range(len(reflection)):
+        reflection[m] = get(tiles, 0, m)

@@ -1,0 +1,267 @@
+"""Twin of the L-BFGS polish. A direction is one real row: Re F, Im F, then the phases."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold_irs.kernels.instance import (
+    Batch,
+    Instance,
+    new_instance,
+    read_feed,
+    read_point,
+    read_users,
+    write_point,
+)
+from unfold_irs.kernels.jit import kernel, routine
+from unfold_irs.kernels.lanes import (
+    WIDTH,
+    abs2,
+    conj,
+    imag,
+    load,
+    pair,
+    real,
+    sqrt,
+    store,
+    total,
+    zeros,
+)
+from unfold_irs.kernels.matrices import (
+    Matrix,
+    clear,
+    complex_matrix,
+    copy,
+    inner,
+    multiply_adjoint,
+    multiply_transposed,
+    normalise,
+    real_matrix,
+    to_unit_circle,
+)
+from unfold_irs.kernels.rates import (
+    NATS_PER_BIT,
+    amplitude_gradient,
+    reflection_gradient,
+    smoothed,
+    transmit,
+    update_channel,
+)
+
+MEMORY = 10
+WINDOW = 10
+MAX_SHRINKS = 12
+SHRINK = 0.3
+SUFFICIENT_GAIN = 1e-4
+FIRST_MOVE = 1e-2
+PHASE_SCALE = 2.0
+# Rows of the vectors: the remembered moves, the falls of the gradient along them, then these.
+_GRADIENT, _NEW_GRADIENT, _DIRECTION = range(2 * MEMORY, 2 * MEMORY + 3)
+
+
+class _Point(NamedTuple):
+    beams: Matrix
+    tiles: Matrix
+
+
+class _Stage(NamedTuple):
+    tau: float
+    attraction: float
+    bits: int
+    phase_unit: float
+
+
+@routine
+def _dot(vectors: Matrix, i: int, j: int) -> float:
+    result = zeros(vectors)
+    for column in range(0, vectors.shape[1], WIDTH):
+        result += load(vectors, i, column) * load(vectors, j, column)
+    return float(total(result))
+
+
+@routine
+def _combine(vectors: Matrix, a: float, i: int, b: float, j: int, out: int) -> None:
+    for column in range(0, vectors.shape[1], WIDTH):
+        store(vectors, out, column, a * load(vectors, i, column) + b * load(vectors, j, column))
+
+
+@routine
+def _evaluate(it: Instance, point: _Point, stage: _Stage) -> tuple[float, float]:
+    """The stage's objective in nats, and the sum rate in bit/s/Hz."""
+    update_channel(it, point.tiles)
+    rate = transmit(it, point.beams)
+    value = smoothed(it, stage.tau)
+    if stage.attraction:
+        nearness = real(zeros(point.tiles))
+        for m in range(0, point.tiles.shape[-1], WIDTH):
+            wound = load(point.tiles, 0, m)
+            for _ in range(stage.bits):
+                wound = wound * wound
+            nearness += real(wound) - 1
+        value += stage.attraction * total(nearness)
+    return value, rate
+
+
+@routine
+def _gradient(
+    it: Instance, point: _Point, stage: _Stage, slopes: Matrix, raw: _Point, vectors: Matrix
+) -> None:
+    """Fill the row _NEW_GRADIENT, after `_evaluate`."""
+    users, groups = it.counts[0], it.counts[1]
+    amplitude_gradient(it, slopes)
+    multiply_adjoint(it.channel, users, slopes, raw.beams)
+    multiply_transposed(point.beams, groups, it.tx_irs, it.illumination)
+    reflection_gradient(it.irs_user, users, it.illumination, groups, slopes, raw.tiles)
+    price, column = inner(raw.beams, point.beams), 0
+    for n in range(len(point.beams)):
+        for lane in range(0, point.beams.shape[-1], WIDTH):
+            tangent = 2 * (load(raw.beams, n, lane) - price * load(point.beams, n, lane))
+            store(vectors, _NEW_GRADIENT, column, real(tangent))
+            store(vectors, _NEW_GRADIENT, column + WIDTH, imag(tangent))
+            column += 2 * WIDTH
+    for m in range(0, point.tiles.shape[-1], WIDTH):
+        wound = load(point.tiles, 0, m)
+        slope = 2 * imag(conj(wound) * load(raw.tiles, 0, m))
+        for _ in range(stage.bits):
+            wound = wound * wound
+        slope -= stage.attraction * (1 << stage.bits) * imag(wound)
+        store(vectors, _NEW_GRADIENT, column + m, slope * stage.phase_unit)
+
+
+@routine
+def _move(point: _Point, vectors: Matrix, length: float, phase_unit: float, out: _Point) -> None:
+    column = 0
+    for n in range(len(point.beams)):
+        for lane in range(0, point.beams.shape[-1], WIDTH):
+            step = pair(
+                load(vectors, _DIRECTION, column), load(vectors, _DIRECTION, column + WIDTH)
+            )
+            store(out.beams, n, lane, load(point.beams, n, lane) + length * step)
+            column += 2 * WIDTH
+    normalise(out.beams)
+    for m in range(0, point.tiles.shape[-1], WIDTH):
+        angle = length * phase_unit * load(vectors, _DIRECTION, column + m)
+        turned = load(point.tiles, 0, m) * pair(1.0, angle)
+        store(out.tiles, 0, m, turned * (1 / sqrt(abs2(turned))))
+
+
+@routine
+def _two_loops(vectors: Matrix, pairs: np.ndarray, count: int, scale: float) -> None:
+    """Fill the row _DIRECTION. ``pairs`` holds 1 / <move, fall>, and scratch."""
+    _combine(vectors, 1.0, _GRADIENT, 0.0, _GRADIENT, _DIRECTION)
+    oldest = max(0, count - MEMORY)
+    for age in range(count - 1, oldest - 1, -1):
+        i = age % MEMORY
+        pairs[1, i] = pairs[0, i] * _dot(vectors, i, _DIRECTION)
+        _combine(vectors, 1.0, _DIRECTION, -pairs[1, i], MEMORY + i, _DIRECTION)
+    _combine(vectors, scale, _DIRECTION, 0.0, _DIRECTION, _DIRECTION)
+    for age in range(oldest, count):
+        i = age % MEMORY
+        share = pairs[1, i] - pairs[0, i] * _dot(vectors, MEMORY + i, _DIRECTION)
+        _combine(vectors, 1.0, _DIRECTION, share, i, _DIRECTION)
+
+
+@routine
+def _remember(vectors: Matrix, pairs: np.ndarray, count: int, length: float, scale: float) -> float:
+    """Store the last move and the gradient's fall. Returns the new scale of the first guess."""
+    i = count % MEMORY
+    _combine(vectors, length, _DIRECTION, 0.0, _DIRECTION, i)
+    _combine(vectors, 1.0, _GRADIENT, -1.0, _NEW_GRADIENT, MEMORY + i)
+    bend, fall = _dot(vectors, i, MEMORY + i), _dot(vectors, MEMORY + i, MEMORY + i)
+    concave = bend > 1e-6 * math.sqrt(fall * _dot(vectors, i, i)) + 1e-30
+    pairs[0, i] = 1 / bend if concave else 0.0
+    return bend / fall if concave else 2 * length * scale
+
+
+@routine
+def _assign(source: _Point, out: _Point) -> None:
+    copy(source.beams, out.beams)
+    copy(source.tiles, out.tiles)
+
+
+@kernel
+def polish(
+    first: int,
+    last: int,
+    batch: Batch,
+    beamformers: np.ndarray,
+    reflection: np.ndarray,
+    stages: np.ndarray,
+    bits: int,
+    max_iterations: int,
+    tolerance: float,
+    iterations: np.ndarray,
+    converged: np.ndarray,
+    history: np.ndarray,
+) -> None:
+    """Polish instances ``first`` to ``last - 1`` in place; rows of ``stages`` are (tau, pull).
+
+    With ``bits`` of 0 the best point on the way is kept, and otherwise the last.
+    """
+    power, weights = batch[4], batch[5]
+    it = new_instance(batch)
+    antennas, groups, size = len(it.tx_irs), len(weights), reflection.shape[1]
+    beams, tiles = complex_matrix(4 * antennas, groups, power), complex_matrix(4, size, power)
+    point = _Point(beams[:antennas], tiles[:1])
+    trial = _Point(beams[antennas : 2 * antennas], tiles[1:2])
+    best = _Point(beams[2 * antennas : 3 * antennas], tiles[2:3])
+    raw = _Point(beams[3 * antennas :], tiles[3:])
+    slopes = complex_matrix(len(it.group), groups, power)
+    vectors = real_matrix(_DIRECTION + 1, point.beams.size + size, power)
+    pairs = np.zeros((2, MEMORY), np.float64)
+    served = np.zeros(groups, np.bool_)
+    phase_unit = math.sqrt(PHASE_SCALE * size)
+    for b in range(first, last):
+        heaviest = 0.0
+        for g in range(groups):
+            heaviest = max(heaviest, float(weights[g]))
+            served[g] = False
+            for n in range(antennas):
+                served[g] |= beamformers[b, n, g] != 0
+        read_feed(batch, b, it)
+        read_users(batch, b, served, it)
+        read_point(beamformers[b], reflection[b], power[b], served, point.beams, point.tiles)
+        normalise(point.beams)
+        to_unit_circle(point.tiles)
+        clear(vectors)
+        _assign(point, best)
+        _, best_rate = _evaluate(it, point, _Stage(1.0, 0.0, bits, phase_unit))
+        nats = best_rate * NATS_PER_BIT
+        level = min(1.0, nats / heaviest + 1e-12)
+        steps, done = 0, False
+        for row in range(len(stages)):
+            pull = stages[row, 1] * level * heaviest / (size << 2 * bits)
+            stage = _Stage(stages[row, 0] / level, pull, bits, phase_unit)
+            value, _ = _evaluate(it, point, stage)
+            _gradient(it, point, stage, slopes, raw, vectors)
+            scale = FIRST_MOVE / math.sqrt(_dot(vectors, _NEW_GRADIENT, _NEW_GRADIENT) + 1e-30)
+            count, done, landmark = 0, False, value
+            while count < max_iterations and not done:
+                if history.shape[1]:
+                    history[b, steps] = best_rate
+                _combine(vectors, 1.0, _NEW_GRADIENT, 0.0, _NEW_GRADIENT, _GRADIENT)
+                _two_loops(vectors, pairs, count, scale)
+                slope = _dot(vectors, _GRADIENT, _DIRECTION)
+                length, done = 1.0, True
+                for _ in range(MAX_SHRINKS):
+                    _move(point, vectors, length, phase_unit, trial)
+                    new, rate = _evaluate(it, trial, stage)
+                    if new > value + SUFFICIENT_GAIN * length * abs(slope):
+                        value, done = new, False
+                        break
+                    length *= SHRINK
+                if not done:
+                    _assign(trial, point)
+                    _gradient(it, point, stage, slopes, raw, vectors)
+                    scale = _remember(vectors, pairs, count, length, scale)
+                    if bits or rate > best_rate:
+                        best_rate = rate
+                        _assign(point, best)
+                count, steps = count + 1, steps + 1
+                if count % WINDOW == 0:
+                    done, landmark = done or value - landmark <= tolerance * nats, value
+        for later in range(steps, history.shape[1]):
+            history[b, later] = best_rate
+        iterations[b], converged[b] = steps, done
+        write_point(best.beams, best.tiles, power[b], served, beamformers[b], reflection[b])

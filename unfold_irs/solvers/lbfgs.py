@@ -1,0 +1,202 @@
+"""The polish: L-BFGS on the power sphere and the phases, with tau raised in stages.
+
+A stage maximises smoothed(tau) + pull * mean_m cos(2^bits phi_m) / 4^bits. The second term draws
+the phases to a grid, and is off unless ``bits`` is set. Below 1 nat, tau and the pull follow
+the rate, so that the stages mean the same at any SNR. A group without power stays so.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold_irs.core.algebra import abs2, conj, inner, normalise
+from unfold_irs.core.gradients import amplitude_gradient, beam_gradient, reflection_gradient
+from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.projections import project_reflection
+from unfold_irs.core.rates import (
+    NATS_PER_BIT,
+    effective_channel,
+    receive,
+    reception_at,
+    smoothed_objective,
+    true_objective,
+)
+from unfold_irs.solvers.backend import kernels
+from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.request import Request, Run
+
+MEMORY = 10
+WINDOW = 10  # iterations over which the gain is compared with the tolerance
+MAX_SHRINKS = 12
+SHRINK = 0.3
+SUFFICIENT_GAIN = 1e-4
+FIRST_MOVE = 1e-2
+PHASE_SCALE = 2.0  # a tile's curvature is about 1 / M of a beam's, so phases count in sqrt(2 M)
+
+
+class _Stage(NamedTuple):
+    tau: Tensor
+    attraction: Tensor
+    least_gain: Tensor
+
+
+class _State(NamedTuple):
+    stage: _Stage
+    point: Point
+    value: Tensor
+    landmark: Tensor
+    gradient: Tensor  # [B, D]
+    moves: Tensor  # [B, MEMORY, D], newest first
+    falls: Tensor  # [B, MEMORY, D], of the gradient along each move
+    inverse_bends: Tensor  # [B, MEMORY]; 0 for a pair that is not used
+    scale: Tensor
+    best: Point
+    best_rate: Tensor
+
+
+@torch.no_grad()
+def run_polish(
+    problem: Problem,
+    start: Point,
+    request: Request,
+    stages: Sequence[tuple[float, float]],
+    max_iterations: int,
+    tolerance: float,
+    bits: int = 0,
+) -> Run:
+    """Run ``stages`` of (tau, pull), each until `WINDOW` iterations gain under tolerance * rate.
+
+    Returns the point with the best true rate on the way, or with ``bits`` the last one.
+    """
+    if request.compiled:
+        table = np.array(stages, float)
+        return kernels().run_polish(problem, start, request, table, bits, max_iterations, tolerance)
+    point = best = Point(_to_sphere(problem, start[0]), project_reflection(start[1]))
+    rate = true_objective(problem, reception_at(problem, point))
+    nats, heaviest = rate * NATS_PER_BIT, problem.weights.max()
+    level = (nats / heaviest + 1e-12).clamp_max(1)
+    iterations, history = torch.zeros_like(rate, dtype=torch.long), rate[:, None]
+    for tau, pull in stages:
+        attraction = pull * level * heaviest / (problem.num_tiles * 4**bits)
+        stage = _Stage(tau / level, attraction, tolerance * nats)
+        state, steps, converged, rates = until_done(
+            problem,
+            _first_state(problem, stage, point, best, rate, bits),
+            lambda part, state, count: _step(part, state, count, bits),
+            max_iterations,
+            (lambda _, state: state.best_rate) if request.history else None,
+        )
+        if rates is not None:
+            history = continue_history(history, iterations, rates, steps)
+        point, best, rate, iterations = state.point, state.best, state.best_rate, iterations + steps
+    return Run(best, iterations, converged, history if request.history else None)
+
+
+def continue_history(first: Tensor, length: Tensor, second: Tensor, more: Tensor) -> Tensor:
+    """``length`` [B] iterations of the history ``first``, then ``more`` [B] of ``second``."""
+    steps = torch.arange(int((length + more).max()) + 1, device=first.device)
+    early = first.gather(1, steps.minimum(length[:, None]))
+    late = second.gather(1, (steps - length[:, None]).clamp(0, second.shape[1] - 1))
+    return early.where(steps <= length[:, None], late)
+
+
+def _to_sphere(problem: Problem, beams: Tensor) -> Tensor:
+    amplitude = problem.power.sqrt()[:, None, None]
+    return normalise(beams / amplitude, (1, 2)) * amplitude
+
+
+def _wind(reflection: Tensor, bits: int) -> Tensor:
+    for _ in range(bits):
+        reflection = reflection * reflection
+    return reflection
+
+
+def _evaluate(problem: Problem, stage: _Stage, point: Point, bits: int) -> tuple[Tensor, Tensor]:
+    reception = reception_at(problem, point)
+    nearness = (_wind(point.reflection, bits).real - 1).sum(1)
+    value = smoothed_objective(problem, reception, stage.tau) + stage.attraction * nearness
+    return value, true_objective(problem, reception)
+
+
+def _gradient(problem: Problem, stage: _Stage, point: Point, bits: int) -> Tensor:
+    beams, tiles = point
+    channel = effective_channel(problem, tiles)
+    slopes = amplitude_gradient(problem, receive(problem, channel @ beams), stage.tau)
+    raw = beam_gradient(channel, slopes)
+    tangent = raw - (inner(raw, beams) / problem.power)[:, None, None] * beams
+    in_beams = 2 * problem.power.sqrt()[:, None] * torch.view_as_real(tangent).flatten(1)
+    in_phases = (
+        2 * (conj(tiles) * reflection_gradient(problem, problem.tx_irs @ beams, slopes)).imag
+    )
+    in_phases -= stage.attraction[:, None] * 2**bits * _wind(tiles, bits).imag
+    return torch.cat([in_beams, in_phases * math.sqrt(PHASE_SCALE * problem.num_tiles)], 1)
+
+
+def _moved(problem: Problem, point: Point, move: Tensor) -> Point:
+    tiles = problem.num_tiles
+    in_beams = move[:, :-tiles].reshape(*point.beamformers.shape, 2)
+    step = torch.complex(in_beams[..., 0], in_beams[..., 1]) * problem.power.sqrt()[:, None, None]
+    angle = move[:, -tiles:] * math.sqrt(PHASE_SCALE * tiles)
+    turned = point.reflection * torch.complex(torch.ones_like(angle), angle)
+    return Point(_to_sphere(problem, point.beamformers + step), turned * abs2(turned).rsqrt())
+
+
+def _dot(x: Tensor, y: Tensor) -> Tensor:
+    return (x * y).sum(-1)
+
+
+def _first_state(
+    problem: Problem, stage: _Stage, point: Point, best: Point, best_rate: Tensor, bits: int
+) -> _State:
+    value, _ = _evaluate(problem, stage, point, bits)
+    gradient = _gradient(problem, stage, point, bits)
+    blank = gradient.new_zeros(len(problem), MEMORY, gradient.shape[1])
+    scale = FIRST_MOVE * (_dot(gradient, gradient) + 1e-30).rsqrt()
+    memory = (blank, blank, blank[..., 0])
+    return _State(stage, point, value, value, gradient, *memory, scale, best, best_rate)
+
+
+def _direction(state: _State, count: int) -> Tensor:
+    direction, shares = state.gradient, []
+    for i in range(min(count, MEMORY)):
+        shares.append(state.inverse_bends[:, i] * _dot(state.moves[:, i], direction))
+        direction = direction - shares[i][:, None] * state.falls[:, i]
+    direction = direction * state.scale[:, None]
+    for i in reversed(range(len(shares))):
+        share = shares[i] - state.inverse_bends[:, i] * _dot(state.falls[:, i], direction)
+        direction = direction + share[:, None] * state.moves[:, i]
+    return direction
+
+
+def _step(problem: Problem, state: _State, count: int, bits: int) -> tuple[_State, Tensor]:
+    direction = _direction(state, count)
+    slope, length = _dot(state.gradient, direction).abs(), torch.ones_like(state.value)
+    for _ in range(MAX_SHRINKS):
+        point = _moved(problem, state.point, length[:, None] * direction)
+        value, rate = _evaluate(problem, state.stage, point, bits)
+        accepted = value > state.value + SUFFICIENT_GAIN * length * slope
+        if accepted.all():
+            break
+        length = length.where(accepted, length * SHRINK)
+    point = where_point(accepted, point, state.point)
+    gradient = _gradient(problem, state.stage, point, bits)
+    move, fall = length[:, None] * direction, state.gradient - gradient
+    bend = _dot(move, fall)
+    concave = bend > 1e-6 * (_dot(fall, fall) * _dot(move, move)).sqrt() + 1e-30
+    newest = (move, fall, (1 / bend).where(concave, 0.0))
+    moves, falls, bends = (
+        torch.cat([new[:, None], old[:, :-1]], 1)
+        for new, old in zip(newest, (state.moves, state.falls, state.inverse_bends), strict=True)
+    )
+    scale = (bend / _dot(fall, fall)).where(concave, 2 * length * state.scale)
+    keep = accepted if bits else accepted & (rate > state.best_rate)
+    best = where_point(keep, point, state.best), rate.where(keep, state.best_rate)
+    done, landmark = ~accepted, state.landmark
+    if (count + 1) % WINDOW == 0:
+        done, landmark = done | (value - landmark <= state.stage.least_gain), value
+    memory = (moves, falls, bends, scale)
+    return _State(state.stage, point, value, landmark, gradient, *memory, *best), done

@@ -1,0 +1,150 @@
+"""One call for every method."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from unfold_irs.core.checks import require_choice, require_count, require_positive
+from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.projections import project
+from unfold_irs.core.solution import Solution
+from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.solvers import apg, mm, preconditioned, quantised, references, refined, unfolded
+from unfold_irs.solvers.backend import rates_at, use_kernels
+from unfold_irs.solvers.request import Request, Run
+
+_ITERATIVE = ("max_iterations", "tolerance", "tau")
+#: Each method, and the options it takes beside the common ones.
+METHODS: dict[str, tuple[Callable[[Problem, Request], Run], tuple[str, ...]]] = {
+    "refined": (refined.run, ("max_iterations", "tolerance", "weights", "num_starts")),
+    "preconditioned": (preconditioned.run, ("max_iterations", "weights", "num_starts")),
+    "unfolded": (unfolded.run, ("max_iterations", "weights")),
+    "apg": (apg.run, _ITERATIVE),
+    "mm": (mm.run, (*_ITERATIVE, "dense")),
+    "random_irs": (references.run_random_irs, _ITERATIVE),
+    "no_irs": (references.run_no_irs, _ITERATIVE),
+}
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "max_iterations": require_count,
+    "num_starts": require_count,
+    "tolerance": lambda name, value: require_positive(name, value, allow_zero=True),
+    "tau": require_positive,
+}
+
+
+def solve(
+    problem: Problem,
+    method: str = "refined",
+    start: str | Point = "informed",
+    *,
+    backend: str = "auto",
+    seed: int = 0,
+    offset: int = 0,
+    history: bool = False,
+    threads: int | None = None,
+    phase_bits: int | None = None,
+    quantiser: str = "anneal",
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    tau: float | None = None,
+    weights: UnfoldedAPG | str | os.PathLike[str] | None = None,
+    num_starts: int | None = None,
+    dense: bool | None = None,
+) -> Solution:
+    """Maximise sum_g weight_g min_{k in g} R_k for every instance of ``problem``.
+
+    Args:
+        method: ``"refined"`` (the best answer), ``"preconditioned"`` (the fast one),
+            ``"unfolded"``, ``"apg"``, ``"mm"``, ``"random_irs"`` or ``"no_irs"``.
+        start: ``"informed"``, ``"random"``, or a `Point`, which is first made feasible.
+        backend: ``"auto"`` takes ``"numba"`` for CPU inputs that need no gradient, and otherwise
+            ``"torch"``. In torch, ``unfolded`` and ``preconditioned`` differentiate through their
+            layers; the other methods' rates are differentiable with the point held.
+        seed: of random starts.
+        offset: the number of the first instance, so that chunks get the random starts of one batch.
+        history: record the sum rate after each iteration, before any quantisation.
+        threads: of the compiled kernels; ``torch.get_num_threads()`` by default.
+        phase_bits: put the phases on the grid exp(j 2 pi i / 2^bits).
+        quantiser: ``"anneal"``, or ``"round"`` for the nearest phases; both refit the beams.
+        max_iterations: the cap: for a network, on layers; for ``refined``, on each stage.
+        tolerance: the change of the smoothed rate, in nats, below which an instance stops. For
+            ``refined``, the relative gain over ten iterations.
+        tau: the smoothing of ``apg``, ``mm`` and the references, per nat.
+        weights: a network or its file, in place of the shipped one. It is not differentiated.
+        num_starts: of ``refined``; at most so many for ``preconditioned``.
+        dense: give ``mm`` its cubic eigenvalue problem in place of the equivalent linear one.
+
+    Raises:
+        ValueError: for bad input, or an option that the method does not have.
+
+    >>> from unfold_irs import Scenario
+    >>> solve(Scenario().sample(3, seed=0), "preconditioned", backend="torch").group_rates.shape
+    torch.Size([3, 2])
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem: expected a Problem, got {type(problem).__name__}")
+    require_choice("method", method, METHODS)
+    if isinstance(start, str):
+        require_choice("start", start, ("informed", "random"))
+    else:
+        start = project(problem, conform_point(problem, start, "start"))
+    options = _method_options(
+        method,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        tau=tau,
+        weights=weights,
+        num_starts=num_starts,
+        dense=dense,
+    )
+    require_choice("quantiser", quantiser, quantised.QUANTISERS)
+    if phase_bits is not None and require_count("phase_bits", phase_bits) > quantised.MAX_BITS:
+        raise ValueError(f"phase_bits: expected 1 to {quantised.MAX_BITS}, got {phase_bits}")
+    request = Request(
+        start,
+        use_kernels(backend, method, problem, start),
+        torch.get_num_threads() if threads is None else require_count("threads", threads),
+        require_count("seed", seed, minimum=0),
+        require_count("offset", offset, minimum=0),
+        bool(history),
+        **options,
+    )
+
+    run = METHODS[method][0](problem, request)
+    if phase_bits is not None and method != "no_irs":
+        quantiser = "round" if method == "random_irs" else quantiser
+        run = quantised.quantise(problem, run, request, int(phase_bits), quantiser)
+    sum_rate, group_rates, user_rates = rates_at(problem, run.point, request)
+    if not math.isfinite(sum(sum_rate.tolist())):
+        raise ValueError(
+            f"problem: {method} overflowed {problem.dtype} on instance "
+            f"{int((~sum_rate.isfinite()).nonzero()[0])}; check that the channels are divided by "
+            "the noise amplitude once and that power is in watts, or use complex128"
+        )
+    return Solution(
+        *run.point,
+        sum_rate,
+        group_rates,
+        user_rates,
+        run.iterations,
+        run.converged,
+        run.history,
+        method,
+        start if isinstance(start, str) else "given",
+        "numba" if request.compiled else "torch",
+    )
+
+
+def _method_options(method: str, **given: Any) -> dict[str, Any]:
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, value in options.items():
+        if name not in METHODS[method][1]:
+            raise ValueError(
+                f"{name}: not an option of {method}, which takes {', '.join(METHODS[method][1])}"
+            )
+        if name in _CHECKS:
+            options[name] = _CHECKS[name](name, value)
+    return options
