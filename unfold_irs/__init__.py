@@ -1,8 +1,40 @@
 """Deep unfolding for IRS-assisted multigroup multicast beamforming."""
 
 from unfold_irs.channels.fading import with_estimation_error
+from unfold_irs.channels.files.load import load_problem
+from unfold_irs.channels.files.saved import load_solution, save_problem, save_solution
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import group_rates, sum_rate, user_rates
 from unfold_irs.core.solution import Solution
 from unfold_irs.core.starts import initial_point
+from unfold_irs.nn.apg_layer import APGLayer
+from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
+from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.nn.weights import load_network, save_network, shipped_network
+from unfold_irs.solvers.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APGLayer",
+    "Point",
+    "PreconditionedLayer",
+    "Problem",
+    "Scenario",
+    "Solution",
+    "UnfoldedAPG",
+    "group_rates",
+    "initial_point",
+    "load_network",
+    "load_problem",
+    "load_solution",
+    "save_network",
+    "save_problem",
+    "save_solution",
+    "shipped_network",
+    "solve",
+    "sum_rate",
+    "user_rates",
+    "with_estimation_error",
+]

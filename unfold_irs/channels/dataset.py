@@ -1,0 +1,24 @@
+"""The ``data`` section of both commands' configs: a user's file in place of synthetic draws."""
+
+import inspect
+from typing import Any
+
+from unfold_irs.channels.files.load import load_problem
+from unfold_irs.core.checks import require_keys
+from unfold_irs.core.problem import Problem
+
+_LOADER_KEYS = tuple(inspect.signature(load_problem).parameters)
+
+
+def configured_problem(section: Any) -> Problem | None:
+    """The problem that the section describes, or None if it names no file."""
+    data = require_keys("data", section, (*_LOADER_KEYS, "held_out", "split"))
+    options = {key: data[key] for key in _LOADER_KEYS if data.get(key) not in (None, {}, [])}
+    if "path" in options:
+        return load_problem(**options)
+    if options:
+        raise ValueError(
+            f"data.{next(iter(options))}: describes a file, but data.path is not set; "
+            "synthetic channels take their settings from scenario.*"
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Users' channel files, and the files that answers are saved in."""
