@@ -1,0 +1,112 @@
+"""What the two commands share: Hydra's set-up, and short messages in place of tracebacks."""
+
+import os
+import re
+import shlex
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfold_irs.cli.arguments import prepared, read_user_config, value_of
+from unfold_irs.core.checks import nearest_hint
+
+_PACKAGE = Path(__file__).parents[1]
+#: A wheel carries the configs inside the package; a checkout has them beside it.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_COMMAND = "UNFOLD_IRS_COMMAND"  # in the environment, so that launchers' workers see it too
+
+
+def launch(task: Callable[[DictConfig], None], name: str, group: str) -> None:
+    """Run ``task`` on the config ``name``. A user's file may choose from the config ``group``."""
+    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    arguments, environment = sys.argv, dict(os.environ)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints a traceback itself
+    os.environ[_COMMAND] = f"{program(name)} {shlex.join(sys.argv[1:])}".strip()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            sys.argv = [sys.argv[0], *_hydra_arguments(sys.argv[1:], group)]
+            hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+    except (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
+        if wants_traceback:
+            raise
+        print(f"error: {_short(error)}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    finally:
+        sys.argv = arguments
+        os.environ.clear()
+        os.environ.update(environment)
+
+
+def program(name: str) -> str:
+    """How the user would start the command ``name``, judging by how this one was started."""
+    return f"python {name}.py" if sys.argv[0].endswith(".py") else f"unfold-irs-{name}"
+
+
+def command() -> str:
+    """The command as it was typed."""
+    return os.environ.get(_COMMAND, "")
+
+
+def resolved(config: DictConfig) -> dict[str, Any]:
+    """Plain values, without the keys that only say where the config and the results are."""
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    return {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
+
+
+def output_folder(config: DictConfig) -> Path:
+    """``output_dir``, or this job's folder inside it in a multirun."""
+    settings = HydraConfig.get()
+    if settings.mode == RunMode.MULTIRUN:
+        return Path(settings.runtime.output_dir)
+    if config.output_dir in (None, ""):
+        raise ValueError("output_dir: expected a folder, got nothing")
+    return Path(str(config.output_dir)).expanduser()
+
+
+def say_how_to_resume(folder: Path) -> None:
+    """Tell the user what carries on after an interruption."""
+    where = "" if "output_dir=" in command() else f" {shlex.quote(f'output_dir={folder}')}"
+    print(f"\nInterrupted. To carry on: {command()}{where}", file=sys.stderr)
+
+
+def _hydra_arguments(given: list[str], group: str) -> list[str]:
+    multirun = bool({"-m", "--multirun"} & set(given))
+    # argparse wants the overrides next to each other.
+    flags = ["--multirun"] * multirun
+    arguments = [prepared(x, multirun) for x in given if x not in ("-m", "--multirun")]
+    path = value_of("config", arguments)
+    contents = read_user_config(str(path)) if path else {}
+    if isinstance(contents.get(group), str):
+        choice = f"{group}={contents.pop(group)}"
+        if not any(argument.startswith(f"{group}=") for argument in arguments):
+            arguments.insert(0, choice)
+    ConfigStore.instance().store("file", contents, group="user", package="_global_")
+    return flags + arguments
+
+
+def _short(error: BaseException) -> str:
+    text = str(error).split("\nConfig search path")[0].split("\n    full_key")[0].strip()
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        files = "".join(path.read_text("utf-8") for path in CONFIG_DIR.rglob("*.yaml"))
+        hint = nearest_hint(unknown[1].split(".")[-1], re.findall(r"(?m)^ *(\w+):", files))
+        return f"{unknown[1]}: no such setting.{hint} --help lists them."
+    if isinstance(error, HydraException) and isinstance(error.__cause__, OmegaConfBaseException):
+        text += f": {str(error.__cause__).splitlines()[0]}"
+    return text or type(error).__name__
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,73 @@
+"""Batches as a pure function of (seed, split, rank, step), so that resuming repeats nothing."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from unfold_irs.channels.holdout import fingerprint, split_indices
+from unfold_irs.channels.mix import ScenarioMix
+from unfold_irs.channels.scenario import SPLITS, Scenario
+from unfold_irs.core.problem import Problem
+
+
+def batch_generator(seed: int, split: str, number: int) -> np.random.Generator:
+    """The random choices behind batch ``number``, other than the channels themselves."""
+    return np.random.default_rng((seed, 0xBA7C4, SPLITS.index(split), number))
+
+
+class Source(Protocol):
+    """Where batches come from. Batch ``step * world_size + rank`` goes to each rank."""
+
+    def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
+        """The same instances whenever the arguments are the same."""
+
+    def describe(self) -> dict[str, Any]:
+        """What the weights record as ``trained_on``."""
+
+
+@dataclass(frozen=True)
+class Synthetic:
+    """Fresh draws from one scenario, or from a scenario of the mix for each batch."""
+
+    scenario: Scenario
+    mix: ScenarioMix | None = None
+
+    def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
+        scenario = self.scenario
+        if self.mix:
+            scenario = self.mix.draw(scenario, batch_generator(seed, split, number))
+        return scenario.sample(size, seed, split=split, offset=number * size)
+
+    def describe(self) -> dict[str, Any]:
+        return {"scenario": asdict(self.scenario)} | ({"mix": asdict(self.mix)} if self.mix else {})
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A user's instances. The test split is never drawn."""
+
+    problem: Problem
+    held_out: float
+
+    def __post_init__(self) -> None:
+        split_indices(len(self.problem), "train", self.held_out)
+
+    def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
+        pool = split_indices(len(self.problem), split, self.held_out)
+        order = batch_generator(seed, split, number).permutation(len(pool))
+        return self.problem[pool[order[:size]]]
+
+    def describe(self) -> dict[str, Any]:
+        problem = self.problem
+        dbm = 30 + 10 * problem.power.double().log10()
+        return {
+            "file": {"fingerprint": fingerprint(problem), "held_out": self.held_out},
+            "mix": {
+                "num_antennas": [problem.num_antennas] * 2,
+                "num_tiles": [problem.num_tiles] * 2,
+                "num_groups": [problem.num_groups] * 2,
+                "group_size": [min(problem.group_sizes), max(problem.group_sizes)],
+                "power_dbm": [dbm.min().item(), dbm.max().item()],
+            },
+        }
