@@ -10,7 +10,7 @@ model:
   learn_tau: true
 
 training:
-  epochs: 10
+  epochs: 7
   steps_per_epoch: 150
   batch_size: 64
   validation_batches: 8

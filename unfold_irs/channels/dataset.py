@@ -4,17 +4,23 @@ import inspect
 from typing import Any
 
 from unfold_irs.channels.files.load import load_problem
-from unfold_irs.core.checks import require_keys
+from unfold_irs.channels.scenario import Scenario, changed_fields
+from unfold_irs.core.checks import from_mapping, require_keys
 from unfold_irs.core.problem import Problem
 
 _LOADER_KEYS = tuple(inspect.signature(load_problem).parameters)
 
 
-def configured_problem(section: Any) -> Problem | None:
-    """The problem that the section describes, or None if it names no file."""
-    data = require_keys("data", section, (*_LOADER_KEYS, "held_out", "split"))
+def configured_problem(config: dict[str, Any]) -> Problem | None:
+    """The problem that ``config["data"]`` describes, or None if it names no file."""
+    data = require_keys("data", config["data"], (*_LOADER_KEYS, "held_out", "split"))
     options = {key: data[key] for key in _LOADER_KEYS if data.get(key) not in (None, {}, [])}
     if "path" in options:
+        if changed := changed_fields(from_mapping(Scenario, "scenario", config["scenario"])):
+            raise ValueError(
+                f"scenario.{changed[0]}: has no effect on the file in data.path; "
+                "its power, groups and weights are set under data"
+            )
         return load_problem(**options)
     if options:
         raise ValueError(

@@ -8,6 +8,12 @@ import numpy as np
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.checks import require_count, require_number, require_positive
 
+#: The fields of a `Scenario` that every draw from a mix replaces.
+DRAWN_FIELDS = (
+    *("num_antennas", "num_tiles", "surface_shape", "group_sizes", "weights", "power_dbm"),
+    "direct_blocked",
+)
+
 
 @dataclass(frozen=True)
 class ScenarioMix:

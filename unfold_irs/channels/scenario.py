@@ -192,5 +192,11 @@ class Scenario:
         return checked
 
 
+def changed_fields(scenario: Scenario) -> list[str]:
+    """The fields in which ``scenario`` is not the paper's."""
+    paper = vars(Scenario())
+    return [name for name, value in vars(scenario).items() if value != paper[name]]
+
+
 def _require_not_negative(name: str, value: Any) -> float:
     return require_positive(name, value, allow_zero=True)

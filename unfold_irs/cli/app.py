@@ -66,11 +66,15 @@ def resolved(config: DictConfig) -> dict[str, Any]:
     return {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
 
 
+def is_multirun() -> bool:
+    """Whether this is one job of several."""
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
 def output_folder(config: DictConfig) -> Path:
     """``output_dir``, or this job's folder inside it in a multirun."""
-    settings = HydraConfig.get()
-    if settings.mode == RunMode.MULTIRUN:
-        return Path(settings.runtime.output_dir)
+    if is_multirun():
+        return Path(HydraConfig.get().runtime.output_dir)
     if config.output_dir in (None, ""):
         raise ValueError("output_dir: expected a folder, got nothing")
     return Path(str(config.output_dir)).expanduser()

@@ -14,8 +14,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfold_irs.channels.dataset import configured_problem
-from unfold_irs.channels.mix import ScenarioMix
-from unfold_irs.channels.scenario import Scenario
+from unfold_irs.channels.mix import DRAWN_FIELDS, ScenarioMix
+from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_count, require_flag, require_keys
 from unfold_irs.core.newton_step import Knobs
 from unfold_irs.nn.unfolded import UnfoldedAPG
@@ -83,26 +83,17 @@ def _network(section: Any) -> UnfoldedAPG:
 
 
 def _source(config: dict[str, Any]) -> Source:
-    problem = configured_problem(config["data"])
+    problem = configured_problem(config)
     if problem is not None:
         return Stored(problem, config["data"]["held_out"])
     scenario = from_mapping(Scenario, "scenario", config["scenario"])
     if not config["mix"]:
         return Synthetic(scenario)
-    paper = Scenario()
-    for name in (
-        "num_antennas",
-        "num_tiles",
-        "group_sizes",
-        "power_dbm",
-        "weights",
-        "direct_blocked",
-    ):
-        if getattr(scenario, name) != getattr(paper, name):
-            raise ValueError(
-                f"scenario.{name}: has no effect, since the mix draws it anew for each batch; "
-                "set a range under mix, or mix=null to train on this one scenario"
-            )
+    if drawn := [name for name in changed_fields(scenario) if name in DRAWN_FIELDS]:
+        raise ValueError(
+            f"scenario.{drawn[0]}: has no effect, since the mix draws it anew for each batch; "
+            "set a range under mix, or mix=null to train on this one scenario"
+        )
     return Synthetic(scenario, from_mapping(ScenarioMix, "mix", config["mix"]))
 
 

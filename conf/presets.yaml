@@ -1,0 +1,74 @@
+# The rows that `methods` chooses from. Beside label, the keys are arguments of solve().
+presets:
+  refined: {solver: refined, label: Refined}
+  preconditioned: {solver: preconditioned, label: Preconditioned}
+  unfolded: {solver: unfolded, label: Unfolded}
+  unfolded_untrained:
+    solver: unfolded
+    label: Unfolded, untrained
+    untrained: {step_beam: 1.0e-2, step_irs: 6.0, tau: 1.0} # where its training starts
+  apg: {solver: apg, label: APG}
+  apg_20: {solver: apg, label: "APG, 20 iterations", max_iterations: 20}
+  apg_random: {solver: apg, label: "APG, random start", start: random}
+  mm: {solver: mm, label: MM}
+  mm_random: {solver: mm, label: "MM, random start", start: random}
+  random_irs: {solver: random_irs, label: Random phases}
+  no_irs: {solver: no_irs, label: No surface}
+
+  refined_rounded: {solver: refined, label: "Refined, rounded", quantiser: round}
+  refined_continuous: {solver: refined, label: "Refined, continuous", phase_bits: null}
+
+  refined_torch: {solver: refined, label: "Refined, torch", backend: torch}
+  preconditioned_torch: {solver: preconditioned, label: "Preconditioned, torch", backend: torch}
+  unfolded_torch: {solver: unfolded, label: "Unfolded, torch", backend: torch}
+  apg_torch: {solver: apg, label: "APG, random start, torch", start: random, backend: torch}
+  random_irs_torch: {solver: random_irs, label: "Random phases, torch", backend: torch}
+  no_irs_torch: {solver: no_irs, label: "No surface, torch", backend: torch}
+  numpy_apg:
+    _target_: unfold_irs.evaluation.baselines.numpy_apg
+    label: APG, random start, NumPy
+    start: random
+    backend: numpy
+    threads: 1
+  pymanopt_cg:
+    _target_: unfold_irs.evaluation.baselines.pymanopt_cg
+    label: Pymanopt CG
+    backend: numpy
+    threads: 1
+    requires: pymanopt
+
+  # Cut short, to time one iteration of each on one backend.
+  apg_iteration:
+    solver: apg
+    label: APG, torch, first 50 iterations
+    start: random
+    backend: torch
+    max_iterations: 50
+    tolerance: 0
+    timing_only: true
+  mm_iteration:
+    solver: mm
+    label: MM, linear, first 50 iterations
+    start: random
+    max_iterations: 50
+    tolerance: 0
+    timing_only: true
+  mm_dense_iteration:
+    solver: mm
+    label: MM, dense, first 2 iterations
+    start: random
+    dense: true
+    max_iterations: 2
+    tolerance: 0
+    timing_only: true
+
+  # Ablations: each leaves out the informed start, the other starts, or the learning.
+  start_only: {_target_: unfold_irs.initial_point, label: Informed start alone, start: informed, backend: torch}
+  apg_20_random: {solver: apg, label: "APG, 20 iterations, random start", max_iterations: 20, start: random}
+  unfolded_random: {solver: unfolded, label: "Unfolded, random start", start: random}
+  preconditioned_random: {solver: preconditioned, label: "Preconditioned, random start", start: random}
+  preconditioned_single: {solver: preconditioned, label: "Preconditioned, one start", num_starts: 1}
+  preconditioned_untrained:
+    solver: preconditioned
+    label: Preconditioned, untrained
+    untrained: {layer: preconditioned}

@@ -1,0 +1,74 @@
+"""``python evaluate.py`` and ``unfold-irs-evaluate``."""
+
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from unfold_irs.cli import app
+from unfold_irs.cli.arguments import prepared
+
+
+def main() -> None:
+    """Evaluate as the command line says."""
+    app.launch(_task, "evaluate", group="experiment")
+
+
+class MergeJobs(Callback):
+    """After a multirun, under any launcher, write one report on all its jobs."""
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        from unfold_irs.evaluation.run import merge_jobs
+
+        folder = Path(config.hydra.sweep.dir)
+        try:
+            _show(merge_jobs(folder, app.command()), folder)
+        except (ValueError, OSError) as error:  # Hydra would turn it into a warning
+            raise SystemExit(f"error: the jobs are saved, but not merged: {error}") from None
+
+
+def _task(config: DictConfig) -> None:
+    from unfold_irs.evaluation import run  # Matplotlib takes a while to load; --help need not
+
+    folder, settings = app.output_folder(config), app.resolved(config)
+    parts, saved = settings.pop("parts"), settings.pop("redraw")
+    try:
+        if isinstance(saved, list):
+            studies = run.merge([Path(str(x)).expanduser() for x in saved], folder, app.command())
+        elif saved is not None and "output_dir=" in app.command():
+            studies = run.merge([Path(str(saved)).expanduser()], folder, app.command())
+        elif saved is not None:
+            folder = Path(str(saved)).expanduser()
+            studies = run.redraw(folder)
+        elif parts:
+            configs = {name: _part(name, overrides) for name, overrides in parts.items()}
+            studies = run.evaluate_parts(configs, str(settings["title"]), folder, app.command())
+        else:
+            studies = run.evaluate(settings, folder, app.command())
+    except KeyboardInterrupt:
+        app.say_how_to_resume(folder)
+        raise
+    if not app.is_multirun():
+        _show(studies, folder)
+
+
+def _part(name: str, overrides: list[str]) -> dict[str, Any]:
+    """The experiment ``name`` with the part's own overrides, and then the user's."""
+    typed = [
+        x for x in HydraConfig.get().overrides.task if not x.startswith(("experiment=", "title="))
+    ]
+    own = [prepared(override, multirun=False) for override in overrides]
+    settings = app.resolved(hydra.compose("evaluate", [f"experiment={name}", *own, *typed]))
+    del settings["parts"], settings["redraw"]
+    return settings
+
+
+def _show(studies: list[Any], folder: Path) -> None:
+    from unfold_irs.evaluation.tables import print_study
+
+    for study in studies:
+        print_study(study)
+    print(f"\nWrote {folder / 'report.html'}, with summary.csv, instances.csv and the figures.")

@@ -1,0 +1,1 @@
+"""The harness: run methods on the same draws, check them, and report."""

@@ -1,0 +1,139 @@
+"""Calling one method on one chunk of instances, and timing it."""
+
+import contextlib
+import copy
+import inspect
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.starts import informed_point, random_point
+from unfold_irs.evaluation.methods import Method
+from unfold_irs.solvers import mm
+from unfold_irs.solvers.solve import METHODS, solve
+
+_QUICK_SECONDS = 0.1  # a call shorter than this is repeated, and the median counts
+_REPEATS = 7
+
+
+class Conditions(NamedTuple):
+    """What every comparison has to name."""
+
+    start: str
+    backend: str
+    precision: str
+    threads: int
+
+
+class Call:
+    """``method`` with the settings of a point of the sweep, where it does not set them itself."""
+
+    def __init__(self, method: Method, settings: dict[str, Any], seed: int) -> None:
+        self.method, self.seed = method, seed
+        names = ["start", "backend", "threads", "phase_bits"]
+        self.options = {name: settings[name] for name in names} | method.options
+        if method.solver is None:
+            self.parameters = _parameters(method.function)
+            return
+        if method.solver == "mm" and "backend" not in method.options:
+            self.options["backend"] = "torch"
+        if settings["max_iterations"] and "max_iterations" in METHODS[method.solver][1]:
+            self.options.setdefault("max_iterations", settings["max_iterations"])
+        if method.weights not in ("", "shipped"):
+            self.options["weights"] = method.network
+
+    @property
+    def needs_rounding(self) -> bool:
+        """Whether the harness has to put a user's phases on the grid."""
+        is_custom = self.method.solver is None
+        return (
+            bool(self.options["phase_bits"]) and is_custom and "phase_bits" not in self.parameters
+        )
+
+    def __call__(self, problem: Problem, first: int, **changes: Any) -> Any:
+        """The answer for the instances numbered from ``first``."""
+        if self.method.solver is not None:
+            options = self.options | changes
+            return solve(problem, self.method.solver, seed=self.seed, offset=first, **options)
+        arguments: list[Problem | Point] = [problem]
+        if self._takes_start():
+            is_random = self.options["start"] == "random"
+            arguments.append(
+                random_point(problem, self.seed, first) if is_random else informed_point(problem)
+            )
+        grid = {"phase_bits": self.options["phase_bits"]} if "phase_bits" in self.parameters else {}
+        return self.method.function(*arguments, **grid)
+
+    def warm_up(self, problem: Problem) -> None:
+        """Compile or load what a first call needs. Users' methods are called once only."""
+        if self.method.solver is not None:
+            with self._environment(0):
+                self(problem[0], 0, max_iterations=1)
+
+    def timed(self, problem: Problem, first: int) -> tuple[Any, float]:
+        """The answer, and the seconds that it took."""
+        if self.method.solver is None:
+            problem = copy.deepcopy(problem)  # the harness scores on channels nobody has touched
+        times: list[float] = []
+        with self._environment(first):
+            while not times or (
+                self.method.solver and times[0] < _QUICK_SECONDS and len(times) < _REPEATS
+            ):
+                began = time.perf_counter()
+                answer = self(problem, first)
+                times.append(time.perf_counter() - began)
+        return answer, statistics.median(times)
+
+    def mean_history(self, problem: Problem, first: int, length: int) -> np.ndarray | None:
+        """The mean rate after 0 to ``length`` iterations, from a call that is not timed."""
+        if self.method.solver is None or self.options["phase_bits"] or self.method.timing_only:
+            return None
+        limit = min(length, self.options.get("max_iterations") or length)
+        with self._environment(first):
+            history = self(problem, first, history=True, max_iterations=limit).history
+        return history[:, : length + 1].double().mean(0).numpy(force=True)
+
+    def conditions(self, problem: Problem, answer: Any) -> Conditions:
+        """The start, backend, precision and threads behind ``answer``."""
+        dtype = mm.PRECISION if self.method.solver == "mm" else problem.dtype
+        start, backend = self.options["start"], getattr(answer, "backend", None)
+        if self.method.solver is None:
+            own = self.method.options
+            start = (
+                start if self._takes_start() else own.get("start", getattr(answer, "start", "own"))
+            )
+            backend = own.get("backend", backend or "own")
+            dtype = getattr(getattr(answer, "beamformers", None), "dtype", dtype)
+        precision = str(dtype).removeprefix("torch.")
+        return Conditions(str(start), str(backend), precision, self.options["threads"])
+
+    def _takes_start(self) -> bool:
+        """A second parameter gets the start if it has no default, or is called ``point``."""
+        second = list(self.parameters.values())[1:2]
+        positional = [x for x in second if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+        return any(x.default is x.empty or x.name == "point" for x in positional)
+
+    @contextlib.contextmanager
+    def _environment(self, first: int) -> Iterator[None]:
+        """The stated threads; and seeded generators, so that a resumed run repeats itself."""
+        threads, state = torch.get_num_threads(), np.random.get_state()
+        try:
+            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                torch.set_num_threads(self.options["threads"])
+                seed = int(np.random.SeedSequence((self.seed, first)).generate_state(1)[0])
+                torch.default_generator.manual_seed(seed)
+                np.random.seed(seed)
+                yield
+        finally:
+            torch.set_num_threads(threads)
+            np.random.set_state(state)
+
+
+def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    target = function.forward if isinstance(function, torch.nn.Module) else function
+    return dict(inspect.signature(target).parameters)

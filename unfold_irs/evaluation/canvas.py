@@ -1,0 +1,102 @@
+"""Figures at the size of one or two columns of a paper."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from unfold_irs.evaluation.results import Cell
+
+RC: dict[Any, Any] = {
+    "font.family": "serif",
+    "font.serif": ["STIXGeneral", "DejaVu Serif"],
+    "mathtext.fontset": "stix",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "axes.grid": True,
+    "grid.color": "0.9",
+    "grid.linewidth": 0.5,
+    "axes.linewidth": 0.6,
+    "lines.linewidth": 1.0,
+    "lines.markeredgewidth": 0.8,
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+}
+_COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16
+_LEGEND_LINE_INCHES = 0.165
+_LABEL_CHARACTERS = 32
+
+
+def literal(text: str) -> str:
+    """``text`` such that Matplotlib takes none of it for mathematics."""
+    return text.replace("$", r"\$")
+
+
+class Canvas:
+    """A grid of panels with one legend below them."""
+
+    def __init__(
+        self,
+        titles: list[str],
+        styles: dict[str, dict[str, Any]],
+        columns: int | None = None,
+        height: float = 2.4,
+        share_y: bool = False,
+    ) -> None:
+        columns = columns or (len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3)
+        rows = math.ceil(len(titles) / columns)
+        size = (_COLUMN_INCHES if columns == 1 else _PAGE_INCHES, height * rows)
+        self.figure, self.styles = Figure(size, layout="constrained"), styles
+        self.panels: list[Axes] = []
+        self.labels: dict[str, str] = {}
+        for number, title in enumerate(titles, 1):
+            shared = self.panels[0] if share_y and self.panels else None
+            self.panels.append(self.figure.add_subplot(rows, columns, number, sharey=shared))
+            self.panels[-1].set_title(literal(title))
+
+    def draw(
+        self, panel: Axes, cell: Cell, x: Iterable[Any], y: Iterable[Any], **changes: Any
+    ) -> None:
+        """A line in the style of ``cell``'s method."""
+        facts = cell.facts
+        self.labels[cell.method] = facts["label"]
+        panel.plot(list(x), list(y), **self.styles[cell.method] | changes)
+
+    def finish(self) -> Figure:
+        """Add the legend, and room for it."""
+        width, height = self.figure.get_size_inches()
+        labels = [textwrap.fill(text, _LABEL_CHARACTERS) for text in self.labels.values()]
+        longest = max(len(line) for label in labels for line in label.split("\n"))
+        columns = max(1, min(len(labels), int(width / (0.45 + 0.048 * longest))))
+        lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
+        self.figure.set_size_inches(width, height + _LEGEND_LINE_INCHES * lines)
+        handles = [Line2D([], [], **self.styles[method]) for method in self.labels]
+        self.figure.legend(
+            handles,
+            list(map(literal, labels)),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            columnspacing=1.0,
+            labelspacing=0.3,
+        )
+        return self.figure
+
+
+def logarithmic(panel: Axes, which: str) -> None:
+    """Make the ``"x"`` or ``"y"`` axis logarithmic, with plain numbers at its ticks."""
+    panel.set(**{f"{which}scale": "log"})
+    axis = panel.xaxis if which == "x" else panel.yaxis
+    low, high = axis.get_view_interval()
+    if high / low < 30:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 3 else range(1, 10)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
