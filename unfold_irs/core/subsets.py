@@ -8,27 +8,34 @@ import numpy as np
 from unfold_irs.core.problem import Problem
 
 _EXHAUSTIVE_UP_TO = 4
+_THOROUGH_COUNT = 127  # every subset of seven groups
 
 
-def candidate_subsets(problem: Problem) -> np.ndarray:
-    """Subsets worth a start: bool [B or 1, S, G] with S < 4 G, the full set first.
+def candidate_subsets(problem: Problem, *, thorough: bool = False) -> np.ndarray:
+    """Subsets worth a start: bool [B or 1, S, G], the full set first.
 
     Up to four groups, every subset. Beyond that groups are ranked by strength, and the subsets
-    are the i strongest for every i, and any one group with the none, one or two strongest.
+    are the i strongest for every i, and any one group with the none, one or two strongest; so
+    S < 4 G. ``thorough`` adds up to 127 others, which makes them all for up to seven groups.
     """
-    table = _subsets_of_ranks(problem.num_groups)
+    table = _subsets_of_ranks(problem.num_groups, thorough)
     if problem.num_groups <= _EXHAUSTIVE_UP_TO:
         return table[None]
     return np.ascontiguousarray(table[:, _ranks(problem)].transpose(1, 0, 2))
 
 
 @functools.cache
-def _subsets_of_ranks(count: int) -> np.ndarray:
-    if count <= _EXHAUSTIVE_UP_TO:
+def _subsets_of_ranks(count: int, thorough: bool) -> np.ndarray:
+    if count <= _EXHAUSTIVE_UP_TO or (thorough and 2**count - 1 <= _THOROUGH_COUNT):
         return np.array(list(itertools.product((True, False), repeat=count))[:-1])
     subsets = [frozenset(range(size)) for size in range(count, 3, -1)]
     subsets += [frozenset((*range(top), g)) for top in range(3) for g in range(top, count)]
-    return np.array([[rank in subset for rank in range(count)] for subset in subsets])
+    if thorough:
+        generator = np.random.default_rng(0)
+        for size in generator.integers(2, count, _THOROUGH_COUNT):
+            shuffled_ranks = np.argsort(np.arange(count) + generator.normal(0, count / 2, count))
+            subsets.append(frozenset(shuffled_ranks[:size].tolist()))
+    return np.array([[rank in each for rank in range(count)] for each in dict.fromkeys(subsets)])
 
 
 def _ranks(problem: Problem) -> np.ndarray:

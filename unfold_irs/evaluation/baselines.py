@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.solvers.apg import MAX_HALVINGS, MAX_ITERATIONS, MAX_STEP, TAU, TOLERANCE
+from unfold_irs.solvers.apg import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_ITERATIONS, MAX_STEP, TAU, TOLERANCE
 
 
 class Answer(NamedTuple):
@@ -92,7 +92,7 @@ def _apg(it: _Instance, beams: np.ndarray, tiles: np.ndarray) -> tuple[np.ndarra
     def tile_value(x: np.ndarray) -> float:
         return it.value(it.channel(x) @ beams)
 
-    step_beam, step_irs, count = it.power, 1.0, 0
+    step_beam, step_irs, count = FIRST_BEAM_STEP * it.power, 1.0, 0
     while count < MAX_ITERATIONS:
         channel = it.channel(tiles)
         old, slopes = it.value_and_slopes(channel @ beams)

@@ -38,6 +38,7 @@ from unfold_irs.kernels.rates import (
     update_channel,
 )
 
+FIRST_BEAM_STEP = 1e-3
 MAX_HALVINGS = 40
 MAX_STEP = 1e9
 
@@ -159,7 +160,7 @@ def iterate(
         update_channel(it, tiles.value)
         rate = transmit(it, beams.value)
         value = smoothed(it, tau)
-        step_beam = step_irs = 1.0
+        step_beam, step_irs = FIRST_BEAM_STEP, 1.0
         count, done = 0, False
         while count < max_iterations and not done:
             if history.shape[1]:

@@ -16,6 +16,7 @@ from unfold_irs.solvers.request import Request, Run, default
 TAU = 50.0
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 3000
+FIRST_BEAM_STEP = 1e-3  # times P; from a long first step, random starts lose a group more often
 MAX_HALVINGS = 40
 MAX_STEP = 1e9  # a block with no gradient would double its step to infinity
 
@@ -51,7 +52,7 @@ def run(problem: Problem, request: Request) -> Run:
 
     with torch.no_grad():
         value = smoothed_objective(problem, reception_at(problem, start), tau)
-        first = _State(start, problem.power, torch.ones_like(value), value)
+        first = _State(start, FIRST_BEAM_STEP * problem.power, torch.ones_like(value), value)
         ended = until_done(problem, first, step, limit, rate if request.history else None)
     return Run(ended[0].point, *ended[1:])
 

@@ -17,7 +17,7 @@ from unfold_irs.solvers.learned import layer_settings
 from unfold_irs.solvers.request import Request, Run
 
 #: (layers done, starts that go on); the last heat runs to the network's depth.
-HEATS = ((3, 4), (7, 2), (11, 1))
+HEATS = ((5, 4), (8, 2), (12, 1))
 
 
 def run(problem: Problem, request: Request) -> Run:

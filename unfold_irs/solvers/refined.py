@@ -69,10 +69,10 @@ def _entrants(problem: Problem, request: Request) -> Entrants:
 
     All instances get the same random draws, so that none depends on its place in the batch.
     """
-    subsets = candidate_subsets(problem)
+    subsets = candidate_subsets(problem, thorough=True)
     kinds = subsets.shape[1]
     informed = kinds if request.start == "informed" else 0
-    total = default(request.num_starts, informed + max(RANDOM_STARTS, 2 * kinds))
+    total = default(request.num_starts, informed + max(RANDOM_STARTS, kinds))
     positions = np.arange(total)
     source = np.where(positions < informed, INFORMED, (positions - informed) // kinds)
     beams, reflection = random_draws(problem, max(1, source.max() + 1), request.seed)
