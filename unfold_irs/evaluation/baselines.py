@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.solvers.apg import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_ITERATIONS, MAX_STEP, TAU, TOLERANCE
+from unfold_irs.solvers.apg import (
+    FIRST_BEAM_STEP,
+    MAX_HALVINGS,
+    MAX_ITERATIONS,
+    MAX_STEP,
+    TAU,
+    TOLERANCE,
+)
 
 
 class Answer(NamedTuple):

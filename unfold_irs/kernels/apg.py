@@ -37,6 +37,7 @@ from unfold_irs.kernels.rates import (
     transmit,
     update_channel,
 )
+from unfold_irs.kernels.shared import release, share
 
 FIRST_BEAM_STEP = 1e-3
 MAX_HALVINGS = 40
@@ -138,7 +139,7 @@ def iterate(
     the steps come from backtracking. ``history`` [B, max_iterations + 1] may have no columns.
     """
     power = batch[4]
-    it = new_instance(batch)
+    it = share(new_instance(batch))
     antennas, groups, size = len(it.tx_irs), len(everyone), reflection.shape[1]
     beams = _Block(
         complex_matrix(antennas, groups, power),
@@ -182,3 +183,4 @@ def iterate(
             history[b, later] = rate
         iterations[b], converged[b] = count, done
         write_point(beams.value, tiles.value, power[b], everyone, beamformers[b], reflection[b])
+    release(it)

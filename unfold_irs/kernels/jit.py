@@ -15,12 +15,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _PlainLower(Lower):
-    """The loops are vectorised by hand; unrolling and inlining them only doubles compile time."""
+    """The loops are vectorised by hand; unrolling them only adds compile time."""
 
     def setup_function(self, description: Any) -> None:
         super().setup_function(description)
         self.function.attributes.add("optsize")
-        self.function.attributes.add("noinline")
+        # Stops the vectoriser, which would call log and exp on the idle lanes of short loops.
+        self.function.attributes.add("noimplicitfloat")
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)

@@ -48,6 +48,7 @@ from unfold_irs.kernels.rates import (
     transmit,
     update_channel,
 )
+from unfold_irs.kernels.shared import release, share
 
 MEMORY = 10
 WINDOW = 10
@@ -200,7 +201,7 @@ def polish(
     With ``bits`` of 0 the best point on the way is kept, and otherwise the last.
     """
     power, weights = batch[4], batch[5]
-    it = new_instance(batch)
+    it = share(new_instance(batch))
     antennas, groups, size = len(it.tx_irs), len(weights), reflection.shape[1]
     beams, tiles = complex_matrix(4 * antennas, groups, power), complex_matrix(4, size, power)
     point = _Point(beams[:antennas], tiles[:1])
@@ -265,3 +266,4 @@ def polish(
             history[b, later] = best_rate
         iterations[b], converged[b] = steps, done
         write_point(best.beams, best.tiles, power[b], served, beamformers[b], reflection[b])
+    release(it)

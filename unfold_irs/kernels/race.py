@@ -23,6 +23,7 @@ from unfold_irs.kernels.matrices import (
 )
 from unfold_irs.kernels.preconditioned import State, layer, new_scratch
 from unfold_irs.kernels.rates import transmit, update_channel
+from unfold_irs.kernels.shared import release, share
 from unfold_irs.kernels.starts import informed_start, new_systems
 
 
@@ -63,11 +64,11 @@ def race(
         history: [B, L + 1] of zeros, for the best rate so far; it may have no columns.
     """
     power = batch[4]
-    it = new_instance(batch)
-    systems = new_systems(it)
+    it = share(new_instance(batch))
+    systems = share(new_systems(it))
     starts, groups = served.shape[1], served.shape[2]
     antennas, size = len(it.tx_irs), reflection.shape[2]
-    scratch = new_scratch(it, size)
+    scratch = share(new_scratch(it, size))
     all_beams = complex_matrix(3 * starts * antennas, groups, power)
     all_tiles = complex_matrix(2 * starts, size, power)
     tile_moves = real_matrix(starts, size, power)
@@ -133,3 +134,6 @@ def race(
                 beamformers[b, place],
                 reflection[b, place],
             )
+    release(scratch)
+    release(systems)
+    release(it)

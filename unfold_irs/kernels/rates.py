@@ -27,6 +27,7 @@ from unfold_irs.kernels.matrices import (
     multiply,
     scale_columns,
 )
+from unfold_irs.kernels.shared import release, share
 
 NATS_PER_BIT = math.log(2)
 
@@ -100,7 +101,8 @@ def smoothed(it: Instance, tau: float) -> float:
     attend(it)
     result = 0.0
     for g in range(it.counts[1]):
-        result -= it.weight[g] * (it.group_scratch[0, g] + math.log(it.group_scratch[1, g]))
+        peak, mass = it.group_scratch[0, g], it.group_scratch[1, g]
+        result -= it.weight[g] * (peak + math.log(mass) if mass > 1 else peak)
     return result / tau
 
 
@@ -150,7 +152,7 @@ def measure(
 ) -> None:
     """Fill the three rates, in bit/s/Hz, of instances ``first`` to ``last - 1``."""
     groups, power = batch[3], batch[4]
-    it = new_instance(batch)
+    it = share(new_instance(batch))
     beams = complex_matrix(len(it.tx_irs), len(everyone), power)
     tiles = complex_matrix(1, reflection.shape[1], power)
     for b in range(first, last):
@@ -166,3 +168,4 @@ def measure(
                 if groups[k] == g:
                     user_rates[b, k] = it.users[NATS, row] / NATS_PER_BIT
                     row += 1
+    release(it)

@@ -28,6 +28,7 @@ from unfold_irs.kernels.matrices import (
     to_unit_circle,
 )
 from unfold_irs.kernels.rates import reflection_gradient, update_channel
+from unfold_irs.kernels.shared import release, share
 
 ALIGNMENT_ROUNDS = 3
 
@@ -123,8 +124,8 @@ def informed(
 ) -> None:
     """Fill the informed start of instances ``first`` to ``last - 1``."""
     power = batch[4]
-    it = new_instance(batch)
-    systems = new_systems(it)
+    it = share(new_instance(batch))
+    systems = share(new_systems(it))
     beams = complex_matrix(len(it.tx_irs), len(everyone), power)
     tiles = complex_matrix(1, reflection.shape[1], power)
     for b in range(first, last):
@@ -132,3 +133,5 @@ def informed(
         read_users(batch, b, everyone, it)
         informed_start(it, systems, beams, tiles)
         write_point(beams, tiles, power[b], everyone, beamformers[b], reflection[b])
+    release(systems)
+    release(it)
