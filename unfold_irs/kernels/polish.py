@@ -68,7 +68,7 @@ class _Point(NamedTuple):
 
 class _Stage(NamedTuple):
     tau: float
-    attraction: float
+    dent: float
     bits: int
     phase_unit: float
 
@@ -88,20 +88,23 @@ def _combine(vectors: Matrix, a: float, i: int, b: float, j: int, out: int) -> N
 
 
 @routine
+def _dented(tiles: Matrix, stage: _Stage, share: float, out: Matrix) -> None:
+    """out = u (1 - dent + share conj(u)^L) in the first row, for u = ``tiles``."""
+    for m in range(0, tiles.shape[-1], WIDTH):
+        wound = unit = load(tiles, 0, m)
+        for _ in range(stage.bits):
+            wound = wound * wound
+        store(out, 0, m, unit * (1 - stage.dent + share * conj(wound)))
+
+
+@routine
 def _evaluate(it: Instance, point: _Point, stage: _Stage) -> tuple[float, float]:
     """The stage's objective in nats, and the sum rate in bit/s/Hz."""
-    update_channel(it, point.tiles)
+    if stage.dent:
+        _dented(point.tiles, stage, stage.dent, it.illumination)
+    update_channel(it, it.illumination if stage.dent else point.tiles)
     rate = transmit(it, point.beams)
-    value = smoothed(it, stage.tau)
-    if stage.attraction:
-        nearness = real(zeros(point.tiles))
-        for m in range(0, point.tiles.shape[-1], WIDTH):
-            wound = load(point.tiles, 0, m)
-            for _ in range(stage.bits):
-                wound = wound * wound
-            nearness += real(wound) - 1
-        value += stage.attraction * total(nearness)
-    return value, rate
+    return smoothed(it, stage.tau), rate
 
 
 @routine
@@ -121,12 +124,11 @@ def _gradient(
             store(vectors, _NEW_GRADIENT, column, real(tangent))
             store(vectors, _NEW_GRADIENT, column + WIDTH, imag(tangent))
             column += 2 * WIDTH
+    if stage.dent:
+        _dented(point.tiles, stage, (1 - (1 << stage.bits)) * stage.dent, it.illumination)
+    lever = it.illumination if stage.dent else point.tiles
     for m in range(0, point.tiles.shape[-1], WIDTH):
-        wound = load(point.tiles, 0, m)
-        slope = 2 * imag(conj(wound) * load(raw.tiles, 0, m))
-        for _ in range(stage.bits):
-            wound = wound * wound
-        slope -= stage.attraction * (1 << stage.bits) * imag(wound)
+        slope = 2 * imag(conj(load(lever, 0, m)) * load(raw.tiles, 0, m))
         store(vectors, _NEW_GRADIENT, column + m, slope * stage.phase_unit)
 
 
@@ -196,7 +198,7 @@ def polish(
     converged: np.ndarray,
     history: np.ndarray,
 ) -> None:
-    """Polish instances ``first`` to ``last - 1`` in place; rows of ``stages`` are (tau, pull).
+    """Polish instances ``first`` to ``last - 1`` in place; rows of ``stages`` are (tau, dent).
 
     With ``bits`` of 0 the best point on the way is kept, and otherwise the last.
     """
@@ -232,8 +234,7 @@ def polish(
         level = min(1.0, nats / heaviest + 1e-12)
         steps, done = 0, False
         for row in range(len(stages)):
-            pull = stages[row, 1] * level * heaviest / (size << 2 * bits)
-            stage = _Stage(stages[row, 0] / level, pull, bits, phase_unit)
+            stage = _Stage(stages[row, 0] / level, stages[row, 1], bits, phase_unit)
             value, _ = _evaluate(it, point, stage)
             _gradient(it, point, stage, slopes, raw, vectors)
             scale = FIRST_MOVE / math.sqrt(_dot(vectors, _NEW_GRADIENT, _NEW_GRADIENT) + 1e-30)

@@ -1,8 +1,9 @@
 """The polish: L-BFGS on the power sphere and the phases, with tau raised in stages.
 
-A stage maximises smoothed(tau) + pull * mean_m cos(2^bits phi_m) / 4^bits. The second term draws
-the phases to a grid, and is off unless ``bits`` is set. Below 1 nat, tau and the pull follow
-the rate, so that the stages mean the same at any SNR. A group without power stays so.
+A stage maximises smoothed(tau) at theta = u (1 - dent + dent conj(u)^L), over unit-modulus u. A
+dent above 0 flattens the circle between the L = 2^bits grid points, and so draws u to them. Below
+1 nat tau follows the rate, so that the stages mean the same at any SNR. A group without power
+stays so.
 """
 
 import math
@@ -40,7 +41,7 @@ PHASE_SCALE = 2.0  # a tile's curvature is about 1 / M of a beam's, so phases co
 
 class _Stage(NamedTuple):
     tau: Tensor
-    attraction: Tensor
+    dent: Tensor
     least_gain: Tensor
 
 
@@ -68,7 +69,7 @@ def run_polish(
     tolerance: float,
     bits: int = 0,
 ) -> Run:
-    """Run ``stages`` of (tau, pull), each until `WINDOW` iterations gain under tolerance * rate.
+    """Run ``stages`` of (tau, dent), each until `WINDOW` iterations gain under tolerance * rate.
 
     Returns the point with the best true rate on the way, or with ``bits`` the last one.
     """
@@ -80,9 +81,8 @@ def run_polish(
     nats, heaviest = rate * NATS_PER_BIT, problem.weights.max()
     level = (nats / heaviest + 1e-12).clamp_max(1)
     iterations, history = torch.zeros_like(rate, dtype=torch.long), rate[:, None]
-    for tau, pull in stages:
-        attraction = pull * level * heaviest / (problem.num_tiles * 4**bits)
-        stage = _Stage(tau / level, attraction, tolerance * nats)
+    for tau, dent in stages:
+        stage = _Stage(tau / level, torch.full_like(level, dent), tolerance * nats)
         state, steps, converged, rates = until_done(
             problem,
             _first_state(problem, stage, point, best, rate, bits),
@@ -109,30 +109,30 @@ def _to_sphere(problem: Problem, beams: Tensor) -> Tensor:
     return normalise(beams / amplitude, (1, 2)) * amplitude
 
 
-def _wind(reflection: Tensor, bits: int) -> Tensor:
+def _dented(tiles: Tensor, stage: _Stage, bits: int, factor: int = 1) -> Tensor:
+    """theta; or, with a ``factor`` of 1 - L, its derivative in the phase over j."""
+    if not bits:
+        return tiles
+    wound, dent = tiles, stage.dent[:, None]
     for _ in range(bits):
-        reflection = reflection * reflection
-    return reflection
+        wound = wound * wound
+    return tiles * (1 - dent + factor * dent * conj(wound))
 
 
 def _evaluate(problem: Problem, stage: _Stage, point: Point, bits: int) -> tuple[Tensor, Tensor]:
-    reception = reception_at(problem, point)
-    nearness = (_wind(point.reflection, bits).real - 1).sum(1)
-    value = smoothed_objective(problem, reception, stage.tau) + stage.attraction * nearness
-    return value, true_objective(problem, reception)
+    reception = reception_at(problem, Point(point[0], _dented(point[1], stage, bits)))
+    return smoothed_objective(problem, reception, stage.tau), true_objective(problem, reception)
 
 
 def _gradient(problem: Problem, stage: _Stage, point: Point, bits: int) -> Tensor:
     beams, tiles = point
-    channel = effective_channel(problem, tiles)
+    channel = effective_channel(problem, _dented(tiles, stage, bits))
     slopes = amplitude_gradient(problem, receive(problem, channel @ beams), stage.tau)
     raw = beam_gradient(channel, slopes)
     tangent = raw - (inner(raw, beams) / problem.power)[:, None, None] * beams
     in_beams = 2 * problem.power.sqrt()[:, None] * torch.view_as_real(tangent).flatten(1)
-    in_phases = (
-        2 * (conj(tiles) * reflection_gradient(problem, problem.tx_irs @ beams, slopes)).imag
-    )
-    in_phases -= stage.attraction[:, None] * 2**bits * _wind(tiles, bits).imag
+    in_tiles = reflection_gradient(problem, problem.tx_irs @ beams, slopes)
+    in_phases = 2 * (conj(_dented(tiles, stage, bits, 1 - 2**bits)) * in_tiles).imag
     return torch.cat([in_beams, in_phases * math.sqrt(PHASE_SCALE * problem.num_tiles)], 1)
 
 

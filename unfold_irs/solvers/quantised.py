@@ -13,12 +13,11 @@ from unfold_irs.solvers.request import Request, Run
 
 MAX_BITS = 16
 QUANTISERS = ("anneal", "round")
-#: Each is a rising pull towards the grid; gentle and abrupt ones end on different phases.
-_SCHEDULES = tuple(
-    tuple((10.0, first * growth**i) for i in range(count))
-    for first, growth, count in ((0.1, 1.6, 14), (0.5, 2.5, 6), (3.0, 3.0, 4))
-)
-_ITERATIONS_PER_PULL = 60
+#: (tau, dents): gentle and abrupt schedules end on different phases. At a dent of 1 the circle is
+#: flat between grid points, much like the grid's convex hull; beyond, it caves in towards them.
+_SCHEDULES = ((50.0, (0.5, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0)), (10.0, (1.0, 1.5, 2.5)), (30.0, (1.5, 2.5)))
+_DEEPEST_DENT = 0.9
+_ITERATIONS_PER_DENT = 100
 _FINEST_ANNEALED = 6  # finer grids lose nothing by rounding
 
 
@@ -39,12 +38,11 @@ def quantise(problem: Problem, run: Run, request: Request, bits: int, quantiser:
     request = request._replace(history=False)
     points = [run.point]
     if quantiser == "anneal" and bits <= _FINEST_ANNEALED:
-        points += [
-            run_polish(
-                problem, run.point, request, pulls, _ITERATIONS_PER_PULL, TOLERANCE, bits
-            ).point
-            for pulls in _SCHEDULES
-        ]
+        flat = 1 / ((2**bits - 1) ** 2 + 1)
+        for tau, dents in _SCHEDULES:
+            stages = [(tau, min(dent * flat, _DEEPEST_DENT)) for dent in dents]
+            settings = (stages, _ITERATIONS_PER_DENT, TOLERANCE, bits)
+            points.append(run_polish(problem, run.point, request, *settings).point)
     best = best_run(problem, [_on_grid(problem, point, request, bits) for point in points], request)
     return run._replace(point=best.point)
 
