@@ -12,7 +12,7 @@ from typing import Any, cast
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -23,6 +23,7 @@ from unfold_irs.core.checks import nearest_hint
 _PACKAGE = Path(__file__).parents[1]
 #: A wheel carries the configs inside the package; a checkout has them beside it.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_SECTIONS = ("scenario", "data", "model", "training", "trainer", "presets", "profile", "parts")
 _COMMAND = "UNFOLD_IRS_COMMAND"  # in the environment, so that launchers' workers see it too
 
 
@@ -63,6 +64,9 @@ def command() -> str:
 def resolved(config: DictConfig) -> dict[str, Any]:
     """Plain values, without the keys that only say where the config and the results are."""
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    for key in _SECTIONS:
+        if not isinstance(plain.get(key, {}), dict):
+            raise ValueError(f"{key}: expected keys and values, got {plain[key]!r}")
     return {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
 
 
@@ -105,8 +109,11 @@ def _short(error: BaseException) -> str:
     text = str(error).split("\nConfig search path")[0].split("\n    full_key")[0].strip()
     if unknown := re.match(r"Could not override '([^']+)'", text):
         files = "".join(path.read_text("utf-8") for path in CONFIG_DIR.rglob("*.yaml"))
-        hint = nearest_hint(unknown[1].split(".")[-1], re.findall(r"(?m)^ *(\w+):", files))
+        keys, words = re.findall(r"(?m)^ *(\w+):", files), unknown[1].split(".")
+        hint = nearest_hint(next((word for word in words if word not in keys), ""), keys)
         return f"{unknown[1]}: no such setting.{hint} --help lists them."
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}; expected key=value, with lists as key=[1,2]"
     if isinstance(error, HydraException) and isinstance(error.__cause__, OmegaConfBaseException):
         text += f": {str(error.__cause__).splitlines()[0]}"
     return text or type(error).__name__

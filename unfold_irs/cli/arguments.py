@@ -78,19 +78,20 @@ def read_user_config(name: str) -> dict[str, Any]:
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding).rstrip("\x1a")
         if "\0" in text:
             raise UnicodeError
     except UnicodeError:
         raise ValueError(f"{path}: not UTF-8 text; save the file as UTF-8") from None
     try:
         # OmegaConf's loader reads 1e-9 as a number and refuses a repeated key; PyYAML's does not.
-        config = OmegaConf.to_container(OmegaConf.load(io.StringIO(text.rstrip("\x1a"))))
+        is_mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode)
+        config = OmegaConf.to_container(OmegaConf.load(io.StringIO(text))) if is_mapping else None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
         hint = "; use spaces, not tabs" if "\\t" in str(error.problem) else ""
         raise ValueError(f"{path}, line {line}: {error.problem}{hint}") from None
-    except (yaml.YAMLError, OSError) as error:
+    except yaml.YAMLError as error:
         raise ValueError(f"{path}: not valid YAML ({error})") from None
     if not isinstance(config, dict) or not config:
         raise ValueError(f"{path}: expected YAML keys and values, such as 'draws: 50'")

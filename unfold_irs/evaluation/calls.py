@@ -114,7 +114,7 @@ class Call:
 
     def _takes_start(self) -> bool:
         """A second parameter gets the start if it has no default, or is called ``point``."""
-        second = list(self.parameters.values())[1:2]
+        second = [x for x in self.parameters.values() if x.name != "phase_bits"][1:2]
         positional = [x for x in second if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
         return any(x.default is x.empty or x.name == "point" for x in positional)
 

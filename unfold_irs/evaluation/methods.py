@@ -62,6 +62,11 @@ def configured_methods(config: dict[str, Any]) -> tuple[list[Method], list[str]]
         raise ValueError("methods: expected a list of names, and custom a mapping from names")
     if clash := custom.keys() & presets.keys():
         raise ValueError(f"custom.{min(clash)}: a preset has that name; choose another")
+    for section in ("presets", "custom"):
+        for name, entry in (config[section] or {}).items():
+            if not isinstance(entry, dict) or ("solver" in entry) == ("_target_" in entry):
+                hint = nearest_hint(name, presets.keys() - {name}) if section == "presets" else ""
+                raise ValueError(f"{section}.{name}: expected a solver or a _target_ key.{hint}")
     methods, notices = [], []
     for name in dict.fromkeys(map(str, [*names, *custom])):
         section = "presets" if name in presets else "custom"
@@ -69,8 +74,6 @@ def configured_methods(config: dict[str, Any]) -> tuple[list[Method], list[str]]
         if entry is None:
             hint = nearest_hint(name, presets) or f" Expected some of: {', '.join(presets)}."
             raise ValueError(f"methods: no preset {name!r}.{hint}")
-        if not isinstance(entry, dict) or ("solver" in entry) == ("_target_" in entry):
-            raise ValueError(f"{section}.{name}: expected either a solver or a _target_ key")
         if entry.get("requires") and importlib.util.find_spec(entry["requires"]) is None:
             notices.append(f"{name} is left out: it needs the package {entry['requires']}.")
             continue
@@ -134,11 +137,10 @@ def _of_target(name: str, entry: dict[str, Any], where: str) -> Method:
         function = instantiate(
             node, _partial_=entry.get("_partial_", not is_class), _convert_="all"
         )
+        inspect.signature(function)  # refuses an argument that the function does not have
     except Exception as error:  # importing runs the user's code
         cause = error.__cause__ or error
         raise ValueError(f"{where}: cannot build {node['_target_']}: {cause!r}") from error
-    if not callable(function):
-        raise ValueError(f"{where}: expected a callable, got {type(function).__name__}")
     if isinstance(function, torch.nn.Module):
         function.eval()
     if stored := entry.get("state_dict"):

@@ -15,7 +15,11 @@ MAX_BITS = 16
 QUANTISERS = ("anneal", "round")
 #: (tau, dents): gentle and abrupt schedules end on different phases. At a dent of 1 the circle is
 #: flat between grid points, much like the grid's convex hull; beyond, it caves in towards them.
-_SCHEDULES = ((50.0, (0.5, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0)), (10.0, (1.0, 1.5, 2.5)), (30.0, (1.5, 2.5)))
+_SCHEDULES = (
+    (50.0, (0.5, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0)),
+    (10.0, (1.0, 1.5, 2.5)),
+    (30.0, (1.5, 2.5)),
+)
 _DEEPEST_DENT = 0.9
 _ITERATIONS_PER_DENT = 100
 _FINEST_ANNEALED = 6  # finer grids lose nothing by rounding

@@ -1,0 +1,166 @@
+import codecs
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.channels.writers import write_mat5
+from tests.helpers import ROOT, TINY_EVALUATION, call, read_csv
+from unfold_irs import Scenario, solve
+from unfold_irs.cli.arguments import read_user_config
+
+pytestmark = pytest.mark.usefixtures("here")
+CONF = ROOT / "conf"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("evaluate drwas=3", "drwas: no such setting. Did you mean draws?"),
+        ("evaluate +drwas=3", "Did you mean draws?"),
+        ("evaluate scenario.num_tile=3", "Did you mean num_tiles?"),
+        ("evaluate sweep.num_tile=[3]", "Did you mean num_tiles?"),
+        ("evaluate sweep.num_tiles=[3,0]", "num_tiles: expected a whole number"),
+        ("evaluate sweep.num_tiles=3,4", "list"),
+        ("evaluate draws=many", "draws: expected a whole number"),
+        ("evaluate draws", "draws"),
+        ("evaluate draws=[1", "draws=[1"),
+        ("evaluate seed=${nothing}", "nothing"),
+        ("evaluate scenario=3", "scenario"),
+        ("evaluate data=3", "data"),
+        ("evaluate presets=3", "presets"),
+        ("evaluate profile=3", "profile"),
+        ("evaluate parts=3", "parts"),
+        ("evaluate experiment=papr", "paper"),
+        ("evaluate methods=[agp]", "no preset 'agp'"),
+        ("evaluate presets.apg.tua=1", "unknown key 'tua'"),
+        ("evaluate presets.agp.tau=1", "presets.agp"),
+        ("evaluate figures=[pie]", "figures: expected one of"),
+        ("evaluate data.path=absent.mat", "absent.mat: no such file"),
+        ("evaluate data.power=1", "data.path is not set"),
+        ("evaluate data.path=a.mat scenario.power_dbm=1", "no effect"),
+        ("evaluate weights=absent", "no such file: absent"),
+        ("evaluate config=absent.yaml", "no such file: absent.yaml"),
+        ("evaluate redraw=absent", "no such folder"),
+        ("train trainng.epochs=1", "Did you mean training?"),
+        ("train training.epochs=0", "training.epochs: expected"),
+        ("train model.stp_irs=1", "Did you mean step_irs?"),
+        ("train model=precondition", "preconditioned"),
+        ("train model=preconditioned scenario.num_tiles=9", "mix=null"),
+        ("train trainer.accelerator=abacus", "abacus"),
+        ("train data.path=absent.mat", "no such file"),
+    ],
+)
+def test_mistakes_get_a_short_message_and_leave_nothing(command, message, capsys, here):
+    with pytest.raises(SystemExit, match="1"):
+        call(*command.split())
+    error = capsys.readouterr().err
+    assert message in error and "Traceback" not in error and len(error.splitlines()) < 25
+    assert not list(here.iterdir())
+
+
+@pytest.mark.parametrize("path", sorted(CONF.glob("experiment/*.yaml")), ids=lambda path: path.stem)
+def test_every_experiment_runs(path):
+    config = yaml.safe_load(path.read_text())
+    shrink = [
+        "draws=2",
+        "max_iterations=2",
+        "figures=[]",
+        "profile.draws=0",
+        "threads=1",
+        "history=2",
+    ]
+    shrink += [
+        "sweep.num_tiles=[4]",
+        "sweep.num_antennas=[2]",
+        "sweep.power_dbm=[0]",
+        "sweep.max_iterations=[2]",
+    ]
+    call("evaluate", f"experiment={path.stem}", *shrink, "output_dir=out")
+    rows = read_csv("out/summary.csv")
+    assert {row["experiment"] for row in rows} == set(config.get("parts", [path.stem]))
+    assert {row["method"] for row in rows} >= set(config.get("methods", []))
+
+
+def test_the_default_evaluation_has_every_method():
+    call("evaluate", *TINY_EVALUATION, "max_iterations=20", "output_dir=out")
+    assert {row["method"] for row in read_csv("out/summary.csv")} >= {
+        *("refined", "preconditioned", "unfolded", "unfolded_untrained", "apg", "apg_20", "mm"),
+        *("random_irs", "no_irs"),
+    }
+
+
+def test_the_slurm_config_composes(capsys):
+    call(
+        "evaluate",
+        "hydra/launcher=slurm",
+        "hydra.launcher.partition=short",
+        "--cfg",
+        "hydra",
+        "-p",
+        "hydra.launcher",
+    )
+    launcher = yaml.safe_load(capsys.readouterr().out)
+    assert launcher["_target_"].endswith("SlurmLauncher") and launcher["cpus_per_task"] == 2
+
+
+def test_configs_agree_with_the_code():
+    common, presets, model = (
+        yaml.safe_load((CONF / f"{x}.yaml").read_text())
+        for x in ("common", "presets", "model/unfolded")
+    )
+    assert Scenario(**common["scenario"]) == Scenario()
+    assert list(common["scenario"]) == [field.name for field in fields(Scenario)]
+    assert presets["presets"]["unfolded_untrained"]["untrained"].items() <= model["model"].items()
+
+
+def test_a_matlab_file_from_the_command_line():
+    problem = Scenario(num_tiles=9).sample(3)
+    stored = {"Hd": problem.direct.conj() / 1e3, "G": problem.tx_irs, "Hr": problem.irs_user / 1e3}
+    write_mat5("my données, v2.mat", {name: x.numpy(force=True).T for name, x in stored.items()})
+    call(
+        "evaluate",
+        *(
+            "data.path=my données, v2.mat",
+            "data.names={direct:Hd,tx_irs:G}",
+            "data.names.irs_user=Hr",
+        ),
+        *(
+            "data.axes.direct=NKB",
+            "data.conjugate=[direct]",
+            "data.noise_power=1e-6",
+            "data.power_dbm=30",
+        ),
+        *("data.groups=[1,1,2,2]", "methods=[refined]", "figures=[]", "output_dir=2026"),
+    )
+    (row,) = read_csv("2026/summary.csv")
+    assert float(row["sum_rate"]) == pytest.approx(float(solve(problem).sum_rate.mean()), rel=1e-3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_yaml_as_editors_save_it(encoding, newline):
+    Path("c.yaml").write_bytes(
+        newline.join(["title: é", "data:", "  noise_power: 1e-9", ""]).encode(encoding)
+    )
+    assert read_user_config("c.yaml") == {"title": "é", "data": {"noise_power": 1e-9}}
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        ("title: é".encode("cp1252"), "save the file as UTF-8"),
+        ("draws: 1".encode("utf-16-le"), "save the file as UTF-8"),
+        (b"sweep:\n\tnum_tiles: [1]", "line 2.*tabs"),
+        (b"draws: 1\ndraws: 2", "line 2.*duplicate"),
+        (b"- 1", "expected YAML keys"),
+        (b"draws=3", "expected YAML keys"),
+        (codecs.BOM_UTF8, "expected YAML keys"),
+        (b"a: !!python/object/apply:os.getcwd []", "line 1"),
+    ],
+)
+def test_unusable_yaml_is_explained(contents, message):
+    Path("c.yaml").write_bytes(contents)
+    with pytest.raises(ValueError, match=message):
+        read_user_config("c.yaml")

@@ -1,0 +1,60 @@
+import html
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.helpers import TINY_EVALUATION, call, read_csv
+from unfold_irs.evaluation.figures import VIEWS
+from unfold_irs.evaluation.plan import FIGURES
+from unfold_irs.evaluation.style import styles
+from unfold_irs.evaluation.tables import Table, latex
+
+pytestmark = pytest.mark.usefixtures("here")
+LABEL = r"=1+1 <script>alert(1)</script> [bold] 50% $\x_{ & \input{a}$"
+
+
+def test_every_view_is_drawn_and_labels_stay_text(capsys):
+    config = {"title": LABEL, "presets": {"apg": {"label": LABEL}}, "sweep": {"power_dbm": [0, 9]}}
+    Path("mine.yaml").write_text(yaml.safe_dump(config))
+    call(
+        "evaluate",
+        *TINY_EVALUATION,
+        "config=mine.yaml",
+        "methods=[apg,unfolded]",
+        f"figures=[{','.join(FIGURES)}]",
+        "output_dir=out",
+    )
+    assert {path.name for path in Path("out/figures").iterdir()} == {
+        f"{name}.{kind}" for name in VIEWS for kind in ("pdf", "png")
+    }
+    page = Path("out/report.html").read_text("utf-8")
+    assert "<script" not in page and LABEL in html.unescape(page)
+    assert all(
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page)
+    )
+    assert page.count("<img") == len(VIEWS)
+    assert read_csv("out/summary.csv")[0]["label"] == f"'{LABEL}"
+    assert r"\input" not in Path("out/table.tex").read_text("utf-8")
+    assert LABEL in capsys.readouterr().out
+    assert (
+        len(read_csv("out/steps.csv")) == 2 * 20 * 3 and len(read_csv("out/curves.csv")) == 4 * 21
+    )
+
+
+def test_latex_escapes_every_special_character():
+    text = latex(Table("t", "c", ["Method"], [[r"[a]&%$#_{}~^\<|"]], set()))
+    assert (
+        r"{[}a]\&\%\$\#\_\{\}\textasciitilde{}\textasciicircum{}"
+        r"\textbackslash{}\textless{}\textbar{} \\" in text
+    )
+
+
+def test_a_method_keeps_its_look_and_differs_from_the_others_in_grey():
+    names = ["refined", "preconditioned", "unfolded", "apg", "apg_random", "mm", "mine", "yours"]
+    looks = styles(names)
+    assert looks["apg"] == styles(["apg"])["apg"]
+    assert len({(x["marker"], x["markerfacecolor"] == "none") for x in looks.values()}) == len(
+        names
+    )

@@ -1,0 +1,104 @@
+import ast
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, TINY_EVALUATION, TINY_TRAINING, read_csv
+
+MAY_IMPORT = {
+    "core": set(),
+    "kernels": set(),
+    "channels": {"core"},
+    "nn": {"core"},
+    "solvers": {"core", "nn", "kernels"},
+    "training": {"core", "channels", "nn", "runs"},
+    "evaluation": {"core", "channels", "nn", "solvers", "runs"},
+}
+
+
+def output_of(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_run_one_way(package):
+    trees = [
+        ast.parse(path.read_text("utf-8")) for path in (ROOT / "unfold_irs" / package).rglob("*.py")
+    ]
+    modules = {
+        node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)
+    }
+    assert {x.split(".")[1] for x in modules if x.startswith("unfold_irs.")} <= MAY_IMPORT[
+        package
+    ] | {package}
+
+
+def test_importing_loads_nothing_heavy():
+    loaded = output_of(
+        sys.executable, "-c", "import sys, unfold_irs; print(*sys.modules)", cwd=ROOT
+    ).split()
+    assert not {"lightning", "hydra", "numba", "matplotlib", "scipy", "h5py"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "gain"),
+    [("learned_start", 150, 0.5), ("denoiser", 80, 0.3), ("noisy_estimates", 30, 0.03)],
+)
+def test_examples_show_a_gain(name, steps, gain):
+    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps)
+    assert after > before + gain
+
+
+def test_the_wheel_runs_both_commands_outside_the_checkout(here):
+    source = here / "source"
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".*", "__pycache__", "outputs", "build", "*.egg-info"),
+    )
+    output_of(sys.executable, "-m", "build", "--no-isolation", "--outdir", here / "dist", source)
+    shutil.rmtree(source)
+    venv.create("clean", symlinks=True)
+    (wheel,) = Path("dist").glob("*.whl")
+    output_of(
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        "clean/bin/python",
+        "install",
+        "--no-deps",
+        "--no-index",
+        wheel,
+    )
+    (site,) = Path("clean").glob("lib/python*/site-packages")
+    # Borrows the dependencies; an editable install among them is not followed.
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    for folder in ("unfold_irs", "conf"):
+        expected = {
+            x.relative_to(ROOT / folder)
+            for x in (ROOT / folder).rglob("*.*")
+            if "__pycache__" not in x.parts
+        }
+        installed = site / "unfold_irs" / ("conf" if folder == "conf" else "")
+        assert not [path for path in expected if not (installed / path).exists()]
+
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    printed = output_of("clean/bin/unfold-irs-train", *TINY_TRAINING, env=environment)
+    assert "unfold-irs-evaluate weights=" in printed
+    options = ("methods=[preconditioned,unfolded]", "backend=torch", "output_dir=out")
+    output_of("clean/bin/unfold-irs-evaluate", *TINY_EVALUATION, *options, env=environment)
+    assert [row["method"] for row in read_csv("out/summary.csv")] == [
+        "preconditioned",
+        "unfolded",
+        "unfolded_local",
+    ]
