@@ -1,13 +1,15 @@
 import codecs
+import io
 from dataclasses import fields
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import yaml
 
 from tests.channels.writers import write_mat5
 from tests.helpers import ROOT, TINY_EVALUATION, call, read_csv
-from unfold_irs import Scenario, solve
+from unfold_irs import Scenario, save_problem, solve
 from unfold_irs.cli.arguments import read_user_config
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -145,6 +147,25 @@ def test_yaml_as_editors_save_it(encoding, newline):
         newline.join(["title: é", "data:", "  noise_power: 1e-9", ""]).encode(encoding)
     )
     assert read_user_config("c.yaml") == {"title": "é", "data": {"noise_power": 1e-9}}
+
+
+def test_yaml_pasted_from_a_web_page():
+    Path("c.yaml").write_text("sweep:\n  num_tiles: [1, 2]\n".replace(" ", "\xa0"), "utf-8")
+    assert read_user_config("c.yaml") == {"sweep": {"num_tiles": [1, 2]}}
+
+
+def test_a_terminal_without_unicode_still_gets_the_table():
+    with mock.patch("sys.stdout", io.TextIOWrapper(io.BytesIO(), "ascii")) as terminal:
+        call("evaluate", *TINY_EVALUATION, "methods=[apg]", "title=Café")
+        terminal.flush()
+    assert b"Caf?" in terminal.buffer.getvalue()
+
+
+def test_forgotten_noise_is_noted_beside_the_results(capsys):
+    save_problem("raw.npz", Scenario(num_tiles=4, noise_dbm_per_hz=-40).sample(2))
+    call("evaluate", "data.path=raw.npz", "methods=[apg]", "figures=[]", "output_dir=out")
+    assert "noise_power" in capsys.readouterr().err
+    assert "noise_power" in Path("out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

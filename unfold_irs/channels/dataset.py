@@ -9,6 +9,7 @@ from unfold_irs.core.checks import from_mapping, require_keys
 from unfold_irs.core.problem import Problem
 
 _LOADER_KEYS = tuple(inspect.signature(load_problem).parameters)
+_SPELLING = "\nOn the command line, write data.names.direct=Hd, data.axes.direct=NKB, data.power=1."
 
 
 def configured_problem(config: dict[str, Any]) -> Problem | None:
@@ -21,7 +22,11 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
                 f"scenario.{changed[0]}: has no effect on the file in data.path; "
                 "its power, groups and weights are set under data"
             )
-        return load_problem(**options)
+        try:
+            return load_problem(**options)
+        except ValueError as error:
+            hint = _SPELLING if "\nVariables:" in str(error) else ""
+            raise ValueError(f"{error}{hint}") from error
     if options:
         raise ValueError(
             f"data.{next(iter(options))}: describes a file, but data.path is not set; "

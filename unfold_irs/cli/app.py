@@ -1,11 +1,13 @@
 """What the two commands share: Hydra's set-up, and short messages in place of tracebacks."""
 
+import contextlib
+import io
 import os
 import re
 import shlex
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,20 +26,36 @@ _PACKAGE = Path(__file__).parents[1]
 #: A wheel carries the configs inside the package; a checkout has them beside it.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SECTIONS = ("scenario", "data", "model", "training", "trainer", "presets", "profile", "parts")
+_MULTIRUN_FLAGS = {"-m", "--multirun"}
 _COMMAND = "UNFOLD_IRS_COMMAND"  # in the environment, so that launchers' workers see it too
 
 
 def launch(task: Callable[[DictConfig], None], name: str, group: str) -> None:
     """Run ``task`` on the config ``name``. A user's file may choose from the config ``group``."""
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    multirun = bool(_MULTIRUN_FLAGS & set(sys.argv))
+    if not multirun:  # before Hydra adds a line of its own; a sweep goes on to its other jobs
+        task = _short_errors(wants_traceback)(task)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may not have every character
     arguments, environment = sys.argv, dict(os.environ)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints a traceback itself
     os.environ[_COMMAND] = f"{program(name)} {shlex.join(sys.argv[1:])}".strip()
     try:
-        with warnings.catch_warnings():
+        with _short_errors(wants_traceback), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            sys.argv = [sys.argv[0], *_hydra_arguments(sys.argv[1:], group)]
+            sys.argv = [sys.argv[0], *_hydra_arguments(sys.argv[1:], group, multirun)]
             hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+    finally:
+        sys.argv = arguments
+        os.environ.clear()
+        os.environ.update(environment)
+
+
+@contextlib.contextmanager
+def _short_errors(wants_traceback: bool) -> Iterator[None]:
+    try:
+        yield
     except (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
         if wants_traceback:
             raise
@@ -45,10 +63,6 @@ def launch(task: Callable[[DictConfig], None], name: str, group: str) -> None:
         raise SystemExit(1) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
-    finally:
-        sys.argv = arguments
-        os.environ.clear()
-        os.environ.update(environment)
 
 
 def program(name: str) -> str:
@@ -90,11 +104,10 @@ def say_how_to_resume(folder: Path) -> None:
     print(f"\nInterrupted. To carry on: {command()}{where}", file=sys.stderr)
 
 
-def _hydra_arguments(given: list[str], group: str) -> list[str]:
-    multirun = bool({"-m", "--multirun"} & set(given))
+def _hydra_arguments(given: list[str], group: str, multirun: bool) -> list[str]:
     # argparse wants the overrides next to each other.
     flags = ["--multirun"] * multirun
-    arguments = [prepared(x, multirun) for x in given if x not in ("-m", "--multirun")]
+    arguments = [prepared(x, multirun) for x in given if x not in _MULTIRUN_FLAGS]
     path = value_of("config", arguments)
     contents = read_user_config(str(path)) if path else {}
     if isinstance(contents.get(group), str):

@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: Text from a web page can have no-break spaces where YAML needs real ones.
+_PASTED_SPACES = re.compile(r"(?:^|[\r\n:,-])[ \xa0]+")
 _MAX_CONFIG_BYTES = 2**20
 
 
@@ -83,6 +86,7 @@ def read_user_config(name: str) -> dict[str, Any]:
             raise UnicodeError
     except UnicodeError:
         raise ValueError(f"{path}: not UTF-8 text; save the file as UTF-8") from None
+    text = _PASTED_SPACES.sub(lambda found: found[0].replace("\xa0", " "), text)
     try:
         # OmegaConf's loader reads 1e-9 as a number and refuses a repeated key; PyYAML's does not.
         is_mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode)

@@ -1,6 +1,7 @@
 """Where an evaluation's instances come from, and whether weights were trained for them."""
 
 import math
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -114,15 +115,17 @@ def configured_channels(
     require_choice("data.split", split, ("auto", "all", *SPLITS))
     draws = None if config["draws"] is None else require_count("draws", config["draws"])
     seed = require_count("seed", config["seed"], minimum=0)
-    scenario, stored = (
-        from_mapping(Scenario, "scenario", config["scenario"]),
-        configured_problem(config),
-    )
+    scenario = from_mapping(Scenario, "scenario", config["scenario"])
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        stored = configured_problem(config)
+    for doubt in doubts:  # now, and again beside the results
+        warnings.warn(doubt.message, stacklevel=1)
     if stored is None:
         count = draws or _SYNTHETIC_DRAWS
         return Channels(scenario, None, None, 0, count, seed, dtype or torch.complex64), []
 
-    mark, notices = fingerprint(stored), []
+    mark, notices = fingerprint(stored), [str(doubt.message) for doubt in doubts]
     files = [method.network.trained_on.get("file", {}) for method in methods if method.network]
     shares = [file["held_out"] for file in files if file.get("fingerprint") == mark]
     first, count = 0, len(stored)

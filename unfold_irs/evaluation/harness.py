@@ -97,7 +97,7 @@ def _run_chunk(
 def _notices(stop: Stop, call: Call) -> list[str]:
     method, notices = call.method, []
     if method.network and (outside := stop.channels.departures(method.network.trained_on)):
-        notices += [f"{method.label} runs outside its training scenario: {x}." for x in outside]
+        notices.append(f"{method.label} runs outside its training scenario: {'; '.join(outside)}.")
     if call.needs_rounding:
         notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
     return notices

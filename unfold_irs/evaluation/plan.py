@@ -76,7 +76,7 @@ class Plan:
 
 def make_plan(config: dict[str, Any]) -> Plan:
     """Check ``config``, and load what it names, before anything is written."""
-    require_keys("config", config, _KEYS)
+    config = require_keys("config", config, _KEYS) | {"title": config["title"] or config["name"]}
     require_choice("backend", config["backend"], BACKENDS)
     require_count("history", config["history"], minimum=0)
     require_count(
