@@ -14,6 +14,7 @@ from unfold_irs.solvers.apg import (
     TAU,
     TOLERANCE,
 )
+from unfold_irs.solvers.lbfgs import PHASE_SCALE
 
 
 class Answer(NamedTuple):
@@ -75,7 +76,8 @@ def numpy_apg(problem: Problem, start: Point, tau: float = TAU) -> Answer:
 def pymanopt_cg(problem: Problem, start: Point, tau: float = TAU) -> Answer:
     """Pymanopt's conjugate gradient on the power sphere times the unit circles.
 
-    It has the same smoothed objective and iteration cap as ``apg``, and analytic gradients.
+    It has the same smoothed objective and iteration cap as ``apg``, analytic gradients, and the
+    polish's scaling of the phases, without which it runs into the cap.
     """
     return _one_by_one(_conjugate_gradient, problem, start, tau)
 
@@ -159,7 +161,11 @@ def _conjugate_gradient(
     optimiser = pymanopt.optimizers.ConjugateGradient(
         max_iterations=MAX_ITERATIONS, min_gradient_norm=1e-4, verbosity=0
     )
-    task = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+
+    def rescale(_: Any, tangent: Any) -> Any:
+        return type(tangent)([tangent[0], PHASE_SCALE * len(tiles) * tangent[1]])
+
+    task = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient, preconditioner=rescale)
     first = [(beams / np.linalg.norm(beams)).ravel().view(float), tiles]
     result = optimiser.run(task, initial_point=first)
     return beams_of(result.point[0]), result.point[1], result.iterations

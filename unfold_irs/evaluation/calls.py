@@ -17,8 +17,8 @@ from unfold_irs.evaluation.methods import Method
 from unfold_irs.solvers import mm
 from unfold_irs.solvers.solve import METHODS, solve
 
-_QUICK_SECONDS = 0.1  # a call shorter than this is repeated, and the median counts
-_REPEATS = 7
+_ENOUGH_SECONDS = 0.3
+_MOST_REPEATS = 31
 
 
 class Conditions(NamedTuple):
@@ -75,18 +75,19 @@ class Call:
             with self._environment(0):
                 self(problem[0], 0, max_iterations=1)
 
-    def timed(self, problem: Problem, first: int) -> tuple[Any, float]:
-        """The answer, and the seconds that it took."""
+    def timed(self, problem: Problem, first: int, *, repeat: bool = True) -> tuple[Any, float]:
+        """The answer, and the seconds that it took: of a short call, the median of repeats."""
         if self.method.solver is None:
-            problem = copy.deepcopy(problem)  # the harness scores on channels nobody has touched
+            # The harness scores on channels that nobody has touched.
+            problem, repeat = copy.deepcopy(problem), False
         times: list[float] = []
         with self._environment(first):
-            while not times or (
-                self.method.solver and times[0] < _QUICK_SECONDS and len(times) < _REPEATS
-            ):
+            for _ in range(_MOST_REPEATS if repeat else 1):
                 began = time.perf_counter()
                 answer = self(problem, first)
                 times.append(time.perf_counter() - began)
+                if sum(times) > _ENOUGH_SECONDS:
+                    break
         return answer, statistics.median(times)
 
     def mean_history(self, problem: Problem, first: int, length: int) -> np.ndarray | None:

@@ -70,7 +70,7 @@ def _run_chunk(
     plan: Plan, stop: Stop, call: Call, seen: Problem, truth: Problem, first: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     method, config = call.method, plan.config
-    answer, seconds = call.timed(seen, first)
+    answer, seconds = call.timed(seen, first, repeat=first == stop.chunks[0][0])
     point = feasible_point(truth, answer, call.options["phase_bits"], snap=call.needs_rounding)
     arrays = scores(truth, point, answer) | {"instance": np.arange(first, first + len(truth))}
     if config["history"] and not stop.settings["estimation_error"]:
