@@ -172,6 +172,14 @@ def test_results_of_format_1_redraw():
     assert Path("old/figures/rate_vs_sweep.pdf").exists()
 
 
+def test_a_redraw_can_change_the_presentation():
+    evaluate("methods=[apg,no_irs]")
+    call("evaluate", "redraw=out", "baseline=no_irs", "figures=[distribution]", "title=Anew")
+    assert float(read_csv("out/summary.csv")[0]["difference"]) > 0
+    assert Path("out/figures/distribution.png").exists()
+    assert "<h1>Anew" in Path("out/report.html").read_text("utf-8")
+
+
 def test_separate_runs_merge():
     evaluate("scenario.power_dbm=10", folder="a")
     evaluate("scenario.power_dbm=20", "methods=[apg,no_irs]", folder="b")

@@ -84,6 +84,12 @@ def resolved(config: DictConfig) -> dict[str, Any]:
     return {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
 
 
+def given_keys(config: DictConfig) -> set[str]:
+    """The top-level keys that the user set, on the command line or in their file."""
+    typed = {re.split(r"[.=]", x.lstrip("+"))[0] for x in HydraConfig.get().overrides.task}
+    return typed | set(read_user_config(config.config) if config.config else ())
+
+
 def is_multirun() -> bool:
     """Whether this is one job of several."""
     return HydraConfig.get().mode == RunMode.MULTIRUN

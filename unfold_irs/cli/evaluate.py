@@ -21,11 +21,12 @@ class MergeJobs(Callback):
     """After a multirun, under any launcher, write one report on all its jobs."""
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        from unfold_irs.evaluation.run import merge_jobs
+        from unfold_irs.evaluation.results import subfolders_with_runs
+        from unfold_irs.evaluation.run import redraw
 
         folder = Path(config.hydra.sweep.dir)
         try:
-            _show(merge_jobs(folder, app.command()), folder)
+            _show(redraw(subfolders_with_runs(folder), folder, app.command()), folder)
         except (ValueError, OSError) as error:  # Hydra would turn it into a warning
             raise SystemExit(f"error: the jobs are saved, but not merged: {error}") from None
 
@@ -36,13 +37,14 @@ def _task(config: DictConfig) -> None:
     folder, settings = app.output_folder(config), app.resolved(config)
     parts, saved = settings.pop("parts"), settings.pop("redraw")
     try:
-        if isinstance(saved, list):
-            studies = run.merge([Path(str(x)).expanduser() for x in saved], folder, app.command())
-        elif saved is not None and "output_dir=" in app.command():
-            studies = run.merge([Path(str(saved)).expanduser()], folder, app.command())
-        elif saved is not None:
-            folder = Path(str(saved)).expanduser()
-            studies = run.redraw(folder)
+        if saved is not None:
+            given = app.given_keys(config)
+            sources = [
+                Path(str(x)).expanduser() for x in (saved if isinstance(saved, list) else [saved])
+            ]
+            folder = sources[0] if len(sources) == 1 and "output_dir" not in given else folder
+            look = {key: settings[key] for key in run.PRESENTATION if key in given}
+            studies = run.redraw(sources, folder, app.command(), look)
         elif parts:
             configs = {name: _part(name, overrides) for name, overrides in parts.items()}
             studies = run.evaluate_parts(configs, str(settings["title"]), folder, app.command())

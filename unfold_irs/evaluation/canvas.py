@@ -32,7 +32,7 @@ RC: dict[Any, Any] = {
 }
 _COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16
 _LEGEND_LINE_INCHES = 0.165
-_LABEL_CHARACTERS = 32
+_LABEL_CHARACTERS = 40
 
 
 def literal(text: str) -> str:
@@ -50,7 +50,9 @@ class Canvas:
         columns: int | None = None,
         height: float = 2.4,
         share_y: bool = False,
+        name_backends: bool = False,
     ) -> None:
+        self.name_backends = name_backends
         columns = columns or (len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3)
         rows = math.ceil(len(titles) / columns)
         size = (_COLUMN_INCHES if columns == 1 else _PAGE_INCHES, height * rows)
@@ -66,8 +68,9 @@ class Canvas:
         self, panel: Axes, cell: Cell, x: Iterable[Any], y: Iterable[Any], **changes: Any
     ) -> None:
         """A line in the style of ``cell``'s method."""
-        facts = cell.facts
-        self.labels[cell.method] = facts["label"]
+        label, backend = cell.facts["label"], cell.facts["backend"]
+        is_named = not self.name_backends or backend == "own" or backend in label.lower()
+        self.labels[cell.method] = label if is_named else f"{label}, {backend}"
         panel.plot(list(x), list(y), **self.styles[cell.method] | changes)
 
     def finish(self) -> Figure:
@@ -76,6 +79,7 @@ class Canvas:
         labels = [textwrap.fill(text, _LABEL_CHARACTERS) for text in self.labels.values()]
         longest = max(len(line) for label in labels for line in label.split("\n"))
         columns = max(1, min(len(labels), int(width / (0.45 + 0.048 * longest))))
+        columns = math.ceil(len(labels) / math.ceil(len(labels) / columns))  # equally long ones
         lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
         self.figure.set_size_inches(width, height + _LEGEND_LINE_INCHES * lines)
         handles = [Line2D([], [], **self.styles[method]) for method in self.labels]

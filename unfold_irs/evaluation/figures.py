@@ -40,7 +40,8 @@ def time_vs_sweep(study: Study, styles: Styles) -> Figure | None:
         return None
     whole = _panels(study, _finished(study), without=axis)
     short = _panels(study, [x for x in study.cells if x.facts["timing_only"]], without=axis)
-    canvas = Canvas([*whole, *short], styles, columns=min(3, len(whole)) if short else None)
+    columns = min(3, len(whole)) if short else None
+    canvas = Canvas([*whole, *short], styles, columns, name_backends=True)
     for panel, cells in zip(canvas.panels, [*whole.values(), *short.values()], strict=True):
         per_iteration = cells[0].facts["timing_only"]
         for series in _by_method(cells):
@@ -57,7 +58,7 @@ def time_vs_sweep(study: Study, styles: Styles) -> Figure | None:
 def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
     """Mean sum rate against wall time per instance, in a batch; bars are 95% intervals."""
     panels = _panels(study, _finished(study), without="max_iterations")
-    canvas = Canvas(list(panels), styles, height=2.6)
+    canvas = Canvas(list(panels), styles, height=2.6, name_backends=True)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
         for series in _by_method(cells):
             # Caps beyond a method's own end all repeat one run.
@@ -70,12 +71,12 @@ def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
 
 
 def rate_vs_layers(study: Study, styles: Styles) -> Figure | None:
-    """Mean sum rate after each layer or iteration."""
+    """Mean sum rate after each layer or iteration; of several starts, the best so far."""
     return _curves(study, styles, log=False)
 
 
 def convergence(study: Study, styles: Styles) -> Figure | None:
-    """Mean sum rate after each iteration. A curve ends where its last instance stops."""
+    """Mean sum rate after each iteration, until all instances stop; of several starts, the best."""
     return _curves(study, styles, log=True)
 
 

@@ -86,10 +86,7 @@ def make_plan(config: dict[str, Any]) -> Plan:
     )
     if config["save_solutions"] is not None:
         require_choice("save_solutions", config["save_solutions"], ("mat", "npz"))
-    if not isinstance(config["figures"], list):
-        raise ValueError(f"figures: expected a list, got {config['figures']!r}")
-    for figure in config["figures"]:
-        require_choice("figures", figure, FIGURES)
+    require_figures(config["figures"])
     methods, notices = configured_methods(config)
     if config["baseline"] not in (*config["presets"], *(method.name for method in methods)):
         raise ValueError(f"baseline: expected the name of a method, got {config['baseline']!r}")
@@ -105,6 +102,14 @@ def make_plan(config: dict[str, Any]) -> Plan:
     )
     stops = [_stop(config, channels, point) for point in points]
     return Plan(config, methods, stops, notices + about_channels)
+
+
+def require_figures(names: Any) -> None:
+    """Require a list of some of `FIGURES`."""
+    if not isinstance(names, list):
+        raise ValueError(f"figures: expected a list, got {names!r}")
+    for name in names:
+        require_choice("figures", name, FIGURES)
 
 
 def _sweep(section: Any) -> dict[str, list[Any]]:

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.harness import run_plan
-from unfold_irs.evaluation.plan import Plan, make_plan
+from unfold_irs.evaluation.plan import Plan, make_plan, require_figures
 from unfold_irs.evaluation.report import OUTPUTS, write_report
 from unfold_irs.evaluation.results import RECORD, Study, load_studies, subfolders_with_runs
 from unfold_irs.runs import claimed, read_record
 
-_PRESENTATION = ("title", "figures", "baseline")  # these change no saved number
+PRESENTATION = ("title", "figures", "baseline")  # these change no saved number
 
 
 def evaluate(config: dict[str, Any], folder: Path, command: str = "") -> list[Study]:
@@ -27,42 +27,45 @@ def evaluate_parts(
         folder / RECORD, {"title": title, "parts": list(plans)}, command, OUTPUTS, ("title",)
     ):
         for name, plan in plans.items():  # refuse a changed config before hours are spent
-            with claimed(folder / name / RECORD, plan.record(), command, OUTPUTS, _PRESENTATION):
+            with claimed(folder / name / RECORD, plan.record(), command, OUTPUTS, PRESENTATION):
                 pass
         for name, plan in plans.items():
             _carry_out(plan, folder / name, command)
         return _report(folder, title)
 
 
-def redraw(folder: Path) -> list[Study]:
-    """Present the results saved in ``folder`` again; jobs of a multirun there are merged."""
-    if not (folder / RECORD).exists():
-        return merge_jobs(folder)
-    config = read_record(folder / RECORD)["config"]
-    with claimed(folder / RECORD, config, "", OUTPUTS):
-        return _report(folder, str(config["title"]))
+def redraw(
+    sources: list[Path], folder: Path, command: str = "", look: dict[str, Any] | None = None
+) -> list[Study]:
+    """Present the results saved in or under ``sources`` as one report in ``folder``.
 
-
-def merge(sources: list[Path], folder: Path, command: str = "") -> list[Study]:
-    """One report in ``folder`` on the results saved in ``sources``."""
+    Args:
+        look: other values for the keys in `PRESENTATION`.
+    """
+    look = look or {}
+    require_figures(look.get("figures", []))
+    in_place = [x.resolve() for x in sources] == [folder.resolve()]
+    config = (
+        read_record(folder / RECORD)["config"] if in_place and (folder / RECORD).exists() else None
+    )
+    if in_place and config is None:
+        sources = subfolders_with_runs(folder) or sources
     studies = load_studies(sources)
-    title = str(studies[0].config["title"]) if len(studies) == 1 else "Merged results"
-    config = {
-        "title": title,
+    if "baseline" in look and all(x.method != look["baseline"] for s in studies for x in s.cells):
+        raise ValueError(f"baseline: expected a method of these results, got {look['baseline']!r}")
+    config = config or {
+        "title": studies[0].config["title"] if len(studies) == 1 else "Merged results",
         "merged": [os.path.relpath(x.resolve(), folder.resolve()) for x in sources],
     }
+    for study in studies:
+        study.config.update({k: v for k, v in look.items() if k != "title" or len(studies) == 1})
     with claimed(folder / RECORD, config, command, OUTPUTS, ("title", "merged")):
-        write_report(studies, folder, title)
+        write_report(studies, folder, str(look.get("title", config["title"])))
     return studies
 
 
-def merge_jobs(folder: Path, command: str = "") -> list[Study]:
-    """One report on the jobs of the multirun in ``folder``."""
-    return merge(subfolders_with_runs(folder) or [folder], folder, command)
-
-
 def _carry_out(plan: Plan, folder: Path, command: str) -> list[Study]:
-    with claimed(folder / RECORD, plan.record(), command, OUTPUTS, _PRESENTATION):
+    with claimed(folder / RECORD, plan.record(), command, OUTPUTS, PRESENTATION):
         run_plan(plan, folder)
         return _report(folder, str(plan.config["title"]))
 
