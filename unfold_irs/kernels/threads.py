@@ -5,13 +5,12 @@ times longer, and its thread pools are unsafe beside callers' own threads or aft
 """
 
 import functools
-import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-_PIECES_PER_THREAD = 6
+_LARGEST_PIECE = 64  # Ctrl-C gets in between pieces
 
 
 @functools.cache
@@ -23,20 +22,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _pieces(count: int, threads: int) -> list[tuple[int, int]]:
+    """Ever shorter ranges, so that threads end together though instances differ in cost."""
+    pieces, first = [], 0
+    while first < count:
+        share = count - first if threads == 1 else -((first - count) // (2 * threads))
+        last = first + min(share, _LARGEST_PIECE)
+        pieces.append((first, last))
+        first = last
+    return pieces
+
+
 def spread(kernel: Callable[..., None], count: int, threads: int, *arguments: Any) -> None:
     """Call ``kernel(first, last, *arguments)`` on pieces of ``range(count)``."""
     threads = min(threads, count)
     if count == 1:
         kernel(0, 1, *arguments)
         return
-    # Small pieces even out instances of unequal cost, and let Ctrl-C in between them.
-    size = min(-(-count // (threads * _PIECES_PER_THREAD)), 64)
-    firsts = itertools.count(0, size)
+    pieces = iter(_pieces(count, threads))
     stopped = False
 
     def work() -> None:
-        while not stopped and (first := next(firsts)) < count:
-            kernel(first, min(first + size, count), *arguments)
+        while not stopped and (piece := next(pieces, None)):
+            kernel(*piece, *arguments)
 
     helpers = [_pool().submit(work) for _ in range(threads - 1)]
     try:
