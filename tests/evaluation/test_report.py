@@ -51,6 +51,16 @@ def test_latex_escapes_every_special_character():
     )
 
 
+@pytest.mark.parametrize(("points", "methods"), [(1, 50), (1, 120), (10, 6), (51, 1), (3, 70)])
+def test_long_latex_tables_continue_and_lose_no_row(points, methods):
+    rows = [[f"row{i}"] for i in range(points * methods)]
+    text = latex(Table("t", "c", ["Method"], rows, set(range(methods, len(rows), methods))))
+    pages = [re.findall(r"row\d+", page) for page in text.split(r"\begin{table*}")[1:]]
+    assert [[name] for page in pages for name in page] == rows
+    assert max(map(len, pages)) <= 50
+    assert methods > 50 or all(len(page) % methods == 0 for page in pages)
+
+
 def test_a_method_keeps_its_look_and_differs_from_the_others_in_grey():
     names = ["refined", "preconditioned", "unfolded", "apg", "apg_random", "mm", "mine", "yours"]
     looks = styles(names)

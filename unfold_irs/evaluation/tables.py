@@ -22,6 +22,7 @@ _PROFILE = {
     "Warm-up (s)": "warm_up_s",
     "With compiling (s)": "compile_s",
 }
+_ROWS_PER_PAGE = 50
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -121,11 +122,30 @@ def print_study(study: Study) -> None:
 
 
 def latex(table: Table) -> str:
-    """A two-column float. It needs the booktabs package."""
+    """A two-column float for each page of ``table``.
 
+    It needs the booktabs package. With graphicx loaded, a table wider than the page shrinks.
+    """
+    floats, first = [], 0
+    while first < len(table.rows):
+        last = first + _ROWS_PER_PAGE
+        if last < len(table.rows):
+            last = max((i for i in table.breaks if first < i <= last), default=last)
+        page = table._replace(
+            caption="Continued." if first else table.caption,
+            rows=table.rows[first:last],
+            breaks={i - first for i in table.breaks if i > first},
+        )
+        floats.append(_latex_float(page))
+        first = last
+    return "\n".join(floats)
+
+
+def _latex_float(table: Table) -> str:
     def line(texts: list[str]) -> str:
         return " & ".join(map(_latex_text, texts)) + r" \\"
 
+    alignment = "".join("l" if text else "r" for text in table.is_text)
     body = [
         (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
     ]
@@ -134,13 +154,15 @@ def latex(table: Table) -> str:
             r"\begin{table*}[t]",
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             rf"\caption{{{_latex_text(table.title)}. {_latex_text(table.caption)}}}",
-            rf"\begin{{tabular}}{{{''.join('l' if text else 'r' for text in table.is_text)}}}",
+            rf"\sbox0{{\begin{{tabular}}{{{alignment}}}",
             r"\toprule",
             line(table.header),
             r"\midrule",
             *body,
             r"\bottomrule",
-            r"\end{tabular}",
+            r"\end{tabular}}",
+            r"\ifdefined\resizebox\ifdim\wd0>\linewidth",
+            r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0",
             r"\end{table*}",
             "",
         ]
