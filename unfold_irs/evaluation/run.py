@@ -44,16 +44,16 @@ def redraw(
     """
     look = look or {}
     require_figures(look.get("figures", []))
-    in_place = [x.resolve() for x in sources] == [folder.resolve()]
-    config = (
-        read_record(folder / RECORD)["config"] if in_place and (folder / RECORD).exists() else None
-    )
-    if in_place and config is None:
-        sources = subfolders_with_runs(folder) or sources
+    recorded = None
+    if [x.resolve() for x in sources] == [folder.resolve()]:
+        if (folder / RECORD).exists():
+            recorded = read_record(folder / RECORD)["config"]
+        else:  # jobs never merged: the new record has to name them, not its own folder
+            sources = subfolders_with_runs(folder) or sources
     studies = load_studies(sources)
     if "baseline" in look and all(x.method != look["baseline"] for s in studies for x in s.cells):
         raise ValueError(f"baseline: expected a method of these results, got {look['baseline']!r}")
-    config = config or {
+    config = recorded or {
         "title": studies[0].config["title"] if len(studies) == 1 else "Merged results",
         "merged": [os.path.relpath(x.resolve(), folder.resolve()) for x in sources],
     }

@@ -5,6 +5,7 @@ times longer, and its thread pools are unsafe beside callers' own threads or aft
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +27,8 @@ def _pieces(count: int, threads: int) -> list[tuple[int, int]]:
     """Ever shorter ranges, so that threads end together though instances differ in cost."""
     pieces, first = [], 0
     while first < count:
-        share = count - first if threads == 1 else -((first - count) // (2 * threads))
+        left = count - first
+        share = left if threads == 1 else math.ceil(left / (2 * threads))
         last = first + min(share, _LARGEST_PIECE)
         pieces.append((first, last))
         first = last
