@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.channels.writers import write_mat5
+from tests.files.writers import write_mat5
 from tests.helpers import ROOT, call, read_csv
 from unfold_irs import Scenario
 

@@ -16,10 +16,12 @@ MAY_IMPORT = {
     "core": set(),
     "kernels": set(),
     "channels": {"core"},
+    "files": {"core"},
     "nn": {"core"},
     "solvers": {"core", "nn", "kernels"},
-    "training": {"core", "channels", "nn", "runs"},
-    "evaluation": {"core", "channels", "nn", "solvers", "runs"},
+    "training": {"core", "channels", "files", "dataset", "nn"},
+    "evaluation": {"core", "channels", "files", "dataset", "nn", "solvers", "reporting"},
+    "reporting": {"core", "files"},
 }
 
 

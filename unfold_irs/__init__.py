@@ -1,13 +1,13 @@
 """Deep unfolding for IRS-assisted multigroup multicast beamforming."""
 
 from unfold_irs.channels.fading import with_estimation_error
-from unfold_irs.channels.files.load import load_problem
-from unfold_irs.channels.files.saved import load_solution, save_problem, save_solution
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import group_rates, sum_rate, user_rates
 from unfold_irs.core.solution import Solution
 from unfold_irs.core.starts import initial_point
+from unfold_irs.files.load import load_problem
+from unfold_irs.files.saved import load_solution, save_problem, save_solution
 from unfold_irs.nn.apg_layer import APGLayer
 from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
 from unfold_irs.nn.unfolded import UnfoldedAPG

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import yaml
 
-from tests.channels.writers import write_mat5
+from tests.files.writers import write_mat5
 from tests.helpers import ROOT, TINY_EVALUATION, call, read_csv
 from unfold_irs import Scenario, save_problem, solve
 from unfold_irs.cli.arguments import read_user_config

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unfold_irs.kernels.threads import spread
+from unfold_irs.kernels.simd.threads import spread
 
 
 @given(count=st.integers(1, 700), threads=st.integers(1, 9))

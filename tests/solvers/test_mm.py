@@ -7,7 +7,7 @@ from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import Point, Scenario, initial_point, solve
 from unfold_irs.core.algebra import inner
 from unfold_irs.core.rates import reception_at, smoothed_objective
-from unfold_irs.solvers.mm import MU, BeamMinoriser, ReflectionMinoriser, squarem
+from unfold_irs.solvers.methods.mm import MU, BeamMinoriser, ReflectionMinoriser, squarem
 
 
 @pytest.mark.parametrize("minoriser", [BeamMinoriser, ReflectionMinoriser])

@@ -21,8 +21,8 @@ class MergeJobs(Callback):
     """After a multirun, under any launcher, write one report on all its jobs."""
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        from unfold_irs.evaluation.results import subfolders_with_runs
         from unfold_irs.evaluation.run import redraw
+        from unfold_irs.files.results import subfolders_with_runs
 
         folder = Path(config.hydra.sweep.dir)
         try:
@@ -69,7 +69,7 @@ def _part(name: str, overrides: list[str]) -> dict[str, Any]:
 
 
 def _show(studies: list[Any], folder: Path) -> None:
-    from unfold_irs.evaluation.tables import print_study
+    from unfold_irs.reporting.tables import print_study
 
     for study in studies:
         print_study(study)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.solvers.apg import (
+from unfold_irs.solvers.lbfgs import PHASE_SCALE
+from unfold_irs.solvers.methods.apg import (
     FIRST_BEAM_STEP,
     MAX_HALVINGS,
     MAX_ITERATIONS,
@@ -14,7 +15,6 @@ from unfold_irs.solvers.apg import (
     TAU,
     TOLERANCE,
 )
-from unfold_irs.solvers.lbfgs import PHASE_SCALE
 
 
 class Answer(NamedTuple):

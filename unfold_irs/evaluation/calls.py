@@ -14,7 +14,7 @@ import torch
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import informed_point, random_point
 from unfold_irs.evaluation.methods import Method
-from unfold_irs.solvers import mm
+from unfold_irs.solvers.methods import mm
 from unfold_irs.solvers.solve import METHODS, solve
 
 _ENOUGH_SECONDS = 0.3

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from unfold_irs.channels.dataset import configured_problem
 from unfold_irs.channels.holdout import fingerprint, split_indices
 from unfold_irs.channels.mix import DRAWN_FIELDS
 from unfold_irs.channels.scenario import SPLITS, Scenario, dbm_to_watts
 from unfold_irs.core.checks import from_mapping, require_choice, require_count, require_number
 from unfold_irs.core.problem import Problem
+from unfold_irs.dataset import configured_problem
 from unfold_irs.evaluation.methods import Method
 
 _PRECISIONS = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from unfold_irs.channels.fading import with_estimation_error
-from unfold_irs.channels.files.saved import save_solution
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.solution import Solution
 from unfold_irs.evaluation.calls import Call
@@ -17,8 +16,9 @@ from unfold_irs.evaluation.methods import Method
 from unfold_irs.evaluation.plan import Plan, Stop
 from unfold_irs.evaluation.profiling import profile
 from unfold_irs.evaluation.progress import Tracker
-from unfold_irs.evaluation.results import chunk_path, read_chunk, write_chunk
 from unfold_irs.evaluation.scoring import feasible_point, scores
+from unfold_irs.files.results import chunk_path, read_chunk, write_chunk
+from unfold_irs.files.saved import save_solution
 
 
 def run_plan(plan: Plan, folder: Path) -> None:

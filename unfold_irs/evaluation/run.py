@@ -6,9 +6,9 @@ from typing import Any
 
 from unfold_irs.evaluation.harness import run_plan
 from unfold_irs.evaluation.plan import Plan, make_plan, require_figures
-from unfold_irs.evaluation.report import OUTPUTS, write_report
-from unfold_irs.evaluation.results import RECORD, Study, load_studies, subfolders_with_runs
-from unfold_irs.runs import claimed, read_record
+from unfold_irs.files.results import RECORD, Study, load_studies, subfolders_with_runs
+from unfold_irs.files.runs import claimed, read_record
+from unfold_irs.reporting.report import OUTPUTS, write_report
 
 PRESENTATION = ("title", "figures", "baseline")  # these change no saved number
 

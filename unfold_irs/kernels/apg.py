@@ -14,8 +14,6 @@ from unfold_irs.kernels.instance import (
     read_users,
     write_point,
 )
-from unfold_irs.kernels.jit import kernel, routine
-from unfold_irs.kernels.lanes import WIDTH, abs2, conj, load, real, total, zeros
 from unfold_irs.kernels.matrices import (
     Matrix,
     add_dots,
@@ -37,7 +35,9 @@ from unfold_irs.kernels.rates import (
     transmit,
     update_channel,
 )
-from unfold_irs.kernels.shared import release, share
+from unfold_irs.kernels.simd.jit import kernel, routine
+from unfold_irs.kernels.simd.lanes import WIDTH, abs2, conj, load, real, total, zeros
+from unfold_irs.kernels.simd.shared import release, share
 
 FIRST_BEAM_STEP = 1e-3
 MAX_HALVINGS = 40

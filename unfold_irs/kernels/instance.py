@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.kernels.jit import allocating, routine
-from unfold_irs.kernels.lanes import get, put
 from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, real_matrix
+from unfold_irs.kernels.simd.jit import allocating, routine
+from unfold_irs.kernels.simd.lanes import get, put
 
 #: direct [B, K, N], tx_irs [B, M, N], irs_user [B, K, M], groups [K], power [B], weights [G]
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]

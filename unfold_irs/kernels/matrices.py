@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from unfold_irs.kernels.jit import allocating, routine
-from unfold_irs.kernels.lanes import (
+from unfold_irs.kernels.simd.jit import allocating, routine
+from unfold_irs.kernels.simd.lanes import (
     WIDTH,
     abs2,
     conj,

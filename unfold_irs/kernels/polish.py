@@ -14,20 +14,6 @@ from unfold_irs.kernels.instance import (
     read_users,
     write_point,
 )
-from unfold_irs.kernels.jit import kernel, routine
-from unfold_irs.kernels.lanes import (
-    WIDTH,
-    abs2,
-    conj,
-    imag,
-    load,
-    pair,
-    real,
-    sqrt,
-    store,
-    total,
-    zeros,
-)
 from unfold_irs.kernels.matrices import (
     Matrix,
     clear,
@@ -48,7 +34,21 @@ from unfold_irs.kernels.rates import (
     transmit,
     update_channel,
 )
-from unfold_irs.kernels.shared import release, share
+from unfold_irs.kernels.simd.jit import kernel, routine
+from unfold_irs.kernels.simd.lanes import (
+    WIDTH,
+    abs2,
+    conj,
+    imag,
+    load,
+    pair,
+    real,
+    sqrt,
+    store,
+    total,
+    zeros,
+)
+from unfold_irs.kernels.simd.shared import release, share
 
 MEMORY = 10
 WINDOW = 10

@@ -6,20 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.kernels.instance import ATTENTION, INTERFERENCE, NATS, SCORE, SIGNAL, Instance
-from unfold_irs.kernels.jit import allocating, routine
-from unfold_irs.kernels.lanes import (
-    WIDTH,
-    abs2,
-    if_below,
-    imag,
-    load,
-    pair,
-    real,
-    sqrt,
-    store,
-    total,
-    zeros,
-)
 from unfold_irs.kernels.matrices import (
     Matrix,
     add_dots,
@@ -37,6 +23,20 @@ from unfold_irs.kernels.matrices import (
     substitute,
 )
 from unfold_irs.kernels.rates import attend, reflection_gradient, transmit, update_channel
+from unfold_irs.kernels.simd.jit import allocating, routine
+from unfold_irs.kernels.simd.lanes import (
+    WIDTH,
+    abs2,
+    if_below,
+    imag,
+    load,
+    pair,
+    real,
+    sqrt,
+    store,
+    total,
+    zeros,
+)
 from unfold_irs.kernels.starts import Systems
 
 (

@@ -12,7 +12,6 @@ from unfold_irs.kernels.instance import (
     read_users,
     write_point,
 )
-from unfold_irs.kernels.jit import kernel, routine
 from unfold_irs.kernels.matrices import (
     clear,
     complex_matrix,
@@ -23,7 +22,8 @@ from unfold_irs.kernels.matrices import (
 )
 from unfold_irs.kernels.preconditioned import State, layer, new_scratch
 from unfold_irs.kernels.rates import transmit, update_channel
-from unfold_irs.kernels.shared import release, share
+from unfold_irs.kernels.simd.jit import kernel, routine
+from unfold_irs.kernels.simd.shared import release, share
 from unfold_irs.kernels.starts import informed_start, new_systems
 
 

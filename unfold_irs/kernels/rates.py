@@ -17,8 +17,6 @@ from unfold_irs.kernels.instance import (
     read_point,
     read_users,
 )
-from unfold_irs.kernels.jit import kernel, routine
-from unfold_irs.kernels.lanes import WIDTH, abs2, conj, get, load, store, total, zeros
 from unfold_irs.kernels.matrices import (
     Matrix,
     add_dots,
@@ -27,7 +25,9 @@ from unfold_irs.kernels.matrices import (
     multiply,
     scale_columns,
 )
-from unfold_irs.kernels.shared import release, share
+from unfold_irs.kernels.simd.jit import kernel, routine
+from unfold_irs.kernels.simd.lanes import WIDTH, abs2, conj, get, load, store, total, zeros
+from unfold_irs.kernels.simd.shared import release, share
 
 NATS_PER_BIT = math.log(2)
 

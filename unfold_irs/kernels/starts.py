@@ -12,8 +12,6 @@ from unfold_irs.kernels.instance import (
     read_users,
     write_point,
 )
-from unfold_irs.kernels.jit import allocating, kernel, routine
-from unfold_irs.kernels.lanes import WIDTH, abs2, load, put, real, sqrt, store, total, zeros
 from unfold_irs.kernels.matrices import (
     Matrix,
     blend,
@@ -28,7 +26,9 @@ from unfold_irs.kernels.matrices import (
     to_unit_circle,
 )
 from unfold_irs.kernels.rates import reflection_gradient, update_channel
-from unfold_irs.kernels.shared import release, share
+from unfold_irs.kernels.simd.jit import allocating, kernel, routine
+from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, put, real, sqrt, store, total, zeros
+from unfold_irs.kernels.simd.shared import release, share
 
 ALIGNMENT_ROUNDS = 3
 

@@ -12,7 +12,7 @@ from torch import Tensor, from_numpy
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.kernels import apg, polish, race, rates, starts
 from unfold_irs.kernels.instance import Batch
-from unfold_irs.kernels.threads import spread
+from unfold_irs.kernels.simd.threads import spread
 from unfold_irs.nn.race import Entrants
 from unfold_irs.solvers.request import Request, Run
 

@@ -12,8 +12,9 @@ from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import project
 from unfold_irs.core.solution import Solution
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.solvers import apg, mm, preconditioned, quantised, references, refined, unfolded
+from unfold_irs.solvers import quantised
 from unfold_irs.solvers.backend import rates_at, use_kernels
+from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, unfolded
 from unfold_irs.solvers.request import Request, Run
 
 _ITERATIVE = ("max_iterations", "tolerance", "tau")

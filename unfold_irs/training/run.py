@@ -13,14 +13,14 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from unfold_irs.channels.dataset import configured_problem
 from unfold_irs.channels.mix import DRAWN_FIELDS, ScenarioMix
 from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_count, require_flag, require_keys
 from unfold_irs.core.newton_step import Knobs
+from unfold_irs.dataset import configured_problem
+from unfold_irs.files.runs import claimed
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
-from unfold_irs.runs import claimed
 from unfold_irs.training.data import Source, Stored, Synthetic
 from unfold_irs.training.module import Recipe, UnfoldingModule
 

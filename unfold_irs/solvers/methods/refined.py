@@ -11,7 +11,7 @@ from unfold_irs.nn.race import INFORMED, Entrants
 from unfold_irs.solvers.backend import rates_at
 from unfold_irs.solvers.lbfgs import continue_history, run_polish
 from unfold_irs.solvers.learned import layer_settings
-from unfold_irs.solvers.preconditioned import run_alone, run_race
+from unfold_irs.solvers.methods.preconditioned import run_alone, run_race
 from unfold_irs.solvers.request import Request, Run, default
 
 RANDOM_STARTS = 32

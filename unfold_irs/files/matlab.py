@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from unfold_irs.channels.files.variables import MAX_DEPTH, Budget, Cells, Refused
+from unfold_irs.files.variables import MAX_DEPTH, Budget, Cells, Refused
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

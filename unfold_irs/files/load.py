@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from unfold_irs.channels.files.catalogue import Catalogue, Source
-from unfold_irs.channels.files.layout import (
+from unfold_irs.core.checks import as_tensor, require_choice, require_keys, require_positive
+from unfold_irs.core.problem import Problem
+from unfold_irs.files.catalogue import Catalogue, Source
+from unfold_irs.files.layout import (
     LINKS,
     Layout,
     Stored,
@@ -17,10 +19,8 @@ from unfold_irs.channels.files.layout import (
     possible_layouts,
     to_the_letter,
 )
-from unfold_irs.channels.files.saved import MATLAB_AXES, check_version
-from unfold_irs.channels.files.variables import Budget, Refused
-from unfold_irs.core.checks import as_tensor, require_choice, require_keys, require_positive
-from unfold_irs.core.problem import Problem
+from unfold_irs.files.saved import MATLAB_AXES, check_version
+from unfold_irs.files.variables import Budget, Refused
 
 MAX_BYTES = 2 * 2**30
 _PLAUSIBLE_SNR_DB = (-20, 120)

@@ -3,10 +3,10 @@
 import inspect
 from typing import Any
 
-from unfold_irs.channels.files.load import load_problem
 from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_keys
 from unfold_irs.core.problem import Problem
+from unfold_irs.files.load import load_problem
 
 _LOADER_KEYS = tuple(inspect.signature(load_problem).parameters)
 _SPELLING = "\nOn the command line, write data.names.direct=Hd, data.axes.direct=NKB, data.power=1."

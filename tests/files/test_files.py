@@ -10,7 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.channels import writers
+from tests.files import writers
 from tests.helpers import FIXTURES, assert_close, gaussian_problem
 from unfold_irs import load_problem, load_solution, save_problem, save_solution, solve, sum_rate
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from unfold_irs.evaluation.results import Cell
+from unfold_irs.files.results import Cell
 
 RC: dict[Any, Any] = {
     "font.family": "serif",

@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from unfold_irs.kernels.jit import FAST_MATH
+from unfold_irs.kernels.simd.jit import FAST_MATH
 
 WIDTH = 8
 _INDEX = ir.IntType(32)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from unfold_irs.core.saving import atomically, require_format
-from unfold_irs.runs import dotted, read_record
+from unfold_irs.files.runs import dotted, read_record
 
 FORMAT_VERSION = 1
 RECORD = "config.yaml"

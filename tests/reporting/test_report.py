@@ -6,10 +6,10 @@ import pytest
 import yaml
 
 from tests.helpers import TINY_EVALUATION, call, read_csv
-from unfold_irs.evaluation.figures import VIEWS
 from unfold_irs.evaluation.plan import FIGURES
-from unfold_irs.evaluation.style import styles
-from unfold_irs.evaluation.tables import Table, latex
+from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.reporting.style import styles
+from unfold_irs.reporting.tables import Table, latex
 
 pytestmark = pytest.mark.usefixtures("here")
 LABEL = r"=1+1 <script>alert(1)</script> [bold] 50% $\x_{ & \input{a}$"

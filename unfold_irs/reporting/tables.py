@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from unfold_irs.evaluation.results import Study
-from unfold_irs.evaluation.statistics import summary_row
-from unfold_irs.evaluation.style import axis_title, value_text
+from unfold_irs.files.results import Study
+from unfold_irs.reporting.statistics import summary_row
+from unfold_irs.reporting.style import axis_title, value_text
 
 _CONDITIONS = ("start", "backend", "precision", "threads")
 _TEXT_COLUMNS = ("Method", "Start", "Backend", "Precision")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from unfold_irs.channels.files.layout import LINKS
-from unfold_irs.channels.files.readers import SUFFIXES, read_variables
-from unfold_irs.channels.files.variables import Budget, Variable
 from unfold_irs.core.checks import require_keys
+from unfold_irs.files.layout import LINKS
+from unfold_irs.files.readers import SUFFIXES, read_variables
+from unfold_irs.files.variables import Budget, Variable
 
 FilePath = str | os.PathLike[str]
 Source = FilePath | Sequence[FilePath] | Mapping[str, FilePath]

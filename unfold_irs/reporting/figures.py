@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from unfold_irs.evaluation.canvas import Canvas, literal, logarithmic
-from unfold_irs.evaluation.results import Cell, Study
-from unfold_irs.evaluation.statistics import mean_and_interval
-from unfold_irs.evaluation.style import axis_title, value_text
+from unfold_irs.files.results import Cell, Study
+from unfold_irs.reporting.canvas import Canvas, literal, logarithmic
+from unfold_irs.reporting.statistics import mean_and_interval
+from unfold_irs.reporting.style import axis_title, value_text
 
 Styles = dict[str, dict[str, Any]]
 RATE = "Sum rate (bit/s/Hz)"

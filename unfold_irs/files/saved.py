@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfold_irs.channels.files.catalogue import Catalogue, FilePath
-from unfold_irs.channels.files.variables import Budget
 from unfold_irs.core.problem import Problem, conform_point
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
+from unfold_irs.files.catalogue import Catalogue, FilePath
+from unfold_irs.files.variables import Budget
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "unfold_irs_format_version"

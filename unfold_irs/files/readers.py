@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from unfold_irs.channels.files.variables import MAX_DEPTH, Budget, Cells, Refused, Variable, flatten
+from unfold_irs.files.variables import MAX_DEPTH, Budget, Cells, Refused, Variable, flatten
 
 SUFFIXES = (".mat", ".npz", ".npy", ".h5", ".hdf5", ".pt", ".pth")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -33,11 +33,11 @@ def _read_tree(path: Path, budget: Budget) -> dict[str, Any]:
         if head.startswith(b"\x93NUMPY"):
             return {path.stem: _read_npy(file, path.stat().st_size, budget)}
     if _HDF5_SIGNATURE in (head[:8], head[512:]):
-        from unfold_irs.channels.files.hdf5 import read_hdf5
+        from unfold_irs.files.hdf5 import read_hdf5
 
         return read_hdf5(path, budget, matlab=head.startswith(b"MATLAB"))
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        from unfold_irs.channels.files.matlab import read_mat5
+        from unfold_irs.files.matlab import read_mat5
 
         return read_mat5(path, budget)
     if head.startswith(b"PK"):

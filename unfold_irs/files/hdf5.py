@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from unfold_irs.channels.files.variables import MAX_DEPTH, Budget, Cells
+from unfold_irs.files.variables import MAX_DEPTH, Budget, Cells
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _NODE_BYTES = 1024  # charged for each, so that a loop of references runs out of budget

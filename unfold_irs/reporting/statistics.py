@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from unfold_irs.evaluation.results import Cell, Study
+from unfold_irs.files.results import Cell, Study
 
 
 def mean_and_interval(values: np.ndarray) -> tuple[float, float | None]:

@@ -11,12 +11,12 @@ import matplotlib
 import yaml
 
 from unfold_irs.core.saving import atomically
-from unfold_irs.evaluation.canvas import RC
-from unfold_irs.evaluation.figures import VIEWS, Styles
-from unfold_irs.evaluation.results import Study
-from unfold_irs.evaluation.spreadsheets import write_spreadsheets
-from unfold_irs.evaluation.style import styles
-from unfold_irs.evaluation.tables import latex, study_tables
+from unfold_irs.files.results import Study
+from unfold_irs.reporting.canvas import RC
+from unfold_irs.reporting.figures import VIEWS, Styles
+from unfold_irs.reporting.spreadsheets import write_spreadsheets
+from unfold_irs.reporting.style import styles
+from unfold_irs.reporting.tables import latex, study_tables
 
 #: What a run writes beside its record.
 OUTPUTS = (

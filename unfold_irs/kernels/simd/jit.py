@@ -51,7 +51,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _LEAF: dict[str, Any] = _INNER | {"_nrt": False}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _REVISION = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 

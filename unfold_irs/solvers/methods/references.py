@@ -6,7 +6,7 @@ from torch import Tensor
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import effective_channel
 from unfold_irs.core.starts import random_point
-from unfold_irs.solvers import apg
+from unfold_irs.solvers.methods import apg
 from unfold_irs.solvers.request import Request, Run
 
 

@@ -1,0 +1,1 @@
+"""The compiler plumbing under the kernels: vectors, references, caching and threads."""
