@@ -19,6 +19,14 @@ TINY_TRAINING = (
     *("training.validation_batches=2", "model.num_layers=3", "trainer.log_every_n_steps=1"),
 )
 TINY_EVALUATION = ("draws=4", "scenario.num_tiles=9", "figures=[]", "threads=1")
+#: Arguments of Problem for each built-in goal, for three groups.
+GOALS = {
+    "sum": {},
+    "max_min": {"objective": "max_min"},
+    "floor": {"min_rate": [0.5, 1.0, 0.7]},
+    "max_min_floor": {"objective": "max_min", "min_rate": [0.0, 1.0, 0.7]},
+    "min_power": {"objective": "min_power", "min_rate": [0.5, 1.0, 0.7]},
+}
 
 
 def gaussian_problem(

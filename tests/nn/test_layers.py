@@ -15,7 +15,8 @@ from unfold_irs import (
     initial_point,
     sum_rate,
 )
-from unfold_irs.core.rates import reception_at, smoothed_objective
+from unfold_irs.core.objectives import smoothed_objective
+from unfold_irs.core.rates import reception_at
 
 LAYERS = {
     "apg": lambda: APGLayer(0.05, 0.3, 2.0, learn_steps=True, learn_tau=True),

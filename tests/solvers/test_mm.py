@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import Point, Scenario, initial_point, solve
 from unfold_irs.core.algebra import inner
-from unfold_irs.core.rates import reception_at, smoothed_objective
+from unfold_irs.core.objectives import smoothed_objective
+from unfold_irs.core.rates import reception_at
 from unfold_irs.solvers.methods.mm import MU, BeamMinoriser, ReflectionMinoriser, squarem
 
 

@@ -43,7 +43,7 @@ def test_batch_mates_do_not_matter(method, backend):
     start = initial_point(problem, "random")
     before = [x.clone() for x in start]
     options = {"backend": backend, "max_iterations": 8}
-    options |= {"tolerance": 0.05} if "tau" in METHODS[method][1] else {}
+    options |= {"tolerance": 0.05} if "tau" in METHODS[method].options else {}
     together = solve(problem, method, start, **options)
     for b in range(3):
         alone = solve(problem[b], method, Point(*(x[b : b + 1] for x in start)), **options)

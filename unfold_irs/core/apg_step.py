@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from unfold_irs.core.gradients import amplitude_gradient, beam_gradient, reflection_gradient
+from unfold_irs.core.gradients import beam_gradient, reflection_gradient
+from unfold_irs.core.objectives import amplitude_gradient
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project_beams, project_reflection
 from unfold_irs.core.rates import Reception, effective_channel, receive

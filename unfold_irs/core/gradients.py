@@ -1,20 +1,13 @@
-"""Closed-form gradients of the smoothed objective, in nats.
+"""The chain rule from the rates, in nats, back to the beams and the tiles.
 
 They are d/d(conj x), as in the paper. PyTorch's ``.grad`` is twice that.
 """
-
-import math
 
 from torch import Tensor
 
 from unfold_irs.core.algebra import adjoint, conj
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.rates import Reception, by_group
-
-
-def softmax_in_group(problem: Problem, scores: Tensor) -> Tensor:
-    """w_k = weight_g(k) times the softmax of ``scores`` within the group: [B, K] -> [B, K]."""
-    return (by_group(problem, scores, -math.inf).softmax(1) * problem.weights).sum(-1)
+from unfold_irs.core.rates import Reception
 
 
 def rate_slopes(problem: Problem, reception: Reception) -> Tensor:
@@ -22,13 +15,6 @@ def rate_slopes(problem: Problem, reception: Reception) -> Tensor:
     inverse_total = 1 / (reception.interference + reception.signal)
     harm = reception.signal * inverse_total / reception.interference
     return inverse_total[..., None].where(problem.membership, -harm[..., None])
-
-
-def amplitude_gradient(problem: Problem, reception: Reception, tau: Tensor | float) -> Tensor:
-    """D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), the gradient in Y: complex [B, K, G]."""
-    sharpness = tau[:, None] if isinstance(tau, Tensor) else tau
-    attention = softmax_in_group(problem, -sharpness * reception.nats)
-    return reception.amplitudes * (attention[..., None] * rate_slopes(problem, reception))
 
 
 def beam_gradient(channel: Tensor, in_amplitudes: Tensor) -> Tensor:

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, normalise, regularised_inverse
-from unfold_irs.core.gradients import softmax_in_group
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.rates import effective_channel, receive
+from unfold_irs.core.rates import effective_channel, receive, softmax_in_group
 
 CG_STEPS = 4
 GUARD = 1e-12
@@ -97,7 +96,7 @@ def _local_model(problem: Problem, amplitudes: Tensor, scores: Tensor, knobs: Kn
     mean_saturation = ((saturation[..., None] * own).sum(1) / size)[:, groups]
     standing = reception.nats / (mean_saturation + GUARD)
     scores = knobs.recall / (1 + knobs.recall) * scores - knobs.tau * standing
-    attention = softmax_in_group(problem, scores)
+    attention = softmax_in_group(problem, scores) * problem.weights[groups]
 
     floor = knobs.floor * (problem.weights / size)[groups]
     care = attention + floor + GUARD

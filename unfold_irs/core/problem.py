@@ -1,7 +1,8 @@
 """A batch of problem instances, and a candidate answer to it."""
 
 import copy
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,13 +10,18 @@ from torch import Tensor
 from unfold_irs.core.checks import (
     as_tensor,
     per_instance,
+    require_choice,
     require_finite,
     require_shape,
     require_values,
 )
 
+if TYPE_CHECKING:
+    from unfold_irs.core.projections import FeasibleSet
+
 _CHANNELS = ("direct", "tx_irs", "irs_user")
-_BATCHED = (*_CHANNELS, "power")
+_BATCHED = (*_CHANNELS, "power", "min_rate")
+_ARGUMENTS = (*_BATCHED, "groups", "weights", "objective", "feasible_set")
 
 
 class Point(NamedTuple):
@@ -38,6 +44,11 @@ class Problem:
         groups: [K], each user's group, numbered from 0, in any order.
         power: the budget P in watts, a number or [B].
         weights: [G], not negative; ones by default.
+        objective: ``"sum"``; ``"max_min"`` to maximise min_g R_g / weight_g; ``"min_power"`` for
+            the least |F|^2 that meets ``min_rate``, with ``power`` as the cap; or your own
+            differentiable ``function(problem, point)`` [B] to maximise.
+        min_rate: the least rate of each group in bit/s/Hz, a number, [G] or [B, G].
+        feasible_set: a `FeasibleSet` with your own projections.
 
     The problem is complex128 if any channel is in double precision, and complex64 otherwise.
 
@@ -53,6 +64,9 @@ class Problem:
         groups: Any,
         power: Any,
         weights: Any = None,
+        objective: "str | Callable[[Problem, Point], Tensor]" = "sum",
+        min_rate: Any = None,
+        feasible_set: "FeasibleSet | None" = None,
     ) -> None:
         self.direct, self.tx_irs, self.irs_user = _checked_channels(direct, tx_irs, irs_user)
         self.groups = _checked_groups(groups, self.num_users).to(self.device)
@@ -62,6 +76,10 @@ class Problem:
         ones = torch.ones(self.batch_size, dtype=self.direct.real.dtype, device=self.device)
         self.power = per_instance("power", power, ones).contiguous()
         self.weights = _checked_weights(weights, num_groups).to(ones).contiguous()
+        #: [B, G], or None.
+        self.min_rate = _checked_min_rate(min_rate, ones, num_groups)
+        self.objective, self.feasible_set = objective, feasible_set
+        _check_goal(self)
 
     @property
     def batch_size(self) -> int:
@@ -105,8 +123,8 @@ class Problem:
 
     @property
     def requires_grad(self) -> bool:
-        """Whether a channel, the power or the weights ask for a gradient."""
-        return any(tensor.requires_grad for tensor in vars(self).values())
+        """Whether a channel, the power, the weights or the targets ask for a gradient."""
+        return any(tensor.requires_grad for tensor in self._tensors().values())
 
     def __len__(self) -> int:
         return self.batch_size
@@ -115,7 +133,8 @@ class Problem:
         """Select instances by number, slice, index array or mask; the batch axis stays."""
         if not isinstance(index, slice):
             index = torch.as_tensor(index, device=self.device).reshape(-1)
-        selected = self._with({name: getattr(self, name)[index].contiguous() for name in _BATCHED})
+        batched = {name: x for name, x in self._tensors().items() if name in _BATCHED}
+        selected = self._with({name: x[index].contiguous() for name, x in batched.items()})
         if selected.batch_size == 0:
             raise ValueError(f"index: expected at least one of {len(self)} instances, got none")
         return selected
@@ -128,7 +147,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a checked copy with some of the constructor's arguments changed."""
-        current = {name: getattr(self, name) for name in (*_BATCHED, "groups", "weights")}
+        current = {name: getattr(self, name) for name in _ARGUMENTS}
         return Problem(**(current | changes))
 
     def to(self, *args: Any, **kwargs: Any) -> "Problem":
@@ -136,14 +155,17 @@ class Problem:
         target = self.power.new_empty(0).to(*args, **kwargs).real
         if target.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype: expected complex64 or complex128, got {target.dtype}")
-        moved = {name: tensor.to(target.device) for name, tensor in vars(self).items()}
+        moved = {name: tensor.to(target.device) for name, tensor in self._tensors().items()}
         cast = {name: moved[name].to(target.dtype.to_complex()) for name in _CHANNELS}
-        cast |= {name: moved[name].to(target.dtype) for name in ("power", "weights")}
+        cast |= {name: x.to(target.dtype) for name, x in moved.items() if x.is_floating_point()}
         return self._with(moved | cast)
 
     def detach(self) -> "Problem":
         """Return the same instances outside the autograd graph."""
-        return self._with({name: tensor.detach() for name, tensor in vars(self).items()})
+        return self._with({name: tensor.detach() for name, tensor in self._tensors().items()})
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def _with(self, tensors: dict[str, Tensor]) -> "Problem":
         other = copy.copy(self)
@@ -228,3 +250,31 @@ def _checked_weights(value: Any, num_groups: int) -> Tensor:
     require_values("weights", weights, "finite values >= 0", lambda w: w.isfinite() & (w >= 0))
     require_values("weights", weights.max(), "at least one positive weight", lambda w: w > 0)
     return weights
+
+
+def _checked_min_rate(value: Any, like: Tensor, num_groups: int) -> Tensor | None:
+    if value is None:
+        return None
+    rates, shape = as_tensor("min_rate", value), (len(like), num_groups)
+    if rates.is_complex() or rates.dtype == torch.bool:
+        raise ValueError(f"min_rate: expected real numbers, got {rates.dtype}")
+    if tuple(rates.shape) not in ((), shape[1:], (1, num_groups), shape):
+        raise ValueError(
+            f"min_rate: expected a number, shape [G] = [{num_groups}] or [B, G] = {list(shape)}, "
+            f"got {list(rates.shape)}"
+        )
+    rates = rates.to(like)
+    require_values("min_rate", rates, "finite values >= 0", lambda r: r.isfinite() & (r >= 0))
+    return rates.expand(shape).contiguous()
+
+
+def _check_goal(problem: Problem) -> None:
+    from unfold_irs.core import objectives  # which is written in terms of Problem
+
+    if not callable(problem.objective):
+        require_choice("objective", problem.objective, objectives.OBJECTIVES)
+    own = problem.feasible_set
+    methods = (getattr(own, name, None) for name in ("project_beams", "project_reflection"))
+    if own is not None and (isinstance(own, type) or not all(map(callable, methods))):
+        raise ValueError(f"feasible_set: expected an instance of a FeasibleSet, got {own!r}")
+    objectives.objective_of(problem).check(problem)

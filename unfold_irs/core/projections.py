@@ -22,8 +22,45 @@ def project_reflection(reflection: Tensor) -> Tensor:
     return scaled * abs2(scaled).rsqrt()
 
 
+class FeasibleSet:
+    """The paper's constraints, |F|^2 <= P and |theta_m| = 1, as two differentiable projections.
+
+    For other constraints, override either method and pass an instance to `Problem` as
+    ``feasible_set``. A feasible point has to come back unchanged.
+    """
+
+    def project_beams(self, problem: Problem, beamformers: Tensor) -> Tensor:
+        """The feasible beams nearest to ``beamformers``, complex [B, N, G] in sqrt(watt)."""
+        return project_beams(beamformers, problem.power)
+
+    def project_reflection(self, problem: Problem, reflection: Tensor) -> Tensor:
+        """The feasible tile coefficients nearest to ``reflection``, complex [B, M]."""
+        return project_reflection(reflection)
+
+
+_PAPERS_SET = FeasibleSet()
+
+
+def feasible_set_of(problem: Problem) -> FeasibleSet:
+    """The constraints of ``problem``."""
+    return _PAPERS_SET if problem.feasible_set is None else problem.feasible_set
+
+
+def has_power_budget(problem: Problem) -> bool:
+    """Whether the total power is the only limit on the beams."""
+    method = feasible_set_of(problem).project_beams
+    return getattr(method, "__func__", None) is FeasibleSet.project_beams
+
+
+def load_of(problem: Problem, beamformers: Tensor) -> Tensor:
+    """|f_g|^2 / P, each group's share of the budget: [B, N, G] -> [B, G]."""
+    return abs2(beamformers).sum(1) / problem.power[:, None]
+
+
 def project(problem: Problem, point: Point) -> Point:
-    """The feasible point nearest to ``point``."""
+    """The point of the problem's feasible set that is nearest to ``point``."""
+    constraints = feasible_set_of(problem)
     return Point(
-        project_beams(point.beamformers, problem.power), project_reflection(point.reflection)
+        constraints.project_beams(problem, point.beamformers),
+        constraints.project_reflection(problem, point.reflection),
     )

@@ -1,4 +1,4 @@
-"""The objective. Public rates are in bit/s/Hz; the smoothed objective is in nats."""
+"""What the users receive, and their rates: in bit/s/Hz where public, and in nats inside."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,17 @@ class Reception(NamedTuple):
 
     amplitudes: Tensor  #: Y = Z F, complex [B, K, G]
     signal: Tensor  #: |Y_k,g(k)|^2, [B, K]
-    interference: Tensor  #: I_k = 1 + sum over l != g(k) of |Y_kl|^2, [B, K]
+    leakage: Tensor  #: the sum over l != g(k) of |Y_kl|^2, [B, K]
+
+    @property
+    def gains(self) -> Tensor:
+        """|Y|^2, [B, K, G]."""
+        return abs2(self.amplitudes)
+
+    @property
+    def interference(self) -> Tensor:
+        """I_k = 1 + leakage, [B, K]."""
+        return 1 + self.leakage
 
     @property
     def nats(self) -> Tensor:
@@ -32,10 +42,13 @@ def effective_channel(problem: Problem, reflection: Tensor) -> Tensor:
 
 def receive(problem: Problem, amplitudes: Tensor) -> Reception:
     """Split Y [B, K, G] into each user's signal and interference."""
-    powers = abs2(amplitudes)
+    return Reception(amplitudes, *split_gains(problem, abs2(amplitudes)))
+
+
+def split_gains(problem: Problem, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's signal and leakage [B, K], from |Y|^2 [B, K, G]."""
     # Summed directly: total minus signal cancels in single precision at high SNR.
-    interference = 1 + (powers * ~problem.membership).sum(-1)
-    return Reception(amplitudes, (powers * problem.membership).sum(-1), interference)
+    return (gains * problem.membership).sum(-1), (gains * ~problem.membership).sum(-1)
 
 
 def reception_at(problem: Problem, point: Point) -> Reception:
@@ -53,16 +66,19 @@ def worst_in_group(problem: Problem, rates: Tensor) -> Tensor:
     return by_group(problem, rates, math.inf).amin(1)
 
 
-def true_objective(problem: Problem, reception: Reception) -> Tensor:
+def softmax_in_group(problem: Problem, scores: Tensor) -> Tensor:
+    """The softmax of ``scores`` within each group: [B, K] -> [B, K]."""
+    return by_group(problem, scores, -math.inf).softmax(1).sum(-1)
+
+
+def worst_ratio(rates: Tensor, shares: Tensor) -> Tensor:
+    """min_g rates_g / shares_g over the groups with a positive share: [B, G] -> [B]."""
+    return (rates / shares.where(shares > 0, 1)).where(shares > 0, math.inf).amin(1)
+
+
+def weighted_sum(problem: Problem, reception: Reception) -> Tensor:
     """sum_g weight_g min_{k in g} R_k, [B], in bit/s/Hz."""
     return (worst_in_group(problem, reception.nats) * problem.weights).sum(-1) / NATS_PER_BIT
-
-
-def smoothed_objective(problem: Problem, reception: Reception, tau: Tensor | float) -> Tensor:
-    """sum_g weight_g (-1/tau) logsumexp_{k in g}(-tau R_k), [B], in nats; tau a number or [B]."""
-    sharpness = tau[:, None] if isinstance(tau, Tensor) else tau
-    soft_minimum = -by_group(problem, -sharpness * reception.nats, -math.inf).logsumexp(1)
-    return (soft_minimum / sharpness * problem.weights).sum(-1)
 
 
 def user_rates(problem: Problem, point: Point) -> Tensor:
@@ -77,4 +93,4 @@ def group_rates(problem: Problem, point: Point) -> Tensor:
 
 def sum_rate(problem: Problem, point: Point) -> Tensor:
     """sum_g weight_g min_{k in g} R_k with the true minimum: [B], bit/s/Hz, differentiable."""
-    return true_objective(problem, reception_at(problem, conform_point(problem, point)))
+    return weighted_sum(problem, reception_at(problem, conform_point(problem, point)))

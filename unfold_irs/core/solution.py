@@ -1,10 +1,15 @@
 """What a solver returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from unfold_irs.core.algebra import abs2
 from unfold_irs.core.problem import Point
+
+_DERIVED: Any = None
 
 
 @dataclass(frozen=True)
@@ -21,11 +26,16 @@ class Solution:
         iterations: int64 [B], iterations or layers on the way to the answer.
         converged: bool [B], whether the stopping rule was met. An unrolled network has none,
             and reports False.
-        history: [B, T + 1], the sum rate at the start and after each iteration, if asked for.
-            An instance that stopped early repeats its last value.
+        history: [B, T + 1], the objective at the start and after each iteration, if asked for.
+            An instance that stopped early repeats its last value. While a target is missed, a
+            rate shows as 0, and a power as the cap.
         method: the solver's name.
         start: ``"informed"``, ``"random"`` or ``"given"``.
         backend: ``"torch"`` or ``"numba"``, whichever ran.
+        objective: [B], the value of the problem's objective: bit/s/Hz, or watts for ``min_power``.
+        power: [B], |F|^2 in watts.
+        feasible: bool [B], whether every group has its ``min_rate``, to 1e-3 bit/s/Hz. Where it
+            is false, the point is the one found that comes nearest, in proportion to the targets.
     """
 
     beamformers: Tensor
@@ -39,6 +49,18 @@ class Solution:
     method: str
     start: str
     backend: str
+    objective: Tensor = _DERIVED
+    power: Tensor = _DERIVED
+    feasible: Tensor = _DERIVED
+
+    def __post_init__(self) -> None:
+        # What is left out is that of the sum objective without targets.
+        if self.objective is None:
+            object.__setattr__(self, "objective", self.sum_rate)
+        if self.power is None:
+            object.__setattr__(self, "power", abs2(self.beamformers).sum((1, 2)))
+        if self.feasible is None:
+            object.__setattr__(self, "feasible", torch.ones_like(self.sum_rate, dtype=torch.bool))
 
     @property
     def point(self) -> Point:

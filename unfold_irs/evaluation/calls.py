@@ -42,7 +42,7 @@ class Call:
             return
         if method.solver == "mm" and "backend" not in method.options:
             self.options["backend"] = "torch"
-        if settings["max_iterations"] and "max_iterations" in METHODS[method.solver][1]:
+        if settings["max_iterations"] and "max_iterations" in METHODS[method.solver].options:
             self.options.setdefault("max_iterations", settings["max_iterations"])
         if method.weights not in ("", "shipped"):
             self.options["weights"] = method.network

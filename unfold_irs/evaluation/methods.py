@@ -94,7 +94,7 @@ def _label(name: str, entry: dict[str, Any]) -> str:
 def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     solver = entry["solver"]
     require_choice(f"{where}.solver", solver, METHODS)
-    options = (*_COMMON_OPTIONS, *METHODS[solver][1])
+    options = (*_COMMON_OPTIONS, *METHODS[solver].options)
     untrained = ("untrained",) * (solver in _WEIGHTS_OF)
     require_keys(where, entry, ("solver", "label", "timing_only", *untrained, *options))
     method = Method(

@@ -95,7 +95,9 @@ def load_problem(
             channel /= np.sqrt(noise)[:, None]
         channels[link] = channel.conj() if link in conjugated else channel
     try:
-        problem = Problem(**channels, groups=labels, power=watts, weights=weights)
+        problem = Problem(
+            channels["direct"], channels["tx_irs"], channels["irs_user"], labels, watts, weights
+        )
     except ValueError as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
     _warn_of_odd_snr(problem, catalogue.title)

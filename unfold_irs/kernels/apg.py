@@ -27,11 +27,11 @@ from unfold_irs.kernels.matrices import (
     scale_columns,
     to_unit_circle,
 )
+from unfold_irs.kernels.objectives import smoothed
 from unfold_irs.kernels.rates import (
     amplitude_gradient,
     receive,
     reflection_gradient,
-    smoothed,
     transmit,
     update_channel,
 )

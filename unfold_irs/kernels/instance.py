@@ -13,50 +13,72 @@ from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, real_matr
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import get, put
 
-#: direct [B, K, N], tx_irs [B, M, N], irs_user [B, K, M], groups [K], power [B], weights [G]
-Batch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+#: direct [B, K, N], tx_irs [B, M, N], irs_user [B, K, M], groups [K], power [B], weights [G],
+#: min_rate [B or 0, G], and the objective's place in `GOALS`
+Batch = tuple[
+    np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int
+]
+Vector = np.ndarray  # float64
+
+GOALS = ("sum", "max_min", "min_power")
+SUM, MAX_MIN, MIN_POWER = range(len(GOALS))
+NATS_PER_BIT = math.log(2)
+MARGIN = 1e-5
 
 
 class Instance(NamedTuple):
     """The channels of the served users, and what they receive at the current point."""
 
-    counts: np.ndarray  # served users, served groups, tiles
+    counts: np.ndarray  # served users, served groups, tiles, then GOAL and FLOORS
     direct: Matrix  # [K, N]
     tx_irs: Matrix  # [N, M], transposed
     irs_user: Matrix  # [K, M]
     own: Matrix  # [K, G], 1 where the user is in the group
     group: np.ndarray  # [K]
-    weight: np.ndarray  # [G]
+    weight: Vector  # [G]
+    heaviest: Vector  # [1], the largest weight, served or not
+    share: Vector  # [G], the proportions of max_min and min_power
+    target: Vector  # [G], nats
+    target_sinr: Vector  # [G], with the margin
+    load: Vector  # [1], the beams' power; kept for min_power only
+    worst: Vector  # [G], nats
     channel: Matrix  # Z [K, N]
     amplitudes: Matrix  # Y [K, G]
     illumination: Matrix  # [G, M], (tx_irs F)^T
     tile_scratch: Matrix  # [max(K, N), M]
-    users: np.ndarray  # [5, K]: see the row names below
+    users: np.ndarray  # [6, K]: see the row names below
     group_scratch: np.ndarray  # [2, G]
 
 
-SIGNAL, INTERFERENCE, NATS, SCORE, ATTENTION = range(5)
+SIGNAL, LEAKAGE, INTERFERENCE, NATS, SCORE, ATTENTION = range(6)
+GOAL, FLOORS = 3, 4
 
 
 @allocating
 def new_instance(batch: Batch) -> Instance:
     """Room for any one instance of ``batch``."""
-    direct, tx_irs, _, _, like, weights = batch
+    direct, tx_irs, _, _, like, weights, _, _ = batch
     _, users, antennas = direct.shape
     tiles, groups = tx_irs.shape[1], len(weights)
     return Instance(
-        np.zeros(3, np.int64),
+        np.zeros(5, np.int64),
         complex_matrix(users, antennas, like),
         complex_matrix(antennas, tiles, like),
         complex_matrix(users, tiles, like),
         real_matrix(users, groups, like),
         np.zeros(users, np.int64),
-        np.zeros((1, groups), np.float64)[0],
+        np.zeros(groups),
+        np.zeros(1),
+        np.zeros(groups),
+        np.zeros(groups),
+        np.zeros(groups),
+        np.ones(1),
+        np.zeros(groups),
         complex_matrix(users, antennas, like),
         complex_matrix(users, groups, like),
         complex_matrix(groups, tiles, like),
         complex_matrix(max(users, antennas), tiles, like),
-        np.zeros((5, users), np.float64),
+        np.zeros((6, users), np.float64),
         np.zeros((2, groups), np.float64),
     )
 
@@ -71,16 +93,34 @@ def read_feed(batch: Batch, index: int, it: Instance) -> None:
 
 
 @routine
+def read_goal(batch: Batch, index: int, served: np.ndarray, it: Instance) -> None:
+    """Take the objective, and the weights and targets of the ``served`` groups."""
+    weights, min_rate, goal = batch[5], batch[6], batch[7]
+    it.counts[GOAL], it.counts[FLOORS] = goal, len(min_rate) > 0 and goal != MIN_POWER
+    column, heaviest, largest = 0, 0.0, 0.0
+    for g in range(len(weights)):
+        target = min_rate[index, g] * NATS_PER_BIT if len(min_rate) else 0.0
+        proportion = target if goal == MIN_POWER else float(weights[g])
+        heaviest, largest = max(heaviest, float(weights[g])), max(largest, proportion)
+        if served[g]:
+            it.weight[column], it.share[column], it.target[column] = weights[g], proportion, target
+            it.target_sinr[column] = math.expm1(target * (1 + MARGIN)) if target else 0.0
+            column += 1
+    it.heaviest[0] = heaviest
+    for g in range(column):
+        it.share[g] /= largest
+
+
+@routine
 def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> None:
     """Take the users of the ``served`` groups (bool [G]) of instance ``index``."""
-    direct, _, irs_user, groups, power, weights = batch
+    direct, _, irs_user, groups, power, weights, _, _ = batch
     amplitude = np.sqrt(power[index])
     clear(it.own)
     row = column = 0
     for g in range(len(weights)):
         if not served[g]:
             continue
-        it.weight[column] = weights[g]
         for k in range(len(groups)):
             if groups[k] == g:
                 it.group[row] = column
@@ -93,6 +133,7 @@ def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> No
                 row += 1
         column += 1
     it.counts[0], it.counts[1], it.counts[2] = row, column, irs_user.shape[2]
+    read_goal(batch, index, served, it)
 
 
 @routine

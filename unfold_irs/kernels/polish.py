@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.kernels.instance import (
+    NATS_PER_BIT,
     Batch,
     Instance,
     new_instance,
@@ -26,11 +27,10 @@ from unfold_irs.kernels.matrices import (
     real_matrix,
     to_unit_circle,
 )
+from unfold_irs.kernels.objectives import smoothed
 from unfold_irs.kernels.rates import (
-    NATS_PER_BIT,
     amplitude_gradient,
     reflection_gradient,
-    smoothed,
     transmit,
     update_channel,
 )
@@ -188,6 +188,7 @@ def polish(
     first: int,
     last: int,
     batch: Batch,
+    everyone: np.ndarray,
     beamformers: np.ndarray,
     reflection: np.ndarray,
     stages: np.ndarray,

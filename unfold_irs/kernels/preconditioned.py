@@ -22,7 +22,8 @@ from unfold_irs.kernels.matrices import (
     scale_columns,
     substitute,
 )
-from unfold_irs.kernels.rates import attend, reflection_gradient, transmit, update_channel
+from unfold_irs.kernels.objectives import attend
+from unfold_irs.kernels.rates import reflection_gradient, transmit, update_channel
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import (
     WIDTH,
@@ -111,7 +112,10 @@ def _build_model(
     price, activity = GUARD, 0.0
     for k in range(users):
         signal, interference = values[SIGNAL, k], values[INTERFERENCE, k]
-        attention, inverse_total = values[ATTENTION, k], 1 / (signal + interference)
+        attention, inverse_total = (
+            values[ATTENTION, k] * it.weight[it.group[k]],
+            1 / (signal + interference),
+        )
         floor = knobs[FLOOR] * it.weight[it.group[k]] / ridge[k, 0]
         harm = signal * inverse_total / interference
         price += attention * harm

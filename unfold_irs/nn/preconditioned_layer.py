@@ -10,7 +10,7 @@ from unfold_irs.core.checks import require_choice, require_positive
 from unfold_irs.core.newton_step import Iterate, Knobs, first_iterate, newton_step
 from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project_reflection
-from unfold_irs.core.rates import receive, true_objective
+from unfold_irs.core.rates import receive, weighted_sum
 
 _DEFAULTS = {
     "tau": 1.2,
@@ -102,7 +102,7 @@ class PreconditionedLayer(nn.Module):
 
 
 def _rate(problem: Problem, iterate: Iterate) -> Tensor:
-    return true_objective(problem, receive(problem, iterate.channel @ iterate.beams))
+    return weighted_sum(problem, receive(problem, iterate.channel @ iterate.beams))
 
 
 def _at_full_power(problem: Problem, beams: Tensor, reflection: Tensor) -> Point:

@@ -1,45 +1,43 @@
 """Choosing between the torch code and the compiled kernels."""
 
-import functools
-import importlib
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfold_irs.core.algebra import abs2
 from unfold_irs.core.checks import require_choice
+from unfold_irs.core.objectives import meets_targets, objective_of
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import NATS_PER_BIT, reception_at, worst_in_group
 from unfold_irs.core.starts import informed_point, random_point
-from unfold_irs.solvers.request import Request, Run
+from unfold_irs.solvers.request import Measures, Request, Run
 
 BACKENDS = ("auto", "torch", "numba")
 
 
-@functools.cache
-def kernels() -> Any:
-    """`solvers.compiled`, imported on first use so that ``import unfold_irs`` spares Numba."""
-    return importlib.import_module("unfold_irs.solvers.compiled")
+def use_kernels(backend: str, problem: Problem, obstacle: str | None) -> bool:
+    """Whether to run compiled. ``"numba"`` is refused where ``"auto"`` would not choose it.
 
-
-def use_kernels(backend: str, method: str, problem: Problem, start: str | Point) -> bool:
-    """Whether to run compiled. ``"numba"`` is refused where ``"auto"`` would not choose it."""
+    Args:
+        obstacle: the method's own reason against its kernel, if any.
+    """
     require_choice("backend", backend, BACKENDS)
     if backend == "torch":
         return False
-    given = () if isinstance(start, str) else start
-    if method == "mm":
-        obstacle = "mm has no compiled kernel"
-    elif not problem.direct.is_cpu:
-        obstacle = f"the problem is on {problem.device}"
-    elif torch.is_grad_enabled() and (problem.requires_grad or any(x.requires_grad for x in given)):
-        obstacle = "the inputs require a gradient"
-    else:
-        return True
-    if backend == "numba":
+    obstacle = obstacle or _obstacle(problem)
+    if obstacle and backend == "numba":
         raise ValueError(f"backend: expected auto or torch, since {obstacle}; got 'numba'")
-    return False
+    return not obstacle
+
+
+def _obstacle(problem: Problem) -> str | None:
+    if not problem.direct.is_cpu:
+        return f"the problem is on {problem.device}"
+    if not isinstance(problem.objective, str):
+        return "your own objective has no compiled kernel"
+    if problem.feasible_set is not None:
+        return "your own feasible_set has no compiled kernel"
+    return None
 
 
 def starting_point(problem: Problem, request: Request) -> Point:
@@ -49,17 +47,32 @@ def starting_point(problem: Problem, request: Request) -> Point:
     if request.start == "random":
         return random_point(problem, request.seed, request.offset)
     if request.compiled:
-        return kernels().informed_point(problem, request.threads)
+        from unfold_irs.solvers import compiled
+
+        return compiled.informed_point(problem, request.threads)
     return informed_point(problem)
 
 
-def rates_at(problem: Problem, point: Point, request: Request) -> tuple[Tensor, Tensor, Tensor]:
-    """The sum rate [B], group rates [B, G] and user rates [B, K], in bit/s/Hz."""
+def measure(problem: Problem, point: Point, request: Request, settle: bool = False) -> Measures:
+    """The rates and the objective at ``point``, after `Objective.settle` if asked for."""
     if request.compiled:
-        return kernels().measure(problem, point, request.threads)
+        from unfold_irs.solvers import compiled
+
+        return compiled.measure(problem, point, request.threads, settle)
+    objective = objective_of(problem)
+    point = objective.settle(problem, point) if settle else point
     users = reception_at(problem, point).nats / NATS_PER_BIT
     groups = worst_in_group(problem, users)
-    return (groups * problem.weights).sum(1), groups, users
+    return Measures(
+        point,
+        users,
+        groups,
+        (groups * problem.weights).sum(1).where(users.isfinite().all(1), torch.nan),
+        objective.value(problem, point),
+        abs2(point.beamformers).sum((1, 2)),
+        objective.merit(problem, point),
+        meets_targets(problem, groups),
+    )
 
 
 def fixed_depth_run(problem: Problem, point: Point, depth: int, history: Tensor | None) -> Run:

@@ -1,40 +1,70 @@
 """The bridge to the kernels: tensors to arrays and back. Importing it loads Numba.
 
-It calls no torch operator, since each costs microseconds and wakes torch's own threads.
+It calls no torch operator, since each costs microseconds and wakes torch's own threads. Kernels
+check no bounds, so every shape is checked here.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, from_numpy
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.kernels import apg, polish, race, rates, starts
-from unfold_irs.kernels.instance import Batch
+from unfold_irs.kernels import finish, starts
+from unfold_irs.kernels.instance import GOALS, Batch
 from unfold_irs.kernels.simd.threads import spread
-from unfold_irs.nn.race import Entrants
-from unfold_irs.solvers.request import Request, Run
+from unfold_irs.solvers.request import Measures, Request, Run
 
-NO_SCHEDULE = np.empty((0, 3))
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+_REAL = {np.dtype(np.complex64): np.float32, np.dtype(np.complex128): np.float64}
 
 
-def _batch(problem: Problem) -> Batch:
+def array(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """``tensor`` as a C-ordered array, if it has this ``shape`` and ``dtype``."""
+    values = np.ascontiguousarray(tensor.numpy(force=True))
+    if values.shape != shape or values.dtype != dtype:
+        raise ValueError(
+            f"{name}: expected {np.dtype(dtype)} {list(shape)}, "
+            f"got {values.dtype} {list(values.shape)}"
+        )
+    return values
+
+
+def batch_of(problem: Problem) -> Batch:
+    """The arrays of ``problem``, checked against each other."""
+    direct = np.ascontiguousarray(problem.direct.numpy(force=True))
+    if direct.ndim != 3 or direct.dtype not in _REAL or problem.tx_irs.ndim != 3:
+        raise ValueError("problem: expected complex channels with three axes each")
+    (count, users, antennas), tiles = direct.shape, problem.tx_irs.shape[1]
+    real, groups = _REAL[direct.dtype], problem.membership.shape[-1]
+    labels = array("groups", problem.groups, (users,), np.int64)
+    if set(labels.tolist()) != set(range(groups)):
+        raise ValueError(f"groups: expected every number from 0 to {groups - 1}, got {labels}")
     return (
-        _array(problem.direct),
-        _array(problem.tx_irs),
-        _array(problem.irs_user),
-        _array(problem.groups),
-        _array(problem.power),
-        _array(problem.weights),
+        direct,
+        array("tx_irs", problem.tx_irs, (count, tiles, antennas), direct.dtype),
+        array("irs_user", problem.irs_user, (count, users, tiles), direct.dtype),
+        labels,
+        array("power", problem.power, (count,), real),
+        array("weights", problem.weights, (groups,), real),
+        np.empty((0, groups), real)
+        if problem.min_rate is None
+        else array("min_rate", problem.min_rate, (count, groups), real),
+        GOALS.index(problem.objective),
     )
 
 
-def _blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
+def point_arrays(batch: Batch, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """The arrays of ``point``, checked against ``batch``. They may share its memory."""
+    (count, tiles, antennas), dtype = batch[1].shape, batch[1].dtype
+    return (
+        array("beamformers", point[0], (count, antennas, len(batch[5])), dtype),
+        array("reflection", point[1], (count, tiles), dtype),
+    )
+
+
+def blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
+    """Room for beams [*leading, N, G] and tiles [*leading, M]."""
     _, tiles, antennas = batch[1].shape
     dtype = batch[1].dtype
     return np.empty((*leading, antennas, len(batch[5])), dtype), np.empty((*leading, tiles), dtype)
@@ -42,27 +72,25 @@ def _blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
 
 def informed_point(problem: Problem, threads: int) -> Point:
     """Twin of `core.starts.informed_point`."""
-    batch, everyone = _batch(problem), np.ones(problem.num_groups, bool)
-    point = _blank_point(batch, len(problem))
-    spread(
-        starts.informed,
-        len(problem),
-        _threads_for_one_pass(batch, threads),
-        batch,
-        everyone,
-        *point,
-    )
+    batch, everyone = batch_of(problem), np.ones(problem.num_groups, bool)
+    point, threads = blank_point(batch, len(problem)), _threads_for_one_pass(batch, threads)
+    spread(starts.informed, len(problem), threads, batch, everyone, *point)
     return Point(from_numpy(point[0]), from_numpy(point[1]))
 
 
-def measure(problem: Problem, point: Point, threads: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The sum rate [B], group rates [B, G] and user rates [B, K], in bit/s/Hz."""
-    batch = _batch(problem)
-    count, users, groups, dtype = len(batch[4]), len(batch[3]), len(batch[5]), batch[4].dtype
-    out = np.empty((count, users), dtype), np.empty((count, groups), dtype), np.empty(count, dtype)
-    arguments = (batch, np.ones(groups, bool), _array(point[0]), _array(point[1]), *out)
-    spread(rates.measure, count, _threads_for_one_pass(batch, threads), *arguments)
-    return from_numpy(out[2]), from_numpy(out[1]), from_numpy(out[0])
+def measure(problem: Problem, point: Point, threads: int, settle: bool) -> Measures:
+    """Twin of `solvers.backend.measure`."""
+    batch = batch_of(problem)
+    count, groups, dtype = len(batch[4]), len(batch[5]), batch[4].dtype
+    beams, tiles = point_arrays(batch, point)
+    if settle := settle and bool(batch[7] or len(batch[6])):
+        beams, tiles = beams.copy(), tiles.copy()
+        point = Point(from_numpy(beams), from_numpy(tiles))
+    rates = np.empty((count, len(batch[3])), dtype), np.empty((count, groups), dtype)
+    figures, feasible = np.empty((4, count), dtype), np.empty(count, bool)
+    arguments = (batch, np.ones(groups, bool), settle, beams, tiles, *rates, figures, feasible)
+    spread(finish.finish, count, _threads_for_one_pass(batch, threads), *arguments)
+    return Measures(point, *map(from_numpy, (*rates, *figures, feasible)))
 
 
 def _threads_for_one_pass(batch: Batch, threads: int) -> int:
@@ -70,72 +98,28 @@ def _threads_for_one_pass(batch: Batch, threads: int) -> int:
     return threads if batch[2].size > 200_000 else 1
 
 
-def iterate_apg(
-    problem: Problem,
-    start: Point,
-    request: Request,
-    schedule: np.ndarray,
-    max_iterations: int,
-    tau: float = 1.0,
-    tolerance: float = 0.0,
-) -> Run:
-    """The paper's iteration, with the steps in ``schedule`` [L, 3] or with `NO_SCHEDULE`."""
-    everyone = np.ones(problem.num_groups, bool)
-    settings = (schedule, max_iterations, tau, tolerance)
-    return _in_place(apg.iterate, problem, start, request, max_iterations, (everyone,), settings)
-
-
-def run_polish(
-    problem: Problem,
-    start: Point,
-    request: Request,
-    stages: np.ndarray,
-    bits: int,
-    max_iterations: int,
-    tolerance: float,
-) -> Run:
-    """Twin of `solvers.lbfgs.run_polish`."""
-    settings = (stages, bits, max_iterations, tolerance)
-    longest = max_iterations * len(stages)
-    return _in_place(polish.polish, problem, start, request, longest, (), settings)
-
-
-def _in_place(
-    kernel: Any,
+def iterate(
+    kernel: Callable[..., None],
     problem: Problem,
     start: Point,
     request: Request,
     longest: int,
-    before: tuple[Any, ...],
-    settings: tuple[Any, ...],
+    *settings: Any,
 ) -> Run:
-    batch, count = _batch(problem), len(problem)
-    beams, tiles = _array(start[0]).copy(), _array(start[1]).copy()
+    """Run an iterative ``kernel`` from ``start``, for at most ``longest`` iterations.
+
+    It takes (first, last, batch, everyone, beams, tiles, *settings, iterations, converged,
+    history), and works in place. ``history`` holds merits, and has no columns unless asked for.
+    """
+    batch, count = batch_of(problem), len(problem)
+    beams, tiles = (x.copy() for x in point_arrays(batch, start))
     iterations, converged = np.empty(count, np.int64), np.empty(count, bool)
     history = np.empty((count, (longest + 1) * request.history), batch[4].dtype)
-    outputs = (iterations, converged, history)
-    spread(kernel, count, request.threads, batch, *before, beams, tiles, *settings, *outputs)
+    inputs = (batch, np.ones(len(batch[5]), bool), beams, tiles, *settings)
+    spread(kernel, count, request.threads, *inputs, iterations, converged, history)
     return Run(
         Point(from_numpy(beams), from_numpy(tiles)),
         from_numpy(iterations),
         from_numpy(converged),
         from_numpy(history[:, : iterations.max() + 1].copy()) if request.history else None,
     )
-
-
-def run_race(
-    problem: Problem, entrants: Entrants, settings: np.ndarray, heats: np.ndarray, request: Request
-) -> tuple[Point, Tensor | None]:
-    """Twin of `nn.race.race`: the winners' points [B * W, ...], and the history if asked for."""
-    batch, count = _batch(problem), len(problem)
-    winners = min(len(entrants.source), int(heats[-1, 1]))
-    beams, tiles = _blank_point(batch, count, winners)
-    history = np.zeros((count, (len(settings) + 1) * request.history), batch[4].dtype)
-    spread(
-        race.race, count, request.threads, batch, *entrants, settings, heats, beams, tiles, history
-    )
-    point = Point(
-        from_numpy(beams.reshape(-1, *beams.shape[2:])),
-        from_numpy(tiles.reshape(count * winners, -1)),
-    )
-    return point, torch.from_numpy(history) if request.history else None

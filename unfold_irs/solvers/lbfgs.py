@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, conj, inner, normalise
-from unfold_irs.core.gradients import amplitude_gradient, beam_gradient, reflection_gradient
+from unfold_irs.core.gradients import beam_gradient, reflection_gradient
+from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import (
@@ -23,10 +24,8 @@ from unfold_irs.core.rates import (
     effective_channel,
     receive,
     reception_at,
-    smoothed_objective,
-    true_objective,
+    weighted_sum,
 )
-from unfold_irs.solvers.backend import kernels
 from unfold_irs.solvers.loop import until_done
 from unfold_irs.solvers.request import Request, Run
 
@@ -74,10 +73,13 @@ def run_polish(
     Returns the point with the best true rate on the way, or with ``bits`` the last one.
     """
     if request.compiled:
-        table = np.array(stages, float)
-        return kernels().run_polish(problem, start, request, table, bits, max_iterations, tolerance)
+        from unfold_irs.kernels.polish import polish
+        from unfold_irs.solvers.compiled import iterate
+
+        settings = (np.array(stages, float), bits, max_iterations, tolerance)
+        return iterate(polish, problem, start, request, max_iterations * len(stages), *settings)
     point = best = Point(_to_sphere(problem, start[0]), project_reflection(start[1]))
-    rate = true_objective(problem, reception_at(problem, point))
+    rate = weighted_sum(problem, reception_at(problem, point))
     nats, heaviest = rate * NATS_PER_BIT, problem.weights.max()
     level = (nats / heaviest + 1e-12).clamp_max(1)
     iterations, history = torch.zeros_like(rate, dtype=torch.long), rate[:, None]
@@ -121,7 +123,7 @@ def _dented(tiles: Tensor, stage: _Stage, bits: int, factor: int = 1) -> Tensor:
 
 def _evaluate(problem: Problem, stage: _Stage, point: Point, bits: int) -> tuple[Tensor, Tensor]:
     reception = reception_at(problem, Point(point[0], _dented(point[1], stage, bits)))
-    return smoothed_objective(problem, reception, stage.tau), true_objective(problem, reception)
+    return smoothed_objective(problem, reception, stage.tau), weighted_sum(problem, reception)
 
 
 def _gradient(problem: Problem, stage: _Stage, point: Point, bits: int) -> Tensor:

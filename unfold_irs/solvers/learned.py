@@ -1,25 +1,19 @@
 """The per-layer settings that the learned solvers run with."""
 
 import functools
-import os
-from typing import Any
 
 import numpy as np
 import torch
 
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.nn.weights import METHOD_OF_LAYER, load_network, shipped_network
+from unfold_irs.nn.weights import METHOD_OF_LAYER, shipped_network
 
 
-def layer_settings(method: str, weights: Any) -> np.ndarray:
-    """[L, settings] of ``weights``: a network, a file, or None for the shipped ones."""
+def layer_settings(method: str, weights: UnfoldedAPG | None) -> np.ndarray:
+    """[L, settings] of ``weights``: a network, or None for the shipped ones."""
     if weights is None:
         return _shipped_settings(method)
-    network = load_network(weights) if isinstance(weights, str | os.PathLike) else weights
-    if not isinstance(network, UnfoldedAPG):
-        raise ValueError(
-            f"weights: expected a path or an UnfoldedAPG, got {type(weights).__name__}"
-        )
+    network = weights
     if METHOD_OF_LAYER[network.layer_type] != method:
         raise ValueError(
             f"weights: expected a network for {method!r}, "

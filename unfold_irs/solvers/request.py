@@ -1,10 +1,16 @@
 """What `solve` hands to a method, and what it gets back."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from unfold_irs.core.problem import Point
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.nn.unfolded import UnfoldedAPG
+
+Value = TypeVar("Value")
+#: The options of a method that iterates until its smoothed objective stands still.
+ITERATIVE = ("max_iterations", "tolerance", "tau")
 
 
 class Request(NamedTuple):
@@ -19,13 +25,13 @@ class Request(NamedTuple):
     max_iterations: int | None = None
     tolerance: float | None = None
     tau: float | None = None
-    weights: Any = None
+    weights: UnfoldedAPG | None = None
     num_starts: int | None = None
     dense: bool | None = None
 
 
 class Run(NamedTuple):
-    """A method's answer; the fields are those of `Solution`."""
+    """A method's answer; the fields are those of `Solution`, but the history holds merits."""
 
     point: Point
     iterations: Tensor
@@ -33,6 +39,35 @@ class Run(NamedTuple):
     history: Tensor | None
 
 
-def default(value: Any, fallback: Any) -> Any:
+class Measures(NamedTuple):
+    """A point, and what `Solution` reports of it. The sum rate is NaN if any rate is not finite."""
+
+    point: Point
+    user_rates: Tensor
+    group_rates: Tensor
+    sum_rate: Tensor
+    value: Tensor
+    power: Tensor
+    merit: Tensor
+    feasible: Tensor
+
+
+class Method(NamedTuple):
+    """What `solve` has to know of a method. Each file in ``methods`` defines one."""
+
+    run: Callable[[Problem, Request], Run]
+    #: The arguments of `solve` that it takes beside the common ones.
+    options: tuple[str, ...]
+    #: Why its kernel cannot serve the ``weights`` argument, or that it has none; else None.
+    obstacle: Callable[[UnfoldedAPG | None], str | None] = lambda weights: None
+    #: Whether it takes a user's own objective and feasible set.
+    takes_own_problems: bool = False
+    #: Whether it takes the sum without targets only.
+    sum_only: bool = False
+    #: Whether gradients flow through its steps on torch. Otherwise they are those of the optimum.
+    unrolled: bool = False
+
+
+def default(value: Value | None, fallback: Value) -> Value:
     """``value``, unless it is None."""
     return fallback if value is None else value

@@ -8,31 +8,32 @@ from typing import Any
 import torch
 
 from unfold_irs.core.checks import require_choice, require_count, require_positive
+from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import project
 from unfold_irs.core.solution import Solution
 from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.nn.weights import load_network
 from unfold_irs.solvers import quantised
-from unfold_irs.solvers.backend import rates_at, use_kernels
+from unfold_irs.solvers.backend import measure, use_kernels
 from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, unfolded
-from unfold_irs.solvers.request import Request, Run
+from unfold_irs.solvers.request import Method, Request
 
-_ITERATIVE = ("max_iterations", "tolerance", "tau")
-#: Each method, and the options it takes beside the common ones.
-METHODS: dict[str, tuple[Callable[[Problem, Request], Run], tuple[str, ...]]] = {
-    "refined": (refined.run, ("max_iterations", "tolerance", "weights", "num_starts")),
-    "preconditioned": (preconditioned.run, ("max_iterations", "weights", "num_starts")),
-    "unfolded": (unfolded.run, ("max_iterations", "weights")),
-    "apg": (apg.run, _ITERATIVE),
-    "mm": (mm.run, (*_ITERATIVE, "dense")),
-    "random_irs": (references.run_random_irs, _ITERATIVE),
-    "no_irs": (references.run_no_irs, _ITERATIVE),
+METHODS: dict[str, Method] = {
+    "refined": refined.METHOD,
+    "preconditioned": preconditioned.METHOD,
+    "unfolded": unfolded.METHOD,
+    "apg": apg.METHOD,
+    "mm": mm.METHOD,
+    "random_irs": references.RANDOM_IRS,
+    "no_irs": references.NO_IRS,
 }
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "max_iterations": require_count,
     "num_starts": require_count,
     "tolerance": lambda name, value: require_positive(name, value, allow_zero=True),
     "tau": require_positive,
+    "weights": lambda name, value: _network(value),
 }
 
 
@@ -88,6 +89,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise ValueError(f"problem: expected a Problem, got {type(problem).__name__}")
     require_choice("method", method, METHODS)
+    _require_able(method, problem)
     if isinstance(start, str):
         require_choice("start", start, ("informed", "random"))
     else:
@@ -104,9 +106,13 @@ def solve(
     require_choice("quantiser", quantiser, quantised.QUANTISERS)
     if phase_bits is not None and require_count("phase_bits", phase_bits) > quantised.MAX_BITS:
         raise ValueError(f"phase_bits: expected 1 to {quantised.MAX_BITS}, got {phase_bits}")
+    obstacle = METHODS[method].obstacle(options.get("weights"))
+    given = () if isinstance(start, str) else start
+    if torch.is_grad_enabled() and (problem.requires_grad or any(x.requires_grad for x in given)):
+        obstacle = "the inputs require a gradient"
     request = Request(
         start,
-        use_kernels(backend, method, problem, start),
+        use_kernels(backend, problem, obstacle),
         torch.get_num_threads() if threads is None else require_count("threads", threads),
         require_count("seed", seed, minimum=0),
         require_count("offset", offset, minimum=0),
@@ -114,11 +120,12 @@ def solve(
         **options,
     )
 
-    run = METHODS[method][0](problem, request)
+    run = METHODS[method].run(problem, request)
     if phase_bits is not None and method != "no_irs":
         quantiser = "round" if method == "random_irs" else quantiser
         run = quantised.quantise(problem, run, request, int(phase_bits), quantiser)
-    sum_rate, group_rates, user_rates = rates_at(problem, run.point, request)
+    measures = measure(problem, run.point, request, settle=True)
+    sum_rate, merits = measures.sum_rate, run.history
     if not math.isfinite(sum(sum_rate.tolist())):
         raise ValueError(
             f"problem: {method} overflowed {problem.dtype} on instance "
@@ -126,26 +133,53 @@ def solve(
             "the noise amplitude once and that power is in watts, or use complex128"
         )
     return Solution(
-        *run.point,
+        *measures.point,
         sum_rate,
-        group_rates,
-        user_rates,
+        measures.group_rates,
+        measures.user_rates,
         run.iterations,
         run.converged,
-        run.history,
+        None if merits is None else objective_of(problem).value_of_merit(problem, merits),
         method,
         start if isinstance(start, str) else "given",
         "numba" if request.compiled else "torch",
+        measures.value,
+        measures.power,
+        measures.feasible,
     )
+
+
+def _require_able(method: str, problem: Problem) -> None:
+    """Refuse, by name, what ``method`` would have to ignore."""
+    able, is_own = METHODS[method], not isinstance(problem.objective, str)
+    if not able.takes_own_problems and (is_own or problem.feasible_set is not None):
+        others = [name for name, each in METHODS.items() if each.takes_own_problems]
+        raise ValueError(
+            f"{'objective' if is_own else 'feasible_set'}: {method} cannot take your own; "
+            f"use one of {', '.join(others)}"
+        )
+    if able.sum_only and (problem.objective != "sum" or problem.min_rate is not None):
+        name = "min_rate" if problem.objective == "sum" else "objective"
+        got = "a min_rate" if problem.objective == "sum" else problem.objective
+        raise ValueError(f"{name}: {method} solves only the sum without min_rate, got {got}")
+
+
+def _network(weights: object) -> UnfoldedAPG:
+    if isinstance(weights, str | os.PathLike):
+        return load_network(weights)
+    if not isinstance(weights, UnfoldedAPG):
+        raise ValueError(
+            f"weights: expected a path or an UnfoldedAPG, got {type(weights).__name__}"
+        )
+    return weights
 
 
 def _method_options(method: str, **given: Any) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
     for name, value in options.items():
-        if name not in METHODS[method][1]:
-            raise ValueError(
-                f"{name}: not an option of {method}, which takes {', '.join(METHODS[method][1])}"
-            )
+        if name not in METHODS[method].options:
+            known = ", ".join(METHODS[method].options)
+            raise ValueError(f"{name}: not an option of {method}, which takes {known}")
         if name in _CHECKS:
             options[name] = _CHECKS[name](name, value)
     return options

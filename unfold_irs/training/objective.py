@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfold_irs.core.apg_step import apg_iteration
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import reception_at, true_objective
+from unfold_irs.core.rates import reception_at, weighted_sum
 from unfold_irs.core.starts import informed_point
 from unfold_irs.core.subsets import candidate_subsets
 from unfold_irs.nn.race import informed_entrants, race
@@ -40,7 +40,7 @@ def layer_rates(network: UnfoldedAPG, seen: Problem, truth: Problem) -> Tensor:
     """[B, L] in bit/s/Hz: each layer's own iterate, computed on ``seen``, scored on ``truth``."""
     iterates = _apg_iterates if network.layer_type == "apg" else _preconditioned_iterates
     points = iterates(network, seen, training_start(network, seen))
-    return torch.stack([true_objective(truth, reception_at(truth, point)) for point in points], 1)
+    return torch.stack([weighted_sum(truth, reception_at(truth, point)) for point in points], 1)
 
 
 def _preconditioned_iterates(

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import inner
 from unfold_irs.core.apg_step import BeamBlock, Block, ReflectionBlock, along_batch, projected_step
+from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import reception_at, smoothed_objective, true_objective
-from unfold_irs.solvers.backend import kernels, starting_point
+from unfold_irs.core.rates import reception_at, weighted_sum
+from unfold_irs.solvers.backend import starting_point
 from unfold_irs.solvers.loop import until_done
-from unfold_irs.solvers.request import Request, Run, default
+from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run, default
 
 TAU = 50.0
 TOLERANCE = 1e-5
@@ -34,10 +36,11 @@ def run(problem: Problem, request: Request) -> Run:
     limit = default(request.max_iterations, MAX_ITERATIONS)
     start = starting_point(problem, request)
     if request.compiled:
-        bridge = kernels()
-        return bridge.iterate_apg(
-            problem, start, request, bridge.NO_SCHEDULE, limit, tau, tolerance
-        )
+        from unfold_irs.kernels import apg
+        from unfold_irs.solvers.compiled import iterate
+
+        settings = (np.empty((0, 3)), limit, tau, tolerance)
+        return iterate(apg.iterate, problem, start, request, limit, *settings)
 
     def step(part: Problem, state: _State, _: int) -> tuple[_State, Tensor]:
         step_beam = torch.minimum(2 * state.step_beam, MAX_STEP * part.power)
@@ -48,7 +51,7 @@ def run(problem: Problem, request: Request) -> Run:
         return _State(Point(beams, tiles), step_beam, step_irs, value), done | value.isnan()
 
     def rate(part: Problem, state: _State) -> Tensor:
-        return true_objective(part, reception_at(part, state.point))
+        return weighted_sum(part, reception_at(part, state.point))
 
     with torch.no_grad():
         value = smoothed_objective(problem, reception_at(problem, start), tau)
@@ -76,3 +79,6 @@ def _backtrack(block: Block, step: Tensor, tau: float) -> tuple[Tensor, Tensor, 
             return trial, step, new
         step = step.where(accepted, step / 2)
     return trial.where(along_batch(accepted, trial), block.value), step, new.where(accepted, old)
+
+
+METHOD = Method(run, ITERATIVE)

@@ -11,19 +11,19 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, conj, inner, negligible
 from unfold_irs.core.apg_step import BeamBlock, ReflectionBlock, along_batch, projected_step
-from unfold_irs.core.gradients import amplitude_gradient, reflection_gradient
+from unfold_irs.core.gradients import reflection_gradient
+from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
 from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project
 from unfold_irs.core.rates import (
     Reception,
     by_group,
     reception_at,
-    smoothed_objective,
-    true_objective,
+    weighted_sum,
 )
 from unfold_irs.solvers.backend import starting_point
 from unfold_irs.solvers.loop import until_done
-from unfold_irs.solvers.request import Request, Run, default
+from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run, default
 
 MU = 100.0
 TOLERANCE = 1e-5
@@ -136,7 +136,7 @@ def run(problem: Problem, request: Request) -> Run:
         beams, _value = squarem(BeamMinoriser(part, state.point), mu)
         block = ReflectionMinoriser(part, Point(beams, state.point.reflection), bool(request.dense))
         tiles, value = squarem(block, mu)
-        point, rate = Point(beams, tiles), true_objective(part, block.reception(tiles))
+        point, rate = Point(beams, tiles), weighted_sum(part, block.reception(tiles))
         best = where_point(rate > state.best_rate, point, state.best)
         done = ((value - state.value).abs() < tolerance) | value.isnan()
         return _State(point, value, best, rate.maximum(state.best_rate)), done
@@ -144,7 +144,7 @@ def run(problem: Problem, request: Request) -> Run:
     precise = problem.to(PRECISION)
     start = project(precise, conform_point(precise, starting_point(problem, request)))
     reception = reception_at(precise, start)
-    value, rate = smoothed_objective(precise, reception, mu), true_objective(precise, reception)
+    value, rate = smoothed_objective(precise, reception, mu), weighted_sum(precise, reception)
     last, iterations, converged, history = until_done(
         precise,
         _State(start, value, start, rate),
@@ -154,3 +154,6 @@ def run(problem: Problem, request: Request) -> Run:
     )
     history = None if history is None else history.to(problem.power)
     return Run(Point(*(x.to(problem.dtype) for x in last.best)), iterations, converged, history)
+
+
+METHOD = Method(run, (*ITERATIVE, "dense"), lambda _: "mm has no compiled kernel", sum_only=True)

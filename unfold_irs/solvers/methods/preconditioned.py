@@ -12,9 +12,9 @@ from unfold_irs.core.starts import random_point
 from unfold_irs.core.subsets import candidate_subsets
 from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
 from unfold_irs.nn.race import Entrants, informed_entrants, race
-from unfold_irs.solvers.backend import fixed_depth_run, kernels
+from unfold_irs.solvers.backend import fixed_depth_run
 from unfold_irs.solvers.learned import layer_settings
-from unfold_irs.solvers.request import Request, Run
+from unfold_irs.solvers.request import Method, Request, Run
 
 #: (layers done, starts that go on); the last heat runs to the network's depth.
 HEATS = ((5, 4), (8, 2), (12, 1))
@@ -55,7 +55,17 @@ def run_race(
     """The winners [B * W, ...] and, if asked for, the history."""
     table = _heat_table(heats, len(settings))
     if request.compiled:
-        return kernels().run_race(problem, entrants, settings, table, request)
+        from unfold_irs.kernels import race as kernel
+        from unfold_irs.kernels.simd.threads import spread
+        from unfold_irs.solvers.compiled import batch_of, blank_point
+
+        batch, count = batch_of(problem), len(problem)
+        beams, tiles = blank_point(batch, count, min(len(entrants.source), int(table[-1, 1])))
+        history = np.zeros((count, (len(settings) + 1) * request.history), batch[4].dtype)
+        arguments = (batch, *entrants, settings, table, beams, tiles, history)
+        spread(kernel.race, count, request.threads, *arguments)
+        point = Point(*(torch.from_numpy(x.reshape(-1, *x.shape[2:])) for x in (beams, tiles)))
+        return point, torch.from_numpy(history) if request.history else None
     finish = race(problem, entrants, torch.tensor(settings), table)
     return finish.points, finish.history if request.history else None
 
@@ -79,3 +89,6 @@ def run_alone(
 @functools.cache
 def _heat_table(heats: tuple[tuple[int, int], ...], depth: int) -> np.ndarray:
     return np.array([*(heat for heat in heats if 0 < heat[0] < depth), (depth, heats[-1][1])])
+
+
+METHOD = Method(run, ("max_iterations", "weights", "num_starts"), unrolled=True)

@@ -7,7 +7,7 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import effective_channel
 from unfold_irs.core.starts import random_point
 from unfold_irs.solvers.methods import apg
-from unfold_irs.solvers.request import Request, Run
+from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run
 
 
 def with_surface_fixed(problem: Problem, reflection: Tensor) -> Problem:
@@ -41,3 +41,7 @@ def _optimise_beams(problem: Problem, reflection: Tensor, request: Request) -> R
         request = request._replace(start=Point(beams, torch.ones_like(tiles[:, :1])))
     run = apg.run(with_surface_fixed(problem, reflection), request)
     return run._replace(point=Point(run.point.beamformers, reflection.detach()))
+
+
+RANDOM_IRS = Method(run_random_irs, ITERATIVE)
+NO_IRS = Method(run_no_irs, ITERATIVE)

@@ -8,11 +8,11 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
 from unfold_irs.core.subsets import candidate_subsets
 from unfold_irs.nn.race import INFORMED, Entrants
-from unfold_irs.solvers.backend import rates_at
+from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.lbfgs import continue_history, run_polish
 from unfold_irs.solvers.learned import layer_settings
 from unfold_irs.solvers.methods.preconditioned import run_alone, run_race
-from unfold_irs.solvers.request import Request, Run, default
+from unfold_irs.solvers.request import Method, Request, Run, default
 
 RANDOM_STARTS = 32
 HEATS = ((4, 20), (9, 10), (14, 4))
@@ -48,7 +48,7 @@ def run(problem: Problem, request: Request) -> Run:
 
 def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
     """For each instance, the run with the highest sum rate."""
-    winner = torch.stack([rates_at(problem, run.point, request)[0] for run in runs]).argmax(0)
+    winner = torch.stack([measure(problem, run.point, request).merit for run in runs]).argmax(0)
     index = (winner, torch.arange(len(problem), device=problem.device))
 
     def pick(parts: list[torch.Tensor]) -> torch.Tensor:
@@ -78,3 +78,6 @@ def _entrants(problem: Problem, request: Request) -> Entrants:
     beams, reflection = random_draws(problem, max(1, source.max() + 1), request.seed)
     served = np.ascontiguousarray(subsets[:, positions % kinds])
     return Entrants(served, source, beams[None], reflection[None])
+
+
+METHOD = Method(run, ("max_iterations", "tolerance", "weights", "num_starts"))

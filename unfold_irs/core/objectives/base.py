@@ -1,0 +1,119 @@
+"""What every objective offers, and what one of the users' rates adds."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from unfold_irs.core.gradients import beam_gradient, rate_slopes, reflection_gradient
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.projections import has_power_budget, load_of
+from unfold_irs.core.rates import Reception, effective_channel, receive, reception_at
+
+
+class Objective(ABC):
+    """A goal, as functions of a checked problem and point. Every result is [B] unless stated."""
+
+    name: str  #: as `Problem` takes it
+    label: str  #: for tables and axes
+    unit: str  #: of `value`
+    maximised: bool = True  #: whether a higher `value` is better
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Refuse, by name, the arguments of ``problem`` that this goal cannot honour."""
+
+    @abstractmethod
+    def value(self, problem: Problem, point: Point) -> Tensor:
+        """The figure that is reported, in `unit`."""
+
+    @abstractmethod
+    def merit(self, problem: Problem, point: Point) -> Tensor:
+        """What points are ranked by: higher is better, and a missed target is below any met."""
+
+    @abstractmethod
+    def smoothed(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
+        """What gradient steps climb; ``tau`` is a number or [B], per nat."""
+
+    @abstractmethod
+    def gradient(self, problem: Problem, point: Point, tau: Tensor | float) -> Point:
+        """d `smoothed` / d conj(x) for the beams [B, N, G] and the reflection [B, M]."""
+
+    def value_of_merit(self, problem: Problem, merit: Tensor) -> Tensor:
+        """The `value` that a ``merit`` [B, T] stands for, as histories show it."""
+        return merit
+
+    def rescale(self, problem: Problem, point: Point) -> Point:
+        """``point`` at the total power that this goal wants. Layers end with it."""
+        return point
+
+    def settle(self, problem: Problem, point: Point) -> Point:
+        """``point`` with the groups' powers set, at no loss of merit. Solvers end with it."""
+        return point
+
+
+class RateObjective(Objective):
+    """A goal that depends on the users' rates, and so has closed-form gradients.
+
+    ``load`` [B] is the share |F|^2 / P of the budget behind a ``reception``.
+    """
+
+    @abstractmethod
+    def merit_of(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
+        """`merit`, from what is received."""
+
+    @abstractmethod
+    def soft(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
+        """`smoothed`, in nats, from the users' rates [B, K]."""
+
+    @abstractmethod
+    def attention(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
+        """w_k = d `soft` / d R_k, [B, K]."""
+
+    def shares(self, problem: Problem) -> Tensor | None:
+        """The proportions [B, G] in which the groups' rates should stand, if any; at most 1."""
+        return None
+
+    def power_factor(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
+        """The factor on every beam's power that is best for this goal."""
+        return 1 / load
+
+    def powers(self, problem: Problem, gains: Tensor, loads: Tensor) -> Tensor | None:
+        """Factors [B, G] on the beams' powers, from |Y|^2 [B, K, G] and |f_g|^2 / P [B, G]."""
+        return None
+
+    def merit(self, problem: Problem, point: Point) -> Tensor:
+        load = load_of(problem, point.beamformers).sum(1)
+        return self.merit_of(problem, reception_at(problem, point), load)
+
+    def smoothed(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
+        return self.soft(problem, reception_at(problem, point).nats, tau)
+
+    def amplitude_gradient(
+        self, problem: Problem, reception: Reception, tau: Tensor | float
+    ) -> Tensor:
+        """D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), the gradient in Y: complex [B, K, G]."""
+        attention = self.attention(problem, reception.nats, tau)
+        return reception.amplitudes * (attention[..., None] * rate_slopes(problem, reception))
+
+    def gradient(self, problem: Problem, point: Point, tau: Tensor | float) -> Point:
+        channel = effective_channel(problem, point.reflection)
+        slopes = self.amplitude_gradient(
+            problem, receive(problem, channel @ point.beamformers), tau
+        )
+        in_tiles = reflection_gradient(problem, problem.tx_irs @ point.beamformers, slopes)
+        return Point(beam_gradient(channel, slopes), in_tiles)
+
+    def settle(self, problem: Problem, point: Point) -> Point:
+        if not has_power_budget(problem):
+            return point
+        gains = reception_at(problem, point).gains
+        factors = self.powers(problem, gains, load_of(problem, point.beamformers))
+        if factors is None:
+            return point
+        amplitudes = factors.clamp_min(torch.finfo(factors.dtype).tiny).sqrt()
+        return Point(point.beamformers * amplitudes[:, None], point.reflection)
+
+
+def over_users(tau: Tensor | float) -> Tensor | float:
+    """A number or [B], so that it broadcasts over [B, K]."""
+    return tau[:, None] if isinstance(tau, Tensor) and tau.ndim else tau

@@ -1,0 +1,64 @@
+"""The least power that meets every group's rate."""
+
+import torch
+from torch import Tensor
+
+from unfold_irs.core.algebra import negligible
+from unfold_irs.core.checks import require_values
+from unfold_irs.core.objectives.max_min import Proportional
+from unfold_irs.core.objectives.targets import MARGIN, nearness, target_nats
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.projections import has_power_budget, load_of
+from unfold_irs.core.rates import Reception, reception_at
+
+
+class MinPower(Proportional):
+    """Minimise |F|^2 subject to R_g >= min_rate_g, with ``power`` as the cap.
+
+    Steps climb min_g R_g / min_rate_g at a fixed power, and `rescale` then sets the least power
+    that meets the rates. A point's merit is ln(P / that power), or `nearness` - 1 at the cap.
+    """
+
+    name, label, unit, maximised = "min_power", "Transmit power", "W", False
+
+    def check(self, problem: Problem) -> None:
+        if problem.min_rate is None:
+            raise ValueError("min_rate: expected the rates that min_power has to meet, got None")
+        highest = problem.min_rate.amax(1)
+        require_values("min_rate", highest, "a positive rate for min_power", lambda x: x > 0)
+        if not has_power_budget(problem):
+            raise ValueError(
+                "feasible_set: min_power scales the beams within the total power budget, so it "
+                "cannot honour another project_beams"
+            )
+
+    def proportions(self, problem: Problem) -> Tensor:
+        return target_nats(problem)
+
+    def value(self, problem: Problem, point: Point) -> Tensor:
+        return load_of(problem, point.beamformers).sum(1) * problem.power
+
+    def merit_of(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
+        load = load + negligible(problem.power)
+        headroom = _headroom(problem, reception) / load
+        at_cap = reception.signal / (load[:, None] + reception.leakage)
+        missed = nearness(problem, torch.log1p(at_cap)).clamp_max(1) - 1
+        return headroom.clamp_min(1).log().where(headroom >= 1, missed)
+
+    def value_of_merit(self, problem: Problem, merit: Tensor) -> Tensor:
+        return problem.power[:, None] * (-merit.clamp_min(0)).exp()
+
+    def power_factor(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
+        return 1 / _headroom(problem, reception).maximum(load)
+
+    def rescale(self, problem: Problem, point: Point) -> Point:
+        load = load_of(problem, point.beamformers).sum(1) + negligible(problem.power)
+        factor = self.power_factor(problem, reception_at(problem, point), load)
+        return Point(point.beamformers * factor.sqrt()[:, None, None], point.reflection)
+
+
+def _headroom(problem: Problem, reception: Reception) -> Tensor:
+    """min_k (S_k / SINR target - leakage_k): the factor by which the power could fall, [B]."""
+    wanted = torch.expm1(target_nats(problem) * (1 + MARGIN))[:, problem.groups]
+    room = reception.signal / wanted.where(wanted > 0, 1) - reception.leakage
+    return room.where(wanted > 0, torch.inf).amin(1)
