@@ -5,6 +5,9 @@ defaults:
 seed: 0
 config: null # a YAML file of your own, applied before the command line
 estimation_error: 0.0 # normalised mean squared error of the channel estimates
+objective: null # sum, max_min, min_power or a function such as mine.utility; null is sum, or a saved problem's own
+min_rate: null # bit/s/Hz: a number, or one for each group
+feasible_set: null # a FeasibleSet of your own, such as mine.PerAntenna
 
 scenario: # the fields of unfold_irs.Scenario, at the paper's values
   num_antennas: 4

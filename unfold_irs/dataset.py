@@ -7,8 +7,11 @@ from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_keys
 from unfold_irs.core.problem import Problem
 from unfold_irs.files.load import load_problem
+from unfold_irs.files.naming import import_named
 
 _LOADER_KEYS = tuple(inspect.signature(load_problem).parameters)
+#: The keys of both commands that say what is asked of the channels, at their defaults.
+GOAL_DEFAULTS: dict[str, Any] = {"objective": None, "min_rate": None, "feasible_set": None}
 _SPELLING = "\nOn the command line, write data.names.direct=Hd, data.axes.direct=NKB, data.power=1."
 
 
@@ -33,3 +36,16 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
             "synthetic channels take their settings from scenario.*"
         )
     return None
+
+
+def configured_goal(settings: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for `Problem.replace` from those keys of `GOAL_DEFAULTS` that ``settings`` sets.
+
+    A dotted name is imported, and a class is instantiated.
+    """
+    goal = {key: settings[key] for key in GOAL_DEFAULTS if settings.get(key) is not None}
+    for key in goal.keys() & {"objective", "feasible_set"}:
+        if "." in str(goal[key]):
+            found = import_named(key, str(goal[key]))
+            goal[key] = found() if isinstance(found, type) else found
+    return goal

@@ -13,6 +13,7 @@ from unfold_irs.core.checks import (
     require_keys,
     require_positive,
 )
+from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.evaluation.channels import Channels, configured_channels
 from unfold_irs.evaluation.methods import Method, configured_methods
 from unfold_irs.solvers.backend import BACKENDS
@@ -38,6 +39,7 @@ _KEYS = (
         "scenario",
         "data",
     ),
+    *GOAL_DEFAULTS,
     *("figures", "profile", "save_solutions"),
 )
 _CHUNK_ENTRIES = 2**21  # channel entries in memory at once

@@ -1,7 +1,7 @@
 """An output folder belongs to one config: the same run carries on there, and another is refused."""
 
 import platform
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -35,12 +35,14 @@ def claimed(
     command: str,
     outputs: Collection[str],
     may_change: Collection[str] = (),
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Iterator[None]:
     """Hold the folder of the record ``path`` for ``config``.
 
     Args:
         outputs: what the run writes there; without a record, they are somebody else's.
         may_change: dotted keys that may differ from the recorded config.
+        upgrade: gives a config that an earlier release recorded the keys of this one.
     """
     folder = path.parent
     if folder.exists() and not folder.is_dir():
@@ -53,7 +55,7 @@ def claimed(
         raise ValueError(f"output_dir: another run is using {folder}") from None
     try:
         config = yaml.safe_load(yaml.safe_dump(config, sort_keys=False))
-        recorded = read_record(path)["config"] if path.exists() else None
+        recorded = upgrade(read_record(path)["config"]) if path.exists() else None
         if recorded is not None:
             _require_same(folder, recorded, config, may_change)
         elif taken := [name for name in outputs if (folder / name).exists()]:

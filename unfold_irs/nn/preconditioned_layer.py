@@ -11,6 +11,7 @@ from unfold_irs.core.newton_step import Iterate, Knobs, first_iterate, newton_st
 from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import receive, weighted_sum
+from unfold_irs.nn.convention import Memory
 
 _DEFAULTS = {
     "tau": 1.2,
@@ -53,6 +54,10 @@ class PreconditionedLayer(nn.Module):
     """
 
     log_settings: Tensor
+    #: A stack of these answers with its best iterate.
+    keeps_best = True
+    #: The method of `solve` that runs such a stack.
+    method = "preconditioned"
 
     def __init__(self, *, learnable: bool = True, **settings: float) -> None:
         super().__init__()
@@ -72,10 +77,15 @@ class PreconditionedLayer(nn.Module):
         """The current settings as plain numbers."""
         return dict(zip(Knobs._fields, self.settings().tolist(), strict=True))
 
-    def forward(self, problem: Problem, point: Point) -> Point:
-        """The next point."""
+    def forward(self, problem: Problem, point: Point, memory: Memory | None = None) -> Point:
+        """The next point. ``memory`` carries the momentum and the attention between layers."""
+        memory = {} if memory is None else memory
         state = self.begin(problem, conform_point(problem, point))
+        names = ("beam_move", "tile_move", "scores")
+        recalled = {name: memory[name] for name in names if name in memory}
+        state = state._replace(iterate=state.iterate._replace(**recalled))
         iterate = self.advance(problem, state, self.settings()).iterate
+        memory.update({name: getattr(iterate, name) for name in names})
         return _at_full_power(problem, iterate.beams, iterate.reflection)
 
     @staticmethod

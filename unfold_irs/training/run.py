@@ -17,7 +17,7 @@ from unfold_irs.channels.mix import DRAWN_FIELDS, ScenarioMix
 from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_count, require_flag, require_keys
 from unfold_irs.core.newton_step import Knobs
-from unfold_irs.dataset import configured_problem
+from unfold_irs.dataset import GOAL_DEFAULTS, configured_problem
 from unfold_irs.files.runs import claimed
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
@@ -36,6 +36,7 @@ _KEYS = (
     "mix",
     "data",
     "trainer",
+    *GOAL_DEFAULTS,
 )
 _APG_OPTIONS = ("step_beam", "step_irs", "tau", "learn_tau")
 _SET_HERE = ("max_epochs", "logger", "callbacks", "default_root_dir", "use_distributed_sampler")
