@@ -14,7 +14,7 @@ from tests.helpers import ROOT, TINY_EVALUATION, TINY_TRAINING, read_csv
 
 MAY_IMPORT = {
     "core": set(),
-    "kernels": set(),
+    "kernels": {"core"},
     "channels": {"core"},
     "files": {"core"},
     "nn": {"core"},
