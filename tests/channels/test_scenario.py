@@ -6,6 +6,8 @@ import torch
 
 from tests.helpers import assert_close
 from unfold_irs import Scenario, with_estimation_error
+from unfold_irs.channels.gaussian import gaussian_draws
+from unfold_irs.channels.geometry import distances, place_users
 from unfold_irs.channels.holdout import split_indices
 from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.channels.scenario import SPLITS
@@ -62,6 +64,46 @@ def test_blocked_link_and_rectangular_surface():
 def test_bad_fields_are_named(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))}: expected"):
         Scenario(**bad).sample(1)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "name"),
+    [
+        ({"num_tiles": 10**7}, "num_tiles"),
+        ({"num_tiles": 10**30}, "num_tiles"),
+        ({"surface_shape": (4000, 4000)}, "surface_shape"),
+        ({"num_antennas": 10**6}, "num_antennas"),
+        ({"group_sizes": (10**7,)}, "group_sizes"),
+        ({"group_sizes": (1,) * 5000}, "group_sizes"),
+        ({"num_tiles": 10**6, "num_antennas": 1000}, "num_antennas, num_tiles and group_sizes"),
+    ],
+)
+def test_absurd_sizes_are_refused_by_name(sizes, name):
+    with pytest.raises(ValueError, match=f"^{name}: expected at most"):
+        Scenario(**sizes)
+
+
+def test_real_sizes_are_allowed_and_an_absurd_batch_is_not():
+    assert Scenario(num_tiles=100_000, num_antennas=64, group_sizes=(8,) * 16).entries > 10**7
+    assert Scenario(num_tiles=1024, group_sizes=(250,) * 4).sample(1).num_users == 1000
+    with pytest.raises(ValueError, match=r"^batch_size: expected at most"):
+        Scenario().sample(10**9)
+
+
+def test_a_crowd_keeps_its_distance():
+    users = place_users(np.random.default_rng(0), (5, -3, 2), 6.0, 500, 0.3)
+    assert (distances(users, users) + np.eye(500)).min() >= 0.3
+    assert distances(users, np.array([[5, -3, 2]])).max() <= 6
+
+
+def test_gaussian_links_have_exactly_their_gains_in_any_chunks():
+    scenario = Scenario(num_antennas=10, group_sizes=(1, 1, 1, 1))
+    problem = gaussian_draws(scenario, (10, 1, 1), range(3), 0, torch.complex128)
+    for link, norm in ((problem.direct, 400), (problem.tx_irs, 1000), (problem.irs_user, 400)):
+        assert link.abs().square().sum((1, 2)).tolist() == pytest.approx([norm] * 3)
+    last = gaussian_draws(scenario, (10, 1, 1), range(2, 3), 0, torch.complex128)
+    assert_close(last.direct, problem.direct[2:], 0)
+    assert not torch.equal(problem.direct[0], problem.direct[1])
 
 
 def test_estimation_error_has_the_stated_size_in_any_chunks():

@@ -1,10 +1,12 @@
 """Positions of antennas, tiles and users, in metres, with x, y, z on the last axis."""
 
+import itertools
 import math
 
 import numpy as np
 
 _PLACEMENT_TRIES = 1000
+_AROUND = tuple(itertools.product((-1, 0, 1), repeat=2))
 
 
 def _centred_offsets(count: int, spacing: float) -> np.ndarray:
@@ -37,12 +39,17 @@ def place_users(
 ) -> np.ndarray:
     """Users uniform over a horizontal disc, at least ``separation`` apart: [count, 3]."""
     placed: list[complex] = []
+    # Only users in the same or a touching square of side `separation` can be too near.
+    squares: dict[tuple[int, int], list[complex]] = {}
     while len(placed) < count:
         for _ in range(_PLACEMENT_TRIES):
             area, turn = generator.random(2)
             spot = radius * math.sqrt(area) * np.exp(2j * math.pi * turn)
-            if all(abs(spot - other) >= separation for other in placed):
+            x, y = math.floor(spot.real / separation), math.floor(spot.imag / separation)
+            near = (other for i, j in _AROUND for other in squares.get((x + i, y + j), ()))
+            if all(abs(spot - other) >= separation for other in near):
                 placed.append(spot)
+                squares.setdefault((x, y), []).append(spot)
                 break
         else:
             raise ValueError(

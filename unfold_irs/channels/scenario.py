@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold_irs.channels import fading, geometry
+from unfold_irs.core import limits
 from unfold_irs.core.checks import (
     require_choice,
     require_count,
@@ -25,6 +27,12 @@ SPLITS = ("test", "train", "validation")
 def dbm_to_watts(dbm: float) -> float:
     """10^((dBm - 30) / 10)."""
     return 10 ** ((dbm - 30) / 10)
+
+
+def draw_generator(seed: int, split: str, number: int) -> np.random.Generator:
+    """The random numbers of one instance, which depend on nothing else."""
+    key = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), number))
+    return np.random.default_rng(key)
 
 
 @dataclass(frozen=True)
@@ -77,11 +85,12 @@ class Scenario:
     rx_gain: float = 2.0
 
     def __post_init__(self) -> None:
-        require_count("num_antennas", self.num_antennas)
+        limits.require_within("num_antennas", self.num_antennas, limits.MAX_ANTENNAS)
         self._store_tuple("group_sizes", require_count)
         if self.weights is not None:
             self._store_tuple("weights", _require_not_negative, len(self.group_sizes))
         self._settle_surface()
+        self._require_within_limits()
         for name in ("tx_position_m", "irs_position_m", "user_centre_m"):
             self._store_tuple(name, require_number, 3)
         for name in ("power_dbm", "noise_dbm_per_hz", "direct_loss_db"):
@@ -100,6 +109,12 @@ class Scenario:
                     f"got {getattr(self, name)}"
                 )
 
+    @property
+    def entries(self) -> int:
+        """M N + K M + K N, the complex numbers in one draw."""
+        users, tiles = sum(self.group_sizes), self.num_tiles or 0
+        return int(tiles * self.num_antennas + users * (tiles + self.num_antennas))
+
     def sample(
         self,
         batch_size: int,
@@ -115,7 +130,7 @@ class Scenario:
         An instance depends on (seed, split, its number) alone. So chunks match one large batch,
         and the ``"train"``, ``"validation"`` and ``"test"`` splits never share a draw.
         """
-        require_count("batch_size", batch_size)
+        limits.require_batch("batch_size", batch_size, self.entries)
         require_count("seed", seed, minimum=0)
         require_count("offset", offset, minimum=0)
         require_choice("split", split, SPLITS)
@@ -131,8 +146,7 @@ class Scenario:
         precision = np.complex64 if dtype == torch.complex64 else np.complex128
         direct, tx_irs, irs_user = (np.empty((batch_size, *each), precision) for each in shapes)
         for index in range(batch_size):
-            key = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), offset + index))
-            generator = np.random.default_rng(key)
+            generator = draw_generator(seed, split, offset + index)
             users = geometry.place_users(
                 generator, self.user_centre_m, self.user_radius_m, num_users, 2 * wavelength
             )
@@ -146,10 +160,14 @@ class Scenario:
                 specular = fading.line_of_sight(geometry.distances(users, elements), wavelength)
                 link[index] = amplitude[:, None] * fading.rician(generator, specular, factor)
             tx_irs[index] = fading.rician(generator, feed, self.rician_tx_irs)
+        return self.problem(*(torch.from_numpy(x).to(device) for x in (direct, tx_irs, irs_user)))
+
+    def problem(self, direct: Tensor, tx_irs: Tensor, irs_user: Tensor) -> Problem:
+        """These channels with the scenario's groups, power and weights."""
         return Problem(
-            torch.from_numpy(direct).to(device),
-            torch.from_numpy(tx_irs).to(device),
-            torch.from_numpy(irs_user).to(device),
+            direct,
+            tx_irs,
+            irs_user,
             groups=np.repeat(np.arange(len(self.group_sizes)), self.group_sizes),
             power=dbm_to_watts(self.power_dbm),
             weights=self.weights,
@@ -177,6 +195,14 @@ class Scenario:
                     f"got {self.surface_shape}"
                 )
         object.__setattr__(self, "num_tiles", tiles)
+
+    def _require_within_limits(self) -> None:
+        surface = "num_tiles" if self.surface_shape is None else "surface_shape"
+        limits.require_total(surface, self.num_tiles or 0, "tiles", limits.MAX_TILES)
+        limits.require_total("group_sizes", len(self.group_sizes), "groups", limits.MAX_GROUPS)
+        limits.require_total("group_sizes", sum(self.group_sizes), "users", limits.MAX_USERS)
+        sizes = f"num_antennas, {surface} and group_sizes"
+        limits.require_total(sizes, self.entries, "channel entries a draw", limits.MAX_DRAW_ENTRIES)
 
     def _store_tuple(
         self, name: str, check: Callable[[str, Any], Any], length: int | None = None
