@@ -6,17 +6,23 @@ from typing import Any
 from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_keys
 from unfold_irs.core.problem import Problem
+from unfold_irs.files.goal import OwnCodeNeeded
 from unfold_irs.files.load import load_problem
 from unfold_irs.files.naming import import_named
 
-_LOADER_KEYS = tuple(inspect.signature(load_problem).parameters)
 #: The keys of both commands that say what is asked of the channels, at their defaults.
 GOAL_DEFAULTS: dict[str, Any] = {"objective": None, "min_rate": None, "feasible_set": None}
+_LOADER_KEYS = tuple(
+    x for x in inspect.signature(load_problem).parameters if x not in GOAL_DEFAULTS
+)
 _SPELLING = "\nOn the command line, write data.names.direct=Hd, data.axes.direct=NKB, data.power=1."
 
 
 def configured_problem(config: dict[str, Any]) -> Problem | None:
-    """The problem that ``config["data"]`` describes, or None if it names no file."""
+    """The problem that ``config["data"]`` describes, or None if it names no file.
+
+    It has the file's own goal, to which the caller applies `configured_goal`.
+    """
     data = require_keys("data", config["data"], (*_LOADER_KEYS, "held_out", "split"))
     options = {key: data[key] for key in _LOADER_KEYS if data.get(key) not in (None, {}, [])}
     if "path" in options:
@@ -26,7 +32,7 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
                 "its power, groups and weights are set under data"
             )
         try:
-            return load_problem(**options)
+            return _load(options, config)
         except ValueError as error:
             hint = _SPELLING if "\nVariables:" in str(error) else ""
             raise ValueError(f"{error}{hint}") from error
@@ -36,6 +42,13 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
             "synthetic channels take their settings from scenario.*"
         )
     return None
+
+
+def _load(options: dict[str, Any], config: dict[str, Any]) -> Problem:
+    try:
+        return load_problem(**options)
+    except OwnCodeNeeded:  # only then, since a sweep may supply the rest of the goal
+        return load_problem(**options, **configured_goal(config))
 
 
 def configured_goal(settings: dict[str, Any]) -> dict[str, Any]:

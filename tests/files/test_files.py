@@ -11,12 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.files import writers
-from tests.helpers import FIXTURES, assert_close, gaussian_problem
-from unfold_irs import load_problem, load_solution, save_problem, save_solution, solve, sum_rate
+from tests.files.writers import AXES, CLEAN, NAMES, assert_same, tree_of
+from tests.helpers import gaussian_problem
+from unfold_irs import load_problem
 
-AXES = {"direct": "BKN", "tx_irs": "BMN", "irs_user": "BKM"}
-NAMES = {"direct": "Hd", "tx_irs": "G", "irs_user": "Hr"}
-CLEAN = gaussian_problem(batch=7, power=2.0, weights=None)
 each_format = pytest.mark.parametrize("write", writers.ALL)
 
 
@@ -25,18 +23,8 @@ def path(tmp_path):
     return tmp_path / "channels.mat"
 
 
-def tree_of(problem=CLEAN, form=lambda x: x, names=None, **changes):
-    links = {(names or {}).get(link, link): form(getattr(problem, link).numpy()) for link in AXES}
-    tree = links | {"groups": problem.groups.numpy(), "power": float(problem.power[0])} | changes
-    return {name: value for name, value in tree.items() if value is not None}
-
-
 def batch_last(array):
     return np.moveaxis(array, 0, -1)
-
-
-def assert_same(loaded, problem=CLEAN):
-    assert_close(vars(loaded), vars(problem))
 
 
 @each_format
@@ -175,7 +163,7 @@ def test_raw_conjugated_channels_with_their_units(path):
         ({}, {"noise_power": [1, 2]}, "noise_power: expected 1 or K"),
         ({"direct": np.full((7, 5, 3), np.nan)}, {}, "direct: expected finite"),
         ({"direct": [np.ones((2, 3)), np.ones((3, 3))]}, {}, "unequal shapes"),
-        ({"unfold_irs_format_version": 2}, {}, "version '2'.*upgrade"),
+        ({"unfold_irs_format_version": 3}, {}, "version '3'.*upgrade"),
     ],
 )
 def test_mistakes_are_explained(changes, options, message, path):
@@ -243,24 +231,3 @@ def test_nothing_is_unpickled(write, path):
     with pytest.raises(ValueError, match="never unpickled"):
         load_problem(path)
     assert not marker.exists()
-
-
-@pytest.mark.parametrize("suffix", ["npz", "mat"])
-@pytest.mark.parametrize("sizes", [(4, 4, 4, (1, 0, 1, 0)), (1, 1, 1, (0,)), (2, 3, 1, (0, 0))])
-def test_saved_files_read_back_and_are_not_overwritten(suffix, sizes, tmp_path):
-    problem, path = gaussian_problem(*sizes), tmp_path / f"answer.{suffix}"
-    solution = solve(problem, "preconditioned", backend="torch", history=True)
-    save_solution(path, solution, problem)
-    with pytest.raises(ValueError, match="exists"):
-        save_problem(path, problem)
-    assert_same(load_problem(path), problem)
-    for name, value in vars(load_solution(path)).items():
-        expected = getattr(solution, name)
-        assert value == expected if isinstance(value, str) else torch.equal(value, expected)
-
-
-@pytest.mark.parametrize("suffix", ["npz", "mat"])
-def test_solutions_of_format_1_open(suffix):
-    path = FIXTURES / "format1" / f"solution.{suffix}"
-    solution = load_solution(path)
-    assert_close(sum_rate(load_problem(path), solution.point), solution.sum_rate, 1e-5)

@@ -7,6 +7,24 @@ import numpy as np
 import scipy.io
 import torch
 
+from tests.helpers import assert_close, gaussian_problem
+
+AXES = {"direct": "BKN", "tx_irs": "BMN", "irs_user": "BKM"}
+NAMES = {"direct": "Hd", "tx_irs": "G", "irs_user": "Hr"}
+CLEAN = gaussian_problem(batch=7, power=2.0, weights=None)
+
+
+def tree_of(problem=CLEAN, form=lambda x: x, names=None, **changes):
+    links = {(names or {}).get(link, link): form(getattr(problem, link).numpy()) for link in AXES}
+    tree = links | {"groups": problem.groups.numpy(), "power": float(problem.power[0])} | changes
+    return {name: value for name, value in tree.items() if value is not None}
+
+
+def assert_same(loaded, problem=CLEAN):
+    assert loaded.objective == problem.objective
+    for name in (*AXES, "groups", "power", "weights", "min_rate"):
+        assert_close(getattr(loaded, name), getattr(problem, name))
+
 
 def _for_scipy(node):
     if isinstance(node, dict):

@@ -17,6 +17,7 @@ Source = FilePath | Sequence[FilePath] | Mapping[str, FilePath]
 ROLES = (
     *LINKS,
     *("groups", "group_sizes", "weights", "power", "power_dbm", "noise_power", "noise_dbm"),
+    *("objective", "min_rate"),
 )
 _LISTED = 30
 
@@ -79,6 +80,22 @@ class Catalogue:
         if variable is None or variable.array is None or variable.array.size == 0:
             return None
         return variable.array
+
+    def has(self, name: str) -> bool:
+        """Whether a variable outside any struct is called ``name``."""
+        return any(key[1] == name for key in self.variables)
+
+    def text(self, role: str) -> str | None:
+        """The text for ``role``, if there is any."""
+        for key, variable in self.variables.items():
+            if key[1] == self.names.get(role, role) and variable.text is not None:
+                self.taken[role] = key
+                return variable.text
+        return None
+
+    def with_names(self, **changes: Any) -> str:
+        """The user's ``names`` with ``changes``, as an option to paste."""
+        return f"names={self.names | changes}"
 
     def spare(self) -> dict[str, np.ndarray]:
         """The arrays that no role has taken."""

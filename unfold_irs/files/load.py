@@ -2,14 +2,17 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from unfold_irs.core.checks import as_tensor, require_choice, require_keys, require_positive
-from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.projections import FeasibleSet
 from unfold_irs.files.catalogue import Catalogue, Source
+from unfold_irs.files.goal import read_goal
 from unfold_irs.files.layout import (
     LINKS,
     Layout,
@@ -39,6 +42,9 @@ def load_problem(
     groups: Any = None,
     group_sizes: Any = None,
     weights: Any = None,
+    objective: str | Callable[[Problem, Point], Tensor] | None = None,
+    min_rate: Any = None,
+    feasible_set: FeasibleSet | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Problem:
     """Read ``direct`` [B, K, N], ``tx_irs`` [B, M, N] and ``irs_user`` [B, K, M] from files.
@@ -58,6 +64,8 @@ def load_problem(
         groups: [K], each user's group, numbered from 0 or from 1.
         group_sizes: [G], for users that are stored group after group.
         weights: [G].
+        objective, min_rate, feasible_set: as in `Problem`; by default the sum, or a saved
+            problem's own. One that was saved with your own code needs it passed again.
         max_bytes: the most that the unpacked files, or the problem, may take in memory.
 
     Raises:
@@ -66,7 +74,11 @@ def load_problem(
     budget = Budget(require_positive("max_bytes", max_bytes))
     catalogue = Catalogue(path, names, budget)
     stated = {k: checked_axes(k, v) for k, v in require_keys("axes", axes, LINKS).items() if v}
-    if check_version(catalogue) == "matlab":
+    style = check_version(catalogue)
+    goal = read_goal(
+        catalogue, style, objective=objective, min_rate=min_rate, feasible_set=feasible_set
+    )
+    if style == "matlab":
         stated = {link: MATLAB_AXES[link] for link in LINKS} | stated
     conjugated = [conjugate] if isinstance(conjugate, str) else conjugate or []
     if not isinstance(conjugated, list | tuple | set):
@@ -95,9 +107,7 @@ def load_problem(
             channel /= np.sqrt(noise)[:, None]
         channels[link] = channel.conj() if link in conjugated else channel
     try:
-        problem = Problem(
-            channels["direct"], channels["tx_irs"], channels["irs_user"], labels, watts, weights
-        )
+        problem = Problem(**channels, groups=labels, power=watts, weights=weights, **goal)
     except ValueError as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
     _warn_of_odd_snr(problem, catalogue.title)

@@ -10,9 +10,10 @@ from unfold_irs.core.problem import Problem, conform_point
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
 from unfold_irs.files.catalogue import Catalogue, FilePath
+from unfold_irs.files.goal import goal_variables
 from unfold_irs.files.variables import Budget
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "unfold_irs_format_version"
 _PROBLEM = {"direct": "BKN", "tx_irs": "BMN", "irs_user": "BKM", "power": "B"}
 _SOLUTION = {
@@ -24,14 +25,26 @@ _SOLUTION = {
     "iterations": "B",
     "converged": "B",
     "history": "BT",
+    "objective_value": "B",
+    "power_used": "B",
+    "feasible": "B",
 }
+#: The fields of a `Solution` whose own names the problem has in a file.
+_FIELD_OF = {"objective_value": "objective", "power_used": "power"}
+_SINCE_FORMAT_2 = (*_FIELD_OF, "feasible")
+_DTYPES = {"converged": torch.bool, "feasible": torch.bool, "iterations": torch.int64}
 _TEXTS = ("method", "start", "backend")
 #: The order of each batched variable's axes in a .mat file.
-MATLAB_AXES = {name: axes[1:] + "B" for name, axes in (_PROBLEM | _SOLUTION).items()}
+MATLAB_AXES = {
+    name: axes[1:] + "B" for name, axes in (_PROBLEM | _SOLUTION | {"min_rate": "BG"}).items()
+}
 
 
 def save_problem(path: FilePath, problem: Problem, *, overwrite: bool = False) -> None:
-    """Write a .npz or .mat file that `load_problem` reads with no options."""
+    """Write a .npz or .mat file that `load_problem` reads with no options.
+
+    Of your own objective or feasible set only the name is kept; `load_problem` asks for it again.
+    """
     _write(path, _problem_variables(problem), overwrite)
 
 
@@ -41,9 +54,10 @@ def save_solution(
     """Write the fields of ``solution``, and ``problem`` if given, to a .npz or .mat file.
 
     An .npz file has the shapes of `Solution` and `Problem`. In a .mat file the draws are the last
-    axis, as in ``beamformers`` [N, G, B], and groups are numbered from 1.
+    axis, as in ``beamformers`` [N, G, B], and groups are numbered from 1. The solution's
+    ``objective`` and ``power`` are called ``objective_value`` and ``power_used``.
     """
-    variables = {name: getattr(solution, name) for name in (*_SOLUTION, *_TEXTS)}
+    variables = {x: getattr(solution, _FIELD_OF.get(x, x)) for x in (*_SOLUTION, *_TEXTS)}
     if problem is not None:
         conform_point(problem, solution.point, "solution")
         variables |= _problem_variables(problem)
@@ -56,22 +70,24 @@ def load_solution(path: FilePath, *, max_bytes: float = 2**31) -> Solution:
     style = check_version(catalogue)
     if style is None:
         require_format(path, "solution", None, FORMAT_VERSION)
-    stored = catalogue.spare()
+    optional = ("history", *(_SINCE_FORMAT_2 if _version(catalogue) == "1" else ()))
     fields: dict[str, Any] = {"history": None}
     for name, axes in _SOLUTION.items():
-        if name not in stored and name != "history":
+        array = catalogue.numbers(name)
+        if array is None:
+            if name in optional:
+                continue
             raise catalogue.error(f"not a solution file: it has no {name}")
-        if name in stored:
-            array = stored[name]
-            if style == "matlab":
-                padded = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
-                array = array.ravel() if axes == "B" else np.moveaxis(padded, -1, 0)
-            fields[name] = torch.from_numpy(array.copy(order="C"))
-    fields["converged"], fields["iterations"] = (
-        fields["converged"].bool(),
-        fields["iterations"].long(),
-    )
-    return Solution(**fields, **_read_texts(Path(path).expanduser(), style))
+        if style == "matlab":
+            padded = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
+            array = array.ravel() if axes == "B" else np.moveaxis(padded, -1, 0)
+        tensor = torch.from_numpy(array.copy(order="C"))
+        fields[_FIELD_OF.get(name, name)] = tensor.to(_DTYPES.get(name, tensor.dtype))
+    for name in _TEXTS:
+        fields[name] = catalogue.text(name)
+        if fields[name] is None:
+            raise catalogue.error(f"not a solution file: it has no {name}")
+    return Solution(**fields)
 
 
 def check_version(catalogue: Catalogue) -> str | None:
@@ -79,22 +95,18 @@ def check_version(catalogue: Catalogue) -> str | None:
     version = catalogue.numbers(_VERSION_KEY)
     if version is None:
         return None
-    require_format(catalogue.title, "data", f"{version.flat[0]:g}", FORMAT_VERSION)
+    require_format(catalogue.title, "data", _version(catalogue), FORMAT_VERSION)
     return "matlab" if version.ndim == 2 else "numpy"  # MATLAB has no true scalars
 
 
+def _version(catalogue: Catalogue) -> str | None:
+    version = catalogue.numbers(_VERSION_KEY)
+    return None if version is None else f"{version.flat[0]:g}"
+
+
 def _problem_variables(problem: Problem) -> dict[str, Any]:
-    return {name: getattr(problem, name) for name in (*_PROBLEM, "groups", "weights")}
-
-
-def _read_texts(path: Path, style: str | None) -> dict[str, Any]:
-    if style == "numpy":
-        with np.load(path, allow_pickle=False) as archive:
-            return {name: str(archive[name]) for name in _TEXTS}
-    from scipy.io import loadmat
-
-    contents = loadmat(path, variable_names=_TEXTS)
-    return {name: "".join(contents[name]) for name in _TEXTS}
+    arrays = {name: getattr(problem, name) for name in (*_PROBLEM, "groups", "weights")}
+    return arrays | goal_variables(problem)
 
 
 def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:

@@ -15,6 +15,7 @@ class Variable(NamedTuple):
     array: np.ndarray | None
     cell_axes: int = 0
     obstacle: str = ""
+    text: str | None = None
 
     def __str__(self) -> str:
         if self.array is None:
@@ -75,6 +76,8 @@ def _fields_outermost(node: Any) -> Any:
 def _variable(node: Any) -> Variable:
     if isinstance(node, np.ndarray) and node.dtype.kind in "biufc":
         return Variable(node)
+    if isinstance(node, np.ndarray) and node.dtype.kind == "U" and node.size <= 1:
+        return Variable(None, obstacle="text", text="".join(node.flat))
     if not isinstance(node, Cells):
         return Variable(None, obstacle=node if isinstance(node, str) else "not numbers")
     parts = [_variable(item) for item in node.items]

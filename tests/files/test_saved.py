@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.files import writers
+from tests.helpers import FIXTURES, GOALS, assert_close, gaussian_problem
+from unfold_irs import load_problem, load_solution, save_problem, save_solution, solve, sum_rate
+from unfold_irs.core.projections import FeasibleSet
+from unfold_irs.dataset import configured_problem
+
+each_suffix = pytest.mark.parametrize("suffix", ["npz", "mat"])
+QUICKLY = {"method": "apg", "backend": "torch", "max_iterations": 2, "history": True}
+
+
+def first_tile(problem, point):
+    return point.reflection[:, 0].real
+
+
+class Mine(FeasibleSet):
+    pass
+
+
+@each_suffix
+@pytest.mark.parametrize(
+    ("sizes", "goal"),
+    [
+        ((4, 4, 4, (1, 0, 1, 0)), {}),
+        ((1, 1, 1, (0,)), {"min_rate": 0.1}),
+        ((2, 3, 1, (0, 0)), {"objective": "min_power", "min_rate": [[0.1], [50.0]]}),
+        ((2, 3, 2, (0, 1)), {"min_rate": [[0.1, 0.2], [0.3, 50.0]]}),
+        *(((1, 3, 2), goal) for goal in GOALS.values()),
+    ],
+)
+def test_saved_files_read_back_and_are_not_overwritten(suffix, sizes, goal, tmp_path):
+    problem, path = gaussian_problem(*sizes, **goal), tmp_path / f"answer.{suffix}"
+    solution = solve(problem, **QUICKLY)
+    save_solution(path, solution, problem)
+    with pytest.raises(ValueError, match="exists"):
+        save_problem(path, problem)
+    writers.assert_same(load_problem(path), problem)
+    for name, value in vars(load_solution(path)).items():
+        expected = getattr(solution, name)
+        assert value == expected if isinstance(value, str) else torch.equal(value, expected)
+        assert isinstance(value, str) or value.dtype == expected.dtype
+
+
+@each_suffix
+def test_format_1_opens_as_the_sum(suffix):
+    path = FIXTURES / "format1" / f"solution.{suffix}"
+    problem, solution = load_problem(path), load_solution(path)
+    assert_close(sum_rate(problem, solution.point), solution.sum_rate, 1e-5)
+    assert (problem.objective, problem.min_rate) == ("sum", None)
+    assert torch.equal(solution.objective, solution.sum_rate) and solution.feasible.all()
+    assert_close(solution.power, solution.beamformers.abs().square().sum((1, 2)), 1e-5)
+
+
+@each_suffix
+def test_format_2_opens(suffix):
+    path = FIXTURES / "format2" / f"solution.{suffix}"
+    problem, solution = load_problem(path), load_solution(path)
+    assert_close(sum_rate(problem, solution.point), solution.sum_rate, 1e-5)
+    assert problem.objective == "min_power" and problem.min_rate.tolist() == [[0.5, 0.25], [50, 1]]
+    assert solution.feasible.tolist() == [True, False] and solution.power[0] < problem.power[0]
+    assert_close(solution.objective[0], solution.power[0], 1e-6)
+
+
+def test_arguments_win_over_the_saved_goal(tmp_path):
+    path = tmp_path / "problem.npz"
+    save_problem(path, gaussian_problem(**GOALS["min_power"]))
+    problem = load_problem(path, objective="max_min", min_rate=2)
+    assert problem.objective == "max_min" and (problem.min_rate == 2).all()
+    assert load_problem(path, objective="sum", names={"min_rate": None}).min_rate is None
+
+
+@each_suffix
+@pytest.mark.parametrize(
+    ("key", "code", "name"),
+    [("objective", first_tile, "first_tile"), ("feasible_set", Mine(), "Mine")],
+)
+def test_own_code_is_asked_for_again(suffix, key, code, name, tmp_path):
+    path = tmp_path / f"problem.{suffix}"
+    save_problem(path, gaussian_problem(**{key: code}))
+    config = {"data": {"path": path}, "scenario": {}}
+    for load in (lambda: load_problem(path), lambda: configured_problem(config)):
+        with pytest.raises(ValueError, match=f"{key}: .*your own, .*{name}"):
+            load()
+    assert getattr(load_problem(path, **{key: code}), key) is code
+    found = getattr(configured_problem(config | {key: f"{__name__}.{name}"}), key)
+    assert found is code or isinstance(found, Mine)
+
+
+def test_the_goal_is_no_key_of_data():
+    with pytest.raises(ValueError, match="objective"):
+        configured_problem({"data": {"path": "a.npz", "objective": "max_min"}, "scenario": {}})
+
+
+def test_a_workspace_gives_a_goal_only_if_it_is_meant(tmp_path):
+    path, rates = tmp_path / "workspace.mat", np.array([0.5, 1.0, 0.7])
+    writers.write_mat5(path, writers.tree_of(objective=np.arange(9.0), min_rate=rates))
+    with pytest.warns(UserWarning, match="min_rate is not used"):
+        writers.assert_same(load_problem(path))
+    floors = writers.CLEAN.replace(min_rate=rates)
+    writers.assert_same(load_problem(path, names={"min_rate": "min_rate"}), floors)
+    writers.write_mat5(path, writers.tree_of(objective="max_min", min_rate=rates))
+    writers.assert_same(load_problem(path), floors.replace(objective="max_min"))
