@@ -15,6 +15,7 @@ from unfold_irs.core.checks import (
     require_shape,
     require_values,
 )
+from unfold_irs.core.forking import survive_forks
 
 if TYPE_CHECKING:
     from unfold_irs.core.projections import FeasibleSet
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 _CHANNELS = ("direct", "tx_irs", "irs_user")
 _BATCHED = (*_CHANNELS, "power", "min_rate")
 _ARGUMENTS = (*_BATCHED, "groups", "weights", "objective", "feasible_set")
+
+survive_forks()
 
 
 class Point(NamedTuple):

@@ -1,75 +1,81 @@
-"""How kernels are compiled and cached."""
+"""The decorators that make kernels and their routines."""
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar, cast
 
-import numba
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import register_pass
-from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from unfold_irs.kernels.simd.cache import KernelCache
+from unfold_irs.kernels.simd.pipeline import Compiler
 
-
-class _PlainLower(Lower):
-    """The loops are vectorised by hand; unrolling them only adds compile time."""
-
-    def setup_function(self, description: Any) -> None:
-        super().setup_function(description)
-        self.function.attributes.add("optsize")
-        # Stops the vectoriser, which would call log and exp on the idle lanes of short loops.
-        self.function.attributes.add("noimplicitfloat")
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _PlainLowering(NativeLowering):
-    _name = "unfold_irs_lowering"
-    lowering_class: Any = _PlainLower
-
-
-class _Compiler(CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_PlainLowering if stage is NativeLowering else stage, label)
-            for stage, label in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # No "nnan" or "ninf": an overflow has to reach the caller, who reports it.
 FAST_MATH = ("reassoc", "contract", "arcp", "nsz")
-_OPTIONS: dict[str, Any] = {
+_OPTIONS = {
+    "nopython": True,
     "fastmath": set(FAST_MATH),
     "error_model": "numpy",
-    "pipeline_class": _Compiler,
     "no_cfunc_wrapper": True,
 }
-_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-_LEAF: dict[str, Any] = _INNER | {"_nrt": False}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-_REVISION = hashlib.sha256(_SOURCES).hexdigest()[:8]
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """The collector would walk the compiler's many live objects again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Kernel(CPUDispatcher):
+    """Compiles each signature in one process, while the others wait for its result."""
+
+    def __init__(self, function: Callable[..., object], **options: object) -> None:
+        super().__init__(function, **options)
+        self._cache = KernelCache(function)
+
+    def compile(self, sig: object) -> object:
+        with global_compiler_lock, self._cache.held_locks, _no_collections():
+            return super().compile(sig)
+
+
+class _Routine(CPUDispatcher):
+    """Has no machine code of its own: each kernel that calls it takes a copy."""
+
+    def add_overload(self, cres: CompileResult) -> None:
+        self.overloads[tuple(cres.signature.args)] = cres
+
+    def _compile_for_args(self, *_: object) -> None:
+        raise TypeError(f"{self.py_func.__name__} is a routine: only kernels can call it")
+
+
+def _dispatcher(kind: type[CPUDispatcher], function: Function, **options: bool) -> Function:
+    made = kind(function, locals={}, targetoptions=_OPTIONS | options, pipeline_class=Compiler)
+    return cast(Function, made)
 
 
 def kernel(function: Function) -> Function:
-    """An entry point: callable from Python, free of the GIL, cached on disk."""
-    # Numba's cache watches one file only; the name makes a change to any callee invalidate it.
-    function.__qualname__ += f"_{_REVISION}"
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    """An entry point: callable from Python, free of the GIL, cached on disk.
+
+    Ctrl-C can stop it in any loop that calls a looping routine; see `interrupts`.
+    """
+    return _dispatcher(_Kernel, function, nogil=True)
 
 
 def allocating(function: Function) -> Function:
     """A function for kernels to call, which may create arrays."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return _dispatcher(_Routine, function, no_cpython_wrapper=True)
 
 
 def routine(function: Function) -> Function:
     """A function for kernels to call. It cannot create arrays, so it counts no references."""
-    return cast(Function, numba.njit(**_LEAF)(function))
+    return _dispatcher(_Routine, function, no_cpython_wrapper=True, _nrt=False)
