@@ -16,9 +16,9 @@ test: .venv/installed-dev
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) $$(grep '^torch==' constraints.txt)
-	$(INSTALL) --editable '.[benchmark]'
+	$(INSTALL) --editable '.[benchmark,socp]'
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(INSTALL) --editable '.[benchmark,cluster,dev]'
+	$(INSTALL) --editable '.[benchmark,socp,cluster,dev]'
 	touch $@
