@@ -10,7 +10,20 @@ from unfold_irs.core.starts import initial_point
 from unfold_irs.files.load import load_problem
 from unfold_irs.files.saved import load_solution, save_problem, save_solution
 from unfold_irs.nn.apg_layer import APGLayer
+from unfold_irs.nn.checks import OutsideTrainingWarning
+from unfold_irs.nn.convention import Memory
 from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
+from unfold_irs.nn.tools import (
+    beam_gradient,
+    gradients,
+    project,
+    project_beams,
+    project_reflection,
+    reflection_gradient,
+    rescale,
+    smoothed_objective,
+    step_scale,
+)
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network, save_network, shipped_network
 from unfold_irs.solvers.solve import solve
@@ -20,22 +33,33 @@ __version__ = "0.1.0"
 __all__ = [
     "APGLayer",
     "FeasibleSet",
+    "Memory",
+    "OutsideTrainingWarning",
     "Point",
     "PreconditionedLayer",
     "Problem",
     "Scenario",
     "Solution",
     "UnfoldedAPG",
+    "beam_gradient",
+    "gradients",
     "group_rates",
     "initial_point",
     "load_network",
     "load_problem",
     "load_solution",
+    "project",
+    "project_beams",
+    "project_reflection",
+    "reflection_gradient",
+    "rescale",
     "save_network",
     "save_problem",
     "save_solution",
     "shipped_network",
+    "smoothed_objective",
     "solve",
+    "step_scale",
     "sum_rate",
     "user_rates",
     "with_estimation_error",

@@ -1,15 +1,18 @@
 """The paper's iteration as a module."""
 
-from typing import Any
+import math
+from typing import ClassVar
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from unfold_irs.core.apg_step import apg_iteration
 from unfold_irs.core.checks import per_instance, require_positive
 from unfold_irs.core.problem import Point, Problem, conform_point
 
-_SETTINGS = ("step_beam", "step_irs", "tau")
+_ARGUMENTS = ("step_beam", "step_irs", "tau")
 
 
 class APGLayer(nn.Module):
@@ -19,7 +22,9 @@ class APGLayer(nn.Module):
         theta <- project(theta + step_irs  * gradient in theta at (new F, theta))
 
     Gradients are d/d(conj x). The output is differentiable in the steps, tau, the point and the
-    channels. Settings are stored as real logarithms, in double precision until the module is cast.
+    channels. Settings are stored as real logarithms. The gradient and the projections are the
+    problem's own; for ``min_power`` the step stays within the present power, and the iteration ends
+    at the least power that meets the rates.
 
     Args:
         step_beam: in watts per nat.
@@ -34,9 +39,12 @@ class APGLayer(nn.Module):
     torch.Size([3, 4, 2])
     """
 
-    log_step_beam: Tensor
-    log_step_irs: Tensor
-    log_tau: Tensor
+    #: The settings, each stored as ``log_<name>``.
+    names: ClassVar[tuple[str, str, str]] = _ARGUMENTS
+    #: The options that a stack gives these layers, unless told otherwise.
+    stack_options: ClassVar[dict[str, bool]] = {"learn_steps": True}
+    #: Whether the steps have units, and so suit one scenario only.
+    raw_steps = True
 
     def __init__(
         self,
@@ -49,56 +57,85 @@ class APGLayer(nn.Module):
     ) -> None:
         super().__init__()
         learnable = (learn_steps, learn_steps, learn_tau)
+        self._given: list[float] = []
+        self._stored: list[float] = []
         for name, value, learn in zip(
-            _SETTINGS, (step_beam, step_irs, tau), learnable, strict=True
+            self.names, (step_beam, step_irs, tau), learnable, strict=True
         ):
             number = require_positive(name, value, allow_zero=name != "tau" and not learn)
-            logarithm = torch.tensor(number, dtype=torch.float64).log()
+            logarithm = math.log(number) if number else -math.inf
+            self._given.append(number)
+            self._stored.append(float(np.float32(logarithm)))
             if learn:
-                self.register_parameter(f"log_{name}", nn.Parameter(logarithm))
+                self.register_parameter(f"log_{name}", nn.Parameter(torch.tensor(logarithm)))
             else:
-                self.register_buffer(f"log_{name}", logarithm)
+                self.register_buffer(f"log_{name}", torch.tensor(logarithm))
 
     def settings(self) -> Tensor:
-        """[3]: step_beam, step_irs and tau."""
-        return torch.stack([self.log_step_beam, self.log_step_irs, self.log_tau]).real.exp()
+        """[3]: the two steps and tau."""
+        return self._logarithms().exp()
+
+    def settings_like(self, like: Tensor) -> Tensor:
+        """`settings` in the dtype and on the device of the real tensor ``like``.
+
+        They are stored in single precision, which every device has. In double precision, one that
+        has not changed since construction is the very number that was given.
+        """
+        settings = self.settings().to(like)
+        if like.dtype != torch.float64:
+            return settings
+        stored = self._logarithms().detach()
+        unchanged = (stored.to(like) == like.new_tensor(self._stored)) & (settings > 0)
+        return settings * (like.new_tensor(self._given) / stored.exp().to(like)).where(unchanged, 1)
 
     def named_settings(self) -> dict[str, float]:
         """The current settings as plain numbers."""
-        return dict(zip(_SETTINGS, self.settings().tolist(), strict=True))
+        values = self.settings_like(torch.empty(0, dtype=torch.float64, device="cpu"))
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def constructor_options(self) -> dict[str, float | bool]:
+        """The arguments that built this layer."""
+        learned = [f"log_{name}" in self._parameters for name in self.names]
+        given = dict(zip(self.names, self._given, strict=True))
+        return given | {"learn_steps": learned[0], "learn_tau": learned[2]}
 
     def forward(
         self,
         problem: Problem,
         point: Point,
         *,
-        step_beam: Any = None,
-        step_irs: Any = None,
-        tau: Any = None,
+        step_beam: Tensor | ArrayLike | None = None,
+        step_irs: Tensor | ArrayLike | None = None,
+        tau: Tensor | ArrayLike | None = None,
     ) -> Point:
         """The next point. A step or tau given here, a number or [B], replaces the stored one."""
-        stored = self.settings().to(problem.power)
-        step_beam, step_irs, tau = (
-            default.expand(problem.batch_size)
-            if given is None
-            else per_instance(name, given, problem.power, allow_zero=name != "tau")
-            for name, given, default in zip(
-                _SETTINGS, (step_beam, step_irs, tau), stored, strict=True
-            )
-        )
-        return apg_iteration(problem, conform_point(problem, point), step_beam, step_irs, tau)
+        settings = self.settings_like(problem.power)
+        if any(given is not None for given in (step_beam, step_irs, tau)):
+            rows = [
+                default.expand(problem.batch_size)
+                if given is None
+                else per_instance(name, given, problem.power, allow_zero=name != "tau")
+                for name, given, default in zip(
+                    _ARGUMENTS, (step_beam, step_irs, tau), settings, strict=True
+                )
+            ]
+            settings = torch.stack(rows)
+        return self.advance(problem, conform_point(problem, point), settings)
 
     @staticmethod
     def begin(problem: Problem, point: Point) -> Point:
-        """The state that a stack of these layers passes along: the point itself."""
+        """The state that `advance` takes: the point itself."""
         return point
 
     @staticmethod
     def advance(problem: Problem, state: Point, settings: Tensor) -> Point:
-        """One layer on a state from `begin`."""
-        return apg_iteration(problem, state, *settings.to(problem.power)[:, None])
+        """One iteration with ``settings`` [3] or [3, B]."""
+        return apg_iteration(problem, state, *settings.to(problem.power).reshape(3, -1))
 
     @staticmethod
     def answer(problem: Problem, state: Point) -> Point:
         """The point that a state stands for."""
         return state
+
+    def _logarithms(self) -> Tensor:
+        return torch.stack([getattr(self, f"log_{name}") for name in self.names]).real

@@ -1,36 +1,54 @@
 """The unrolled network."""
 
-from collections.abc import Iterator
-from typing import Any
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute_in_backward
 
 from unfold_irs.core.checks import require_choice, require_count
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.limits import require_within
+from unfold_irs.core.objectives import objective_of
+from unfold_irs.core.problem import Point, Problem, conform_point, where_point
+from unfold_irs.core.projections import project
 from unfold_irs.core.starts import informed_point
-from unfold_irs.nn.apg_layer import APGLayer
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
+from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of
+from unfold_irs.nn.convention import HasSettings, Memory, call_layer, is_stock, stock, uncompiled
 
-LAYER_TYPES: dict[str, Any] = {"apg": APGLayer, "preconditioned": PreconditionedLayer}
+DEFAULT_DEPTH = 20
+MAX_LAYERS = 100_000
 
 
+class Step(NamedTuple):
+    """What one layer passes to the next."""
+
+    point: Point
+    memory: Memory
+
+
+@stock
 class UnfoldedAPG(nn.Module):
-    """A stack of layers, each with its own learnable settings: point_i = layer_i(point_(i-1)).
+    """A stack of layers: point_i = layers[i](problem, point_(i-1)).
 
-    Untrained, the ``"apg"`` stack is ``num_layers`` iterations of the paper's algorithm with fixed
-    steps. The ``"preconditioned"`` stack answers with its best iterate, so it is never worse than
-    its start. Nothing is detached between layers.
+    A layer is any module with ``forward(problem, point)``, and perhaps a ``memory`` parameter
+    (docs/layers.md). Untrained, the ``"apg"`` stack is ``num_layers`` iterations of the paper's
+    algorithm with fixed steps. If every layer has ``keeps_best = True``, as the ``"scaled"`` and
+    ``"preconditioned"`` ones do, the stack answers with its best iterate, the start included.
 
     Args:
-        num_layers: the depth.
-        layer: ``"apg"`` for `APGLayer`, or ``"preconditioned"`` for `PreconditionedLayer`.
+        num_layers: the depth; 20, or the length of a list of layers.
+        layer: ``"apg"`` (`APGLayer`), ``"scaled"`` (`ScaledAPGLayer`), ``"preconditioned"``
+            (`PreconditionedLayer`), or a class or factory, called once for each layer; one module,
+            used at every depth; or a list of modules, in which one may recur.
         checkpoint: keep only each layer's input for the backward pass, and recompute the rest.
-        layer_options: passed to every layer, such as ``step_beam``, ``step_irs``, ``tau`` and
-            ``learn_tau``.
+        backward_layers: differentiate through the last so many layers only; by default, all.
+        share_weights: build one layer, and use it at every depth.
+        layer_options: passed to the class or factory, such as ``tau`` and ``learn_tau``.
 
     Attributes:
+        layers: the modules, which may be replaced, hooked and added to.
         trained_on: what loaded weights were trained on; empty for a new network.
 
     >>> from unfold_irs import Scenario
@@ -40,51 +58,148 @@ class UnfoldedAPG(nn.Module):
 
     def __init__(
         self,
-        num_layers: int = 20,
+        num_layers: int | None = None,
         *,
-        layer: str = "apg",
+        layer: str | Factory | nn.Module | Iterable[nn.Module] = "apg",
         checkpoint: bool = False,
-        **layer_options: Any,
+        backward_layers: int | None = None,
+        share_weights: bool = False,
+        **layer_options: object,
     ) -> None:
         super().__init__()
-        require_choice("layer", layer, LAYER_TYPES)
-        if layer == "apg":
-            layer_options.setdefault("learn_steps", True)
-        self.layer_type = layer
-        self.checkpoint = checkpoint
+        if num_layers is not None:
+            require_within("num_layers", num_layers, MAX_LAYERS)
+        if backward_layers is not None:
+            require_count("backward_layers", backward_layers)
+        self.checkpoint, self.backward_layers = checkpoint, backward_layers
         self.trained_on: dict[str, Any] = {}
-        self.layers: Any = nn.ModuleList(
-            LAYER_TYPES[layer](**layer_options)
-            for _ in range(require_count("num_layers", num_layers))
-        )
+        self.layers = nn.ModuleList(_stack(num_layers, layer, share_weights, layer_options))
 
     @property
     def num_layers(self) -> int:
         """The depth."""
         return len(self.layers)
 
+    @property
+    def layer_type(self) -> str:
+        """A built-in layer's short name, another class's dotted name, or ``"mixed"``."""
+        names = {name_of(type(uncompiled(layer))) for layer in self.layers}
+        return names.pop() if len(names) == 1 else "mixed"
+
+    @property
+    def method(self) -> str:
+        """The method of `solve` for these layers: the one they all name, or ``"unfolded"``."""
+        is_racing = all(getattr(x, "method", None) == "preconditioned" for x in self.layers)
+        return "preconditioned" if is_racing else "unfolded"
+
+    @property
+    def keeps_best(self) -> bool:
+        """Whether the answer is the best iterate, and not the last."""
+        return all(getattr(layer, "keeps_best", False) for layer in self.layers)
+
     def settings(self) -> Tensor:
-        """Every layer's settings: [num_layers, 3] for ``"apg"``, [num_layers, 12] otherwise."""
-        return torch.stack([layer.settings() for layer in self.layers])
+        """Every layer's ``settings()``: [num_layers, 3] for the paper's iteration."""
+        rows = [x.settings() for x in map(uncompiled, self.layers) if isinstance(x, HasSettings)]
+        if len(rows) < self.num_layers or len({row.shape for row in rows}) > 1:
+            raise ValueError(
+                f"settings: the {self.layer_type} layers have no common table; use state_dict()"
+            )
+        return torch.stack(rows)
+
+    def first(self, count: int | None) -> "UnfoldedAPG":
+        """The network cut to at most ``count`` layers. It shares them, and its hooks."""
+        if count is None or count >= self.num_layers:
+            return self
+        other = copy.copy(self)
+        other._modules = self._modules | {"layers": self.layers[:count]}
+        return other
 
     def forward(self, problem: Problem, point: Point | None = None) -> Point:
         """The answer after the last layer, from ``point`` or from the informed start."""
-        for state in self.states(problem, point):
-            last = state
-        return self.layers[0].answer(problem, last)
+        for answer in self.answers(problem, point):
+            last = answer
+        return last
 
     def trajectory(self, problem: Problem, point: Point | None = None) -> list[Point]:
         """The answer after each layer; the last one is what `forward` returns."""
-        return [self.layers[0].answer(problem, state) for state in self.states(problem, point)]
+        return list(self.answers(problem, point))
 
-    def states(self, problem: Problem, point: Point | None = None) -> Iterator[Any]:
-        """The layers' own state after each of them, one at a time."""
-        start = informed_point(problem) if point is None else conform_point(problem, point)
-        state = self.layers[0].begin(problem, start)
-        for layer in self.layers:
-            arguments = (problem, state, layer.settings())
-            if self.checkpoint and torch.is_grad_enabled():
-                state = recompute_in_backward(layer.advance, *arguments, use_reentrant=False)
+    def answers(
+        self, problem: Problem, point: Point | None = None, memory: Memory | None = None
+    ) -> Iterator[Point]:
+        """`trajectory`, one point at a time. ``memory`` is what the first layer receives."""
+        start = _start(problem, point)
+        points = (step.point for step in self.steps(problem, start, memory))
+        return best_so_far(problem, start, points) if self.keeps_best else points
+
+    def steps(self, problem: Problem, point: Point, memory: Memory | None = None) -> Iterator[Step]:
+        """Each layer's own output and the memory after it, from a checked ``point``."""
+        memory = {} if memory is None else memory
+        cut = self.num_layers - (self.backward_layers or self.num_layers)
+        for depth, layer in enumerate(self.layers):
+            arguments = (layer, problem, point, memory)
+            if depth < cut:
+                with torch.no_grad():
+                    point, memory = call_layer(*arguments)
+                point = Point(point.beamformers.detach(), point.reflection.detach())
+            elif self.checkpoint and torch.is_grad_enabled():
+                point, memory = recompute_in_backward(call_layer, *arguments, use_reentrant=False)
             else:
-                state = layer.advance(*arguments)
+                point, memory = call_layer(*arguments)
+            yield Step(point, memory)
+
+    def states(self, problem: Problem, point: Point | None = None) -> Iterator[tuple[Any, ...]]:
+        """After each layer, what ``layers[0].answer`` takes.
+
+        That is the answer itself, but for stock ``"preconditioned"`` layers their `Progress`.
+        """
+        kind: Any = LAYER_TYPES["preconditioned"]
+        if not all(is_stock(layer, kind) for layer in self.layers):
+            yield from self.answers(problem, point)
+            return
+        state = kind.begin(problem, _start(problem, point))
+        for settings in self.settings():
+            state = kind.advance(problem, state, settings)
             yield state
+
+
+def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iterator[Point]:
+    """After each of ``points``, the one of highest merit yet, with ``start`` made feasible."""
+    objective, best = objective_of(problem), project(problem, start)
+    with torch.no_grad():
+        record = objective.merit(problem, best)
+    for point in points:
+        with torch.no_grad():
+            merit = objective.merit(problem, point)
+        better = (merit > record) | merit.isnan()  # a NaN must show
+        best, record = where_point(better, point, best), merit.where(better, record)
+        yield best
+
+
+def _start(problem: Problem, point: Point | None) -> Point:
+    return informed_point(problem) if point is None else conform_point(problem, point)
+
+
+def _stack(
+    depth: int | None, layer: object, share_weights: bool, options: Mapping[str, object]
+) -> list[nn.Module]:
+    if isinstance(layer, str):
+        require_choice("layer", layer, LAYER_TYPES)
+        layer = LAYER_TYPES[layer]
+    is_list = isinstance(layer, list | tuple | nn.ModuleList | nn.Sequential | Iterator)
+    if not is_list and not isinstance(layer, nn.Module):
+        if not callable(layer):
+            raise ValueError(
+                f"layer: expected a name, a class, a factory or modules, got {type(layer).__name__}"
+            )
+        if share_weights:
+            return [build_layer(layer, options)] * (depth or DEFAULT_DEPTH)
+        return [build_layer(layer, options) for _ in range(depth or DEFAULT_DEPTH)]
+    for name in (*options, *["share_weights"] * (share_weights and is_list)):
+        raise ValueError(f"{name}: has no effect on layers that are already built")
+    layers = list(layer) if is_list else [layer] * (depth or DEFAULT_DEPTH)  # type: ignore[call-overload]
+    if not layers or not all(isinstance(each, nn.Module) for each in layers):
+        raise ValueError(f"layer: expected a list of torch modules, got {layers!r}")
+    if depth not in (None, len(layers)):
+        raise ValueError(f"num_layers: expected {len(layers)}, the length of layer, got {depth}")
+    return layers

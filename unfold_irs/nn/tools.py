@@ -1,0 +1,94 @@
+"""What the author of a layer needs. All of it is differentiable and follows the problem's goal.
+
+Gradients are d/d(conj x), as in the paper; PyTorch's ``.grad`` is twice that. ``tau``, the
+sharpness of the smoothed minimum, is a positive number or [B], per nat.
+"""
+
+from torch import Tensor
+
+from unfold_irs.core import projections
+from unfold_irs.core.apg_step import BeamBlock, ReflectionBlock, Slope
+from unfold_irs.core.checks import per_instance, require_positive
+from unfold_irs.core.objectives import objective_of
+from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.step_scale import scale_of
+
+
+def smoothed_objective(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Tensor:
+    """What gradient steps climb: [B], in nats.
+
+    For the sum it is -sum_g weight_g logsumexp_{k in g}(-tau R_k) / tau. ``max_min`` and
+    ``min_power`` take one such minimum over all users, ``min_rate`` adds a penalty, and your own
+    objective is taken as it is.
+    """
+    return objective_of(problem).smoothed(problem, *_checked(problem, point, tau))
+
+
+def gradients(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Point:
+    """`beam_gradient` [B, N, G] and `reflection_gradient` [B, M], both at ``point``."""
+    return objective_of(problem).gradient(problem, *_checked(problem, point, tau))
+
+
+def beam_gradient(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Tensor:
+    """The gradient of `smoothed_objective` in F: Z^H D, complex [B, N, G], in nats per sqrt(watt).
+
+    D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), with w_k the objective's slope in R_k.
+    """
+    point, tau = _checked(problem, point, tau)
+    return Slope(BeamBlock(problem, point), tau).gradient
+
+
+def reflection_gradient(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Tensor:
+    """The gradient of `smoothed_objective` in theta, complex [B, M], in nats.
+
+    It is the row sums of (irs_user^H D) * conj(tx_irs @ F), with D as in `beam_gradient`.
+    """
+    point, tau = _checked(problem, point, tau)
+    return Slope(ReflectionBlock(problem, point), tau).gradient
+
+
+def step_scale(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> tuple[Tensor, Tensor]:
+    """Steps that suit ``point``: [B] for F, in watts per nat, and [B] for theta, per nat.
+
+        scale = 1 / (sum_kl c_kl |dY_kl|^2 / |g|^2 + 0.1 |g| / |x|)
+
+    Here g is the gradient in the block x less its radial part, dY the change of Y along g, and
+    c_kl is w_k / T_k for a user's own beam and w_k S_k / (T_k I_k) for the others. For your own
+    objective, the gradient's change over a short move stands in for the sum. A factor near 1 on
+    the scale suits any size and power.
+    """
+    point, tau = _checked(problem, point, tau)
+    beams, tiles = (Slope(kind(problem, point), tau) for kind in (BeamBlock, ReflectionBlock))
+    return scale_of(beams), scale_of(tiles)
+
+
+def project(problem: Problem, point: Point) -> Point:
+    """The feasible point nearest to ``point``: `project_beams` and `project_reflection`."""
+    return projections.project(problem, conform_point(problem, point))
+
+
+def project_beams(problem: Problem, beamformers: Tensor) -> Tensor:
+    """sqrt(P) F / max(|F|, sqrt(P)), or the ``feasible_set``'s own: [B, N, G] in sqrt(watt)."""
+    beams, _ = conform_point(problem, (beamformers, problem.irs_user[:, 0]))
+    return projections.feasible_set_of(problem).project_beams(problem, beams)
+
+
+def project_reflection(problem: Problem, reflection: Tensor) -> Tensor:
+    """theta / |theta|, with 0 going to 1, or the ``feasible_set``'s own: complex [B, M]."""
+    beams = problem.direct.new_zeros(problem.batch_size, problem.num_antennas, problem.num_groups)
+    _, tiles = conform_point(problem, (beams, reflection))
+    return projections.feasible_set_of(problem).project_reflection(problem, tiles)
+
+
+def rescale(problem: Problem, point: Point) -> Point:
+    """For ``min_power``, ``point`` at the least power that meets the rates, or at the cap.
+
+    Other objectives leave it as it is. A layer that should serve them all ends with this.
+    """
+    return objective_of(problem).rescale(problem, conform_point(problem, point))
+
+
+def _checked(problem: Problem, point: Point, tau: Tensor | float) -> tuple[Point, Tensor | float]:
+    if isinstance(tau, int | float):
+        return conform_point(problem, point), require_positive("tau", tau)
+    return conform_point(problem, point), per_instance("tau", tau, problem.power)
