@@ -4,10 +4,8 @@ model:
   layer: apg
   num_layers: 20
   checkpoint: false
-  step_beam: 1.0e-2
-  step_irs: 6.0
-  tau: 1.0 # from the paper's 50, the gradients of training explode
-  learn_tau: true
+  backward_layers: null # differentiate through the last so many layers only
+  share_weights: false
 
 training:
   epochs: 7
@@ -17,5 +15,6 @@ training:
   learning_rate: 0.02
   gradient_clip: 0.02
   all_layers_weight: 0.0
+  instance_clip: 1.0
 
 mix: null

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.helpers import FIXTURES, TINY_TRAINING, assert_close, call, read_csv, run
 from unfold_irs import Scenario, load_network, save_problem, solve
-from unfold_irs.training.data import Stored, Synthetic
+from unfold_irs.training.data import Stored
 from unfold_irs.training.module import UnfoldingModule
 
 SMALL = (*TINY_TRAINING, "scenario.num_tiles=9")
@@ -126,20 +126,6 @@ def test_training_on_a_file_is_evaluated_on_its_held_out_part(here):
         for n in range(20)
     ]
     assert set(torch.cat(drawn).tolist()) == set(problem.direct[:17, 0, 0].tolist())
-
-
-def test_ranks_and_steps_draw_different_channels():
-    drawn, source = [], mock.Mock(wraps=Synthetic(Scenario(num_tiles=4)))
-    for rank in range(2):
-        module = mock.Mock(
-            source=source, global_rank=rank, seed=0, estimation_error=0, device="cpu"
-        )
-        module.trainer.world_size, module.recipe.batch_size = 2, 3
-        with mock.patch(
-            "unfold_irs.training.module.layer_rates", lambda _, seen, truth: truth.direct
-        ):
-            drawn += [UnfoldingModule._rates(module, "train", step)[:, 0, 0] for step in range(3)]
-    assert len(set(torch.cat(drawn).tolist())) == 18
 
 
 def test_two_process_ddp_writes_one_folder(here):

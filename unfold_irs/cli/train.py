@@ -3,10 +3,13 @@
 import shlex
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
 from unfold_irs.cli import app
 from unfold_irs.cli.arguments import as_overrides, read_user_config
+from unfold_irs.dataset import GOAL_DEFAULTS
+from unfold_irs.files.runs import dotted
 
 
 def main() -> None:
@@ -19,18 +22,31 @@ def _task(config: DictConfig) -> None:
 
     folder = app.output_folder(config)
     try:
-        weights = train(app.resolved(config), folder, app.command())
+        weights = train(app.resolved(config), folder, app.command(), _given_keys(config))
     except (KeyboardInterrupt, SystemExit):  # Lightning turns the first into the second
         app.say_how_to_resume(folder)
         raise KeyboardInterrupt from None
     if weights is not None:
-        arguments = shlex.join([f"weights={weights}", *_same_channels(config)])
+        arguments = shlex.join([f"weights={weights}", *_own_layer(config), *_same_channels(config)])
         print(f"Wrote {weights}. To evaluate it:\n\n    {app.program('evaluate')} {arguments}")
+
+
+def _given_keys(config: DictConfig) -> set[str]:
+    """The dotted keys that the user set, on the command line or in their file."""
+    given = set(dotted(read_user_config(config.config))) if config.config else set()
+    for override in OverridesParser.create().parse_overrides([*HydraConfig.get().overrides.task]):
+        given |= set(dotted({override.key_or_group: override.value()}))
+    return given
+
+
+def _own_layer(config: DictConfig) -> list[str]:
+    name = str(config.model.get("layer"))
+    return [f"layer={name}"] if "." in name else []
 
 
 def _same_channels(config: DictConfig) -> list[str]:
     """The overrides that make the evaluation draw from what was trained on."""
-    sections = ("scenario", "data", "estimation_error")
+    sections = ("scenario", "data", "estimation_error", *GOAL_DEFAULTS)
     typed = [x.lstrip("+") for x in HydraConfig.get().overrides.task]
     typed = [x for x in typed if x.split("=")[0].split(".")[0] in sections]
     stored = read_user_config(config.config) if config.config else {}

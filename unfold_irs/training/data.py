@@ -1,6 +1,6 @@
 """Batches as a pure function of (seed, split, rank, step), so that resuming repeats nothing."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ from unfold_irs.channels.holdout import fingerprint, split_indices
 from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.channels.scenario import SPLITS, Scenario
 from unfold_irs.core.problem import Problem
+from unfold_irs.training.goals import with_drawn_goal
 
 
 def batch_generator(seed: int, split: str, number: int) -> np.random.Generator:
@@ -25,6 +26,9 @@ class Source(Protocol):
     def describe(self) -> dict[str, Any]:
         """What the weights record as ``trained_on``."""
 
+    def entries(self, size: int) -> int:
+        """The complex numbers in the largest batch of ``size``."""
+
 
 @dataclass(frozen=True)
 class Synthetic:
@@ -32,15 +36,25 @@ class Synthetic:
 
     scenario: Scenario
     mix: ScenarioMix | None = None
+    goal: dict[str, Any] = field(default_factory=dict)  #: arguments of `Problem.replace`
 
     def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
-        scenario = self.scenario
-        if self.mix:
-            scenario = self.mix.draw(scenario, batch_generator(seed, split, number))
-        return scenario.sample(size, seed, split=split, offset=number * size)
+        generator = batch_generator(seed, split, number)
+        scenario = self.mix.draw(self.scenario, generator) if self.mix else self.scenario
+        problem = scenario.sample(size, seed, split=split, offset=number * size)
+        if self.goal:
+            problem = problem.replace(**self.goal)
+        if not self.mix or not self.mix.goals:
+            return problem
+        goal = self.mix.goals[number % len(self.mix.goals)]
+        return with_drawn_goal(problem, goal, generator.uniform(*self.mix.target_range, size))
+
+    def entries(self, size: int) -> int:
+        return size * (self.mix or self.scenario).entries
 
     def describe(self) -> dict[str, Any]:
-        return {"scenario": asdict(self.scenario)} | ({"mix": asdict(self.mix)} if self.mix else {})
+        mix = {"mix": self.mix.describe()} if self.mix else {}
+        return {"scenario": asdict(self.scenario)} | mix
 
 
 @dataclass(frozen=True)
@@ -57,6 +71,10 @@ class Stored:
         pool = split_indices(len(self.problem), split, self.held_out)
         order = batch_generator(seed, split, number).permutation(len(pool))
         return self.problem[pool[order[:size]]]
+
+    def entries(self, size: int) -> int:
+        links = (self.problem.direct, self.problem.tx_irs, self.problem.irs_user)
+        return min(size, len(self.problem)) * sum(link[0].numel() for link in links)
 
     def describe(self) -> dict[str, Any]:
         problem = self.problem

@@ -11,13 +11,21 @@ from torch.utils.data import DataLoader
 
 from unfold_irs.channels.fading import with_estimation_error
 from unfold_irs.core.checks import require_count, require_positive
-from unfold_irs.core.saving import require_format
+from unfold_irs.core.limits import require_within
+from unfold_irs.core.problem import Problem
+from unfold_irs.nn.checks import require_feasible
+from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.training.data import Source, batch_generator
-from unfold_irs.training.objective import layer_rates, loss
+from unfold_irs.training.objective import lesson, score, training_start
 
-CHECKPOINT_VERSION = 1
 _WARM_UP_SHARE = 0.05
+_LIMITS = {
+    "epochs": 100_000,
+    "steps_per_epoch": 1_000_000,
+    "batch_size": 1_000_000,
+    "validation_batches": 100_000,
+}
 
 
 @dataclass(frozen=True)
@@ -31,17 +39,26 @@ class Recipe:
     learning_rate: float
     gradient_clip: float
     all_layers_weight: float
+    #: Between layers, an instance's gradient is cut to this many times the batch's median.
+    instance_clip: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "steps_per_epoch", "batch_size", "validation_batches"):
-            require_count(f"training.{name}", getattr(self, name))
+        for name, limit in _LIMITS.items():
+            require_within(f"training.{name}", getattr(self, name), limit)
         for name in ("learning_rate", "gradient_clip"):
             require_positive(f"training.{name}", getattr(self, name))
         require_positive("training.all_layers_weight", self.all_layers_weight, allow_zero=True)
+        if self.instance_clip is not None:
+            require_positive("training.instance_clip", self.instance_clip)
+
+    @property
+    def batches(self) -> int:
+        """Of the whole run, in each process."""
+        return self.epochs * self.steps_per_epoch
 
 
 class UnfoldingModule(LightningModule):
-    """Trains an `UnfoldedAPG` by Adam on the logarithms of its settings."""
+    """Trains an `UnfoldedAPG` by Adam. ``metric`` names its score in the logs."""
 
     def __init__(
         self,
@@ -50,46 +67,63 @@ class UnfoldingModule(LightningModule):
         recipe: Recipe,
         seed: int,
         estimation_error: float = 0.0,
+        metric: str = "rate",
     ) -> None:
         super().__init__()
-        self.network, self.source, self.recipe = network, source, recipe
+        self.network, self.source, self.recipe, self.metric = network, source, recipe, metric
         self.seed = require_count("seed", seed, minimum=0)
         self.estimation_error = require_positive(
             "estimation_error", estimation_error, allow_zero=True
         )
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    @property
+    def batch_number(self) -> int:
+        """Of the present training batch. `global_step` stands still while gradients accumulate."""
+        return self.current_epoch * self.recipe.steps_per_epoch + self.trainer.fit_loop.batch_idx
+
+    def train_dataloader(self) -> DataLoader[int]:
         return _counter(self.recipe.steps_per_epoch)
 
-    def val_dataloader(self) -> DataLoader[Any]:
+    def val_dataloader(self) -> DataLoader[int]:
         return _counter(math.ceil(self.recipe.validation_batches / self.trainer.world_size))
 
     def training_step(self, position: int) -> Tensor:
-        rates = self._rates("train", self.global_step)
-        self.log("train/rate", rates[:, -1].mean(), prog_bar=True, batch_size=len(rates))
-        return loss(rates, self.recipe.all_layers_weight)
+        seen, truth = self._problems("train", self.batch_number)
+        recipe = self.recipe
+        taught = lesson(self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
+        if not taught.loss.requires_grad:
+            raise ValueError("model: no parameter of these layers has any effect on the answer")
+        self.log(f"train/{self.metric}", taught.score.mean(), prog_bar=True, batch_size=len(seen))
+        if self.trainer.world_size == 1:
+            return taught.loss
+        # DDP waits for a gradient of every parameter, and a first layer may leave some unused.
+        return taught.loss + 0 * sum(x.sum().real for x in self.parameters() if x.requires_grad)
 
     def validation_step(self, position: int) -> None:
-        by_layer = self._rates("validation", position).mean(0)
-        self.log("validation/rate", by_layer[-1], prog_bar=True, batch_size=1, sync_dist=True)
-        values = {f"rate_by_layer/{i:02d}": rate for i, rate in enumerate(by_layer, 1)}
-        self.log_dict(values, batch_size=1, sync_dist=True)
+        seen, truth = self._problems("validation", position)
+        answers = list(self.network.answers(seen, *training_start(self.network, seen)))
+        require_feasible(self.network, seen, answers[-1])
+        by_layer = [score(truth, point).mean() for point in answers]
+        common: dict[str, Any] = {"batch_size": 1, "sync_dist": True}
+        self.log(f"validation/{self.metric}", by_layer[-1], prog_bar=True, **common)
+        values = {f"{self.metric}_by_layer/{i:02d}": x for i, x in enumerate(by_layer, 1)}
+        self.log_dict(values, **common)
 
     def on_validation_end(self) -> None:
         learned = {
             f"{name}/layer_{number:02d}": value
             for number, layer in enumerate(self.network.layers, 1)
-            for name, value in layer.named_settings().items()
+            for name, value in settings_of(layer).items()
         }
         for logger in self.loggers:
             logger.log_metrics(learned, self.global_step)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.recipe.learning_rate, (0.9, 0.99))
 
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
-        # The rate follows from the step, not a scheduler's state, so a resumed run may be longer.
-        progress = (self.global_step + 0.5) / (self.recipe.epochs * self.recipe.steps_per_epoch)
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # The rate follows from the batch, not a scheduler's state, so a resumed run may be longer.
+        progress = (self.batch_number + 0.5) / self.recipe.batches
         factor = min(1, progress / _WARM_UP_SHARE) * (1 + math.cos(math.pi * progress)) / 2
         optimizer.param_groups[0]["lr"] = self.recipe.learning_rate * factor
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.gradient_clip)
@@ -100,24 +134,18 @@ class UnfoldingModule(LightningModule):
             )
         self.log("train/gradient_norm", norm, batch_size=1)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = CHECKPOINT_VERSION
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        found = checkpoint.get("format_version")
-        require_format(self.trainer.ckpt_path, "checkpoint", found, CHECKPOINT_VERSION)
-
-    def _rates(self, split: str, step: int) -> Tensor:
+    def _problems(self, split: str, step: int) -> tuple[Problem, Problem]:
+        """This rank's batch, as the layers see it and as it is."""
         number = step * self.trainer.world_size + self.global_rank
-        truth = self.source.batch(split, number, self.recipe.batch_size, self.seed).to(self.device)
-        if self.trainer.precision == "64-true":
-            truth = truth.to(torch.complex128)
-        error_seed = int(batch_generator(self.seed, split, number).integers(2**62))
-        seen = with_estimation_error(truth, self.estimation_error, seed=error_seed)
-        return layer_rates(self.network, seen, truth)
+        dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
+        truth = self.source.batch(split, number, self.recipe.batch_size, self.seed).to(dtype)
+        noise_seed = int(batch_generator(self.seed, split, number).integers(2**62))
+        torch.manual_seed(noise_seed)  # for layers that draw, so that a resumed run draws alike
+        seen = with_estimation_error(truth, self.estimation_error, seed=noise_seed)
+        return seen.to(self.device), truth.to(self.device)
 
 
-def _counter(count: int) -> DataLoader[Any]:
+def _counter(count: int) -> DataLoader[int]:
     """Lightning only counts the steps; the batches are drawn where the step is known."""
-    positions: Any = list(range(count))
+    positions: Any = range(count)
     return DataLoader(positions, batch_size=None)

@@ -1,76 +1,93 @@
-"""What training maximises: the true sum rate, without labels."""
+"""What training maximises: the problem's own goal on the true channels, without labels."""
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from unfold_irs.core.apg_step import apg_iteration
+from unfold_irs.core.algebra import abs2
+from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import reception_at, weighted_sum
+from unfold_irs.core.rates import NATS_PER_BIT, reception_at, worst_in_group
 from unfold_irs.core.starts import informed_point
-from unfold_irs.core.subsets import candidate_subsets
-from unfold_irs.nn.race import informed_entrants, race
+from unfold_irs.nn.convention import AddsLoss, Memory, StartsTraining, uncompiled
 from unfold_irs.nn.unfolded import UnfoldedAPG
 
-_SCOUTING_LAYERS = 5
-_FULL_SET_EVERY = 4
+#: What a bit below a minimum rate costs, in bits of the heaviest group. Few constraints are worth
+#: more, so the best score meets them.
+SHORTFALL_PRICE = 5.0
 
 
-@torch.no_grad()
-def training_start(network: UnfoldedAPG, problem: Problem) -> Point:
-    """The informed start; for preconditioned layers, mostly on the subset that would win a race.
+class Lesson(NamedTuple):
+    """One batch's loss, and the last layer's own iterate with its `score` [B]."""
 
-    Every fourth instance serves all groups, as a network called directly does.
+    loss: Tensor
+    point: Point
+    score: Tensor
+
+
+def score(problem: Problem, point: Point) -> Tensor:
+    """[B], higher is better, and continuous where a target is just missed, unlike a merit.
+
+    It is the objective's value, less `SHORTFALL_PRICE` times the groups' shortfalls. For the least
+    power it is log2 of the budget over the power needed, which runs on below 0 at the cap.
     """
-    if network.layer_type == "apg" or problem.num_groups == 1:
-        return informed_point(problem)
-    subsets = candidate_subsets(problem)
-    heats = np.array([[min(_SCOUTING_LAYERS, network.num_layers), 1]])
-    winner = race(problem, informed_entrants(subsets, problem), network.settings(), heats).starts
-    instances = torch.arange(len(problem), device=problem.device)
-    served = torch.tensor(subsets, device=problem.device)[instances % len(subsets), winner[:, 0]]
-    served[_FULL_SET_EVERY - 1 :: _FULL_SET_EVERY] = True
-    return informed_point(problem, served)
+    objective = objective_of(problem)
+    if not objective.maximised:
+        return objective.merit(problem, point) / NATS_PER_BIT
+    value = objective.value(problem, point)
+    if problem.min_rate is None:
+        return value
+    rates = worst_in_group(problem, reception_at(problem, point).nats) / NATS_PER_BIT
+    shortfall = (problem.min_rate - rates).clamp_min(0).sum(1)
+    return value - SHORTFALL_PRICE * problem.weights.max() * shortfall
 
 
-def layer_rates(network: UnfoldedAPG, seen: Problem, truth: Problem) -> Tensor:
-    """[B, L] in bit/s/Hz: each layer's own iterate, computed on ``seen``, scored on ``truth``."""
-    iterates = _apg_iterates if network.layer_type == "apg" else _preconditioned_iterates
-    points = iterates(network, seen, training_start(network, seen))
-    return torch.stack([weighted_sum(truth, reception_at(truth, point)) for point in points], 1)
+def training_start(network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memory]:
+    """What the first layer asks for, or else the informed start and an empty memory."""
+    first = uncompiled(network.layers[0])
+    if isinstance(first, StartsTraining):
+        return first.training_start(network, problem)
+    return informed_point(problem), {}
 
 
-def _preconditioned_iterates(
-    network: UnfoldedAPG, problem: Problem, start: Point
-) -> Iterator[Point]:
-    amplitude = problem.power.sqrt()[:, None, None]
-    for state in network.states(problem, start):
-        yield Point(state.iterate.beams * amplitude, state.iterate.reflection)
+def lesson(
+    network: UnfoldedAPG,
+    seen: Problem,
+    truth: Problem,
+    all_layers_weight: float,
+    instance_clip: float | None,
+) -> Lesson:
+    """Run the layers on ``seen``, and score each one's own iterate on ``truth``.
 
-
-def _apg_iterates(network: UnfoldedAPG, problem: Problem, point: Point) -> Iterator[Point]:
-    # Good steps leave a few instances chaotic, with gradients a million times the others'. Each
-    # instance gets its own copy of the settings, so that its gradient can be clipped by itself.
-    copies = network.settings().log().expand(len(problem), -1, -1).clone()
-    if copies.requires_grad:
-        copies.register_hook(_clip_to_median)
-    for settings in copies.exp().to(problem.power).unbind(1):
-        point = apg_iteration(problem, point, *settings.unbind(1))
-        yield point
-
-
-def _clip_to_median(gradients: Tensor) -> Tensor:
-    norms = gradients.norm(dim=(1, 2), keepdim=True).nan_to_num(math.inf, math.inf)
-    return gradients.nan_to_num(0, 0, 0) * (norms.median() / (norms + 1e-30)).clamp_max(1)
-
-
-def loss(rates: Tensor, all_layers_weight: float) -> Tensor:
-    """Minus the last layer's rate and a share of every layer's, over the batch's own rate.
-
-    The division lets batches of 1 and of 30 bit/s/Hz count alike.
+    The loss is minus the last score and a share of every layer's, over the batch's own score. The
+    division lets batches of 1 and of 30 bit/s/Hz count alike.
     """
-    scale = rates.detach().amax(1).mean() + 1e-12
-    return -(rates[:, -1].mean() + all_layers_weight * rates.mean()) / scale
+    steps = list(network.steps(seen, *training_start(network, seen)))
+    if instance_clip is not None:
+        for step in steps:
+            for tensor in step.point:
+                if tensor.requires_grad:
+                    tensor.register_hook(lambda x: _clipped(x, instance_clip))
+    scored = steps if all_layers_weight else steps[-1:]
+    scores = torch.stack([score(truth, step.point) for step in scored], 1)
+    scale = scores.detach().amax(1).abs().mean() + 1e-12
+    loss = -(scores[:, -1].mean() + all_layers_weight * scores.mean()) / scale
+    first = uncompiled(network.layers[0])
+    if isinstance(first, AddsLoss):
+        loss = loss + first.training_loss(network, seen, [step.memory for step in steps])
+    return Lesson(loss, steps[-1].point, scores[:, -1].detach())
+
+
+def _clipped(gradient: Tensor | None, multiple: float) -> Tensor | None:
+    """Each instance's part of ``gradient`` [B, ...], cut to ``multiple`` times the median norm.
+
+    Good steps leave a few instances chaotic, with gradients a million times the others'.
+    """
+    if gradient is None:
+        return None
+    axes = tuple(range(1, gradient.ndim))
+    norms = abs2(gradient).sum(axes, keepdim=True).sqrt().nan_to_num(math.inf, math.inf)
+    limit = multiple * norms.where(norms > 0, math.nan).nanmedian()
+    return gradient.where(~(norms > limit), gradient.nan_to_num(0, 0, 0) * (limit / norms))

@@ -5,136 +5,121 @@ import inspect
 import logging
 import sys
 import warnings
+from collections.abc import Set
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from unfold_irs.channels.mix import DRAWN_FIELDS, ScenarioMix
-from unfold_irs.channels.scenario import Scenario, changed_fields
-from unfold_irs.core.checks import from_mapping, require_count, require_flag, require_keys
-from unfold_irs.core.newton_step import Knobs
-from unfold_irs.dataset import GOAL_DEFAULTS, configured_problem
-from unfold_irs.files.runs import claimed
-from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.core import limits
+from unfold_irs.core.checks import from_mapping, require_count, require_keys
+from unfold_irs.dataset import GOAL_DEFAULTS
+from unfold_irs.files.runs import claimed, read_record
 from unfold_irs.nn.weights import save_network
-from unfold_irs.training.data import Source, Stored, Synthetic
+from unfold_irs.training import checkpoints
+from unfold_irs.training.data import Source
+from unfold_irs.training.defaults import settled
 from unfold_irs.training.module import Recipe, UnfoldingModule
+from unfold_irs.training.progress import Progress
+from unfold_irs.training.setup import configured_network, configured_source
 
 RECORD = "train_config.yaml"
 WEIGHTS = "weights.safetensors"
-_KEYS = (
-    "seed",
-    "threads",
-    "estimation_error",
-    "model",
-    "training",
-    "scenario",
-    "mix",
-    "data",
-    "trainer",
-    *GOAL_DEFAULTS,
+_SECTIONS = ("model", "training", "scenario", "mix", "data", "trainer")
+_KEYS = ("seed", "threads", "estimation_error", *_SECTIONS, *GOAL_DEFAULTS)
+_SET_HERE = (
+    *("max_epochs", "logger", "callbacks", "plugins"),
+    *("default_root_dir", "use_distributed_sampler"),
 )
-_APG_OPTIONS = ("step_beam", "step_irs", "tau", "learn_tau")
-_SET_HERE = ("max_epochs", "logger", "callbacks", "default_root_dir", "use_distributed_sampler")
+_MAY_CHANGE = (
+    *("training.epochs", "training.instance_clip", "threads"),
+    *("trainer.enable_progress_bar", "trainer.max_"),
+)
 
 
-def train(config: dict[str, Any], folder: Path, command: str = "") -> Path | None:
-    """Train into ``folder``, or carry on there. Returns the weights' path, on the first rank."""
+def train(
+    config: dict[str, Any], folder: Path, command: str = "", given: Set[str] = frozenset()
+) -> Path | None:
+    """Train into ``folder``, or carry on there. Returns the weights' path, on the first rank.
+
+    Args:
+        given: the dotted keys that the user set; the others are defaults.
+    """
     require_keys("config", config, _KEYS)
-    network, source = _network(config["model"]), _source(config)
-    recipe = from_mapping(Recipe, "training", config["training"])
-    module = UnfoldingModule(network, source, recipe, config["seed"], config["estimation_error"])
-    network.trained_on = source.describe() | {"estimation_error": config["estimation_error"]}
-    torch.set_num_threads(require_count("threads", config["threads"]))
+    recorded = read_record(folder / RECORD)["config"] if (folder / RECORD).is_file() else None
+    config = settled(config, given, recorded)
+    module = _module(config)
+    torch.set_num_threads(limits.require_within("threads", config["threads"], limits.MAX_THREADS))
     _hush_lightning()
-    trainer = _trainer(config["trainer"], recipe, folder)
-    claim = claimed(
-        folder / RECORD,
-        config | {"trained_on": network.trained_on},
-        command,
-        (WEIGHTS, "checkpoints"),
-        may_change=("training.epochs", "threads", "trainer.enable_progress_bar", "trainer.max_"),
-    )
-    last = folder / "checkpoints" / "last.ckpt"
+    trainer = _trainer(config["trainer"], module, folder)
+    record = config | {"trained_on": module.network.trained_on}
+    claim = claimed(folder / RECORD, record, command, (WEIGHTS, checkpoints.FOLDER), _MAY_CHANGE)
     with claim if trainer.is_global_zero else contextlib.nullcontext():
-        if last.exists():
-            _read_checkpoint(last)
-            trainer.print(f"Carrying on from {last}")
-        trainer.fit(module, ckpt_path=last if last.exists() else None, weights_only=True)
+        if resumed := checkpoints.resume_from(folder):
+            trainer.print(f"Carrying on from {resumed}")
+        trainer.fit(module, ckpt_path=resumed, weights_only=True)
         if not trainer.is_global_zero:
             return None
-        best = last.with_name("best.ckpt")
-        if best.exists():
-            module.load_state_dict(_read_checkpoint(best)["state_dict"])
-        save_network(network, folder / WEIGHTS)
+        if best := checkpoints.sound_checkpoint(folder / checkpoints.FOLDER / checkpoints.BEST):
+            module.load_state_dict(best["state_dict"])
+        save_network(module.network, folder / WEIGHTS)
     return folder / WEIGHTS
 
 
-def _network(section: Any) -> UnfoldedAPG:
-    is_apg = isinstance(section, dict) and section.get("layer") == "apg"
-    known = ("layer", "num_layers", "checkpoint", *(_APG_OPTIONS if is_apg else Knobs._fields))
-    options = require_keys("model", section, known)
-    for flag in options.keys() & {"checkpoint", "learn_tau"}:
-        require_flag(f"model.{flag}", options[flag])
-    return UnfoldedAPG(**options)
-
-
-def _source(config: dict[str, Any]) -> Source:
-    problem = configured_problem(config)
-    if problem is not None:
-        return Stored(problem, config["data"]["held_out"])
-    scenario = from_mapping(Scenario, "scenario", config["scenario"])
-    if not config["mix"]:
-        return Synthetic(scenario)
-    if drawn := [name for name in changed_fields(scenario) if name in DRAWN_FIELDS]:
+def _module(config: dict[str, Any]) -> UnfoldingModule:
+    seed, error = require_count("seed", config["seed"], minimum=0), config["estimation_error"]
+    torch.manual_seed(seed % 2**64)  # a layer's first weights, alike on every rank
+    network, source = configured_network(config["model"]), configured_source(config)
+    recipe = from_mapping(Recipe, "training", config["training"])
+    if (entries := source.entries(recipe.batch_size)) > limits.MAX_BATCH_ENTRIES:
         raise ValueError(
-            f"scenario.{drawn[0]}: has no effect, since the mix draws it anew for each batch; "
-            "set a range under mix, or mix=null to train on this one scenario"
+            f"training.batch_size: a batch would hold {entries:,} channel entries, and the limit "
+            f"is {limits.MAX_BATCH_ENTRIES:,}; lower it, or the sizes under scenario or mix"
         )
-    return Synthetic(scenario, from_mapping(ScenarioMix, "mix", config["mix"]))
+    goal = {key: config[key] for key in GOAL_DEFAULTS if config.get(key) is not None}
+    network.trained_on = source.describe() | {"estimation_error": error} | goal
+    metric = "rate" if _is_plain_sum(source, seed) else "score"
+    return UnfoldingModule(network, source, recipe, seed, error, metric)
 
 
-def _trainer(section: Any, recipe: Recipe, folder: Path) -> Trainer:
+def _is_plain_sum(source: Source, seed: int) -> bool:
+    """Drawing an instance also refuses a goal that does not fit, before a folder is made."""
+    problem = source.batch("train", 0, 1, seed)
+    drawn = set(source.describe().get("mix", {}).get("goals", ()))
+    return problem.objective == "sum" and problem.min_rate is None and drawn <= {"sum"}
+
+
+def _trainer(section: Any, module: UnfoldingModule, folder: Path) -> Trainer:
     known = [name for name in inspect.signature(Trainer).parameters if name not in _SET_HERE]
     options = require_keys("trainer", section, known)
     # A bar is unreadable in a log file, where the line after each epoch shows the progress.
     options.setdefault("enable_progress_bar", sys.stdout.isatty())
-    common: dict[str, Any] = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
+    options.setdefault("inference_mode", False)  # a layer may take gradients of its own
+    common: dict[str, Any] = {
+        "dirpath": folder / checkpoints.FOLDER,
+        "enable_version_counter": False,
+    }
+    monitor = f"validation/{module.metric}"
     callbacks = [
-        ModelCheckpoint(filename="best", monitor="validation/rate", mode="max", **common),
+        ModelCheckpoint(filename="best", monitor=monitor, mode="max", **common),
         ModelCheckpoint(filename="last", **common),
-        _EpochLine(),
+        Progress(module),
     ]
     try:
         return Trainer(
-            max_epochs=recipe.epochs,
+            max_epochs=module.recipe.epochs,
             logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
             callbacks=callbacks,
+            plugins=[checkpoints.CheckpointFiles()],
             default_root_dir=folder,
             use_distributed_sampler=False,
             **options,
         )
     except Exception as error:  # Lightning refuses options with several kinds of its own
         raise ValueError(f"trainer: {error}") from error
-
-
-class _EpochLine(Callback):
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        rate = trainer.callback_metrics["validation/rate"]
-        done = f"{trainer.current_epoch + 1}/{trainer.max_epochs}"
-        pl_module.print(f"Epoch {done}: validation rate {rate:.3f} bit/s/Hz")
-        sys.stdout.flush()
-
-
-def _read_checkpoint(path: Path) -> dict[str, Any]:
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # a damaged archive raises many kinds
-        raise ValueError(f"{path}: damaged, or not a checkpoint of plain tensors") from error
 
 
 def _hush_lightning() -> None:
@@ -146,5 +131,8 @@ def _hush_lightning() -> None:
         "exists and is not empty",
         "LeafSpec",
         "logging interval",
+        "dataloader is not resumable",
+        "could not find the monitored key",  # after a stop within the first epoch
+        "callbacks used to create the checkpoint",
     ):
         warnings.filterwarnings("ignore", f".*{text}")

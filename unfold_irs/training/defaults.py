@@ -1,0 +1,60 @@
+"""Defaults that depend on what else the user set, or on the run that a folder already holds."""
+
+from collections.abc import Set
+from typing import Any
+
+Config = dict[str, Any]
+
+#: Raw steps suit one scenario, and have a recipe of their own.
+RAW_STEPS: Config = {
+    "model": {"layer": "apg", "step_beam": 1e-2, "step_irs": 6.0, "tau": 1.0, "learn_tau": True},
+    "training": {
+        "epochs": 7,
+        "steps_per_epoch": 150,
+        "batch_size": 64,
+        "validation_batches": 8,
+        "learning_rate": 0.02,
+        "gradient_clip": 0.02,
+        "all_layers_weight": 0.0,
+        "instance_clip": 1.0,
+    },
+}
+_RAW_KEYS = {"model.step_beam", "model.step_irs"}
+_SCALED = "scaled"
+
+
+def settled(config: Config, given: Set[str], recorded: Config | None) -> Config:
+    """``config`` as it is trained and recorded. No key in ``given`` (dotted) is changed.
+
+    Args:
+        recorded: the config of the run in the output folder, if there is one.
+    """
+    config = {key: dict(x) if isinstance(x, dict) else x for key, x in config.items()}
+    model, old_layer = config["model"], recorded and recorded["model"].get("layer")
+    is_default = model.get("layer") == _SCALED and "model.layer" not in given
+    is_first_release = recorded is not None and "objective" not in recorded
+    asks_for_raw = not _RAW_KEYS.isdisjoint(given) or (is_first_release and old_layer == "apg")
+    is_raw = model.get("layer") == "apg" or (is_default and asks_for_raw)
+    if is_raw:
+        for section, values in RAW_STEPS.items():
+            config[section] |= {k: v for k, v in values.items() if f"{section}.{k}" not in given}
+    if isinstance(config["mix"], dict) and config["mix"].pop("optional", False):
+        asks_for_mix = any(key.split(".")[0] == "mix" for key in given - {"mix.optional"})
+        has_channels = any(key.split(".")[0] in ("scenario", "data") for key in given)
+        if not asks_for_mix and (is_raw or has_channels):
+            config["mix"] = None
+    if recorded is not None and is_first_release and old_layer == model["layer"]:
+        return _as_recorded(config, given, recorded)
+    return config
+
+
+def _as_recorded(config: Config, given: Set[str], recorded: Config) -> Config:
+    """A run of release 0.1.0 carries on with the defaults that it began with."""
+    for section in ("model", "training", "mix"):
+        now, old = config[section], recorded[section]
+        if isinstance(now, dict) and (isinstance(old, dict) or section not in given):
+            chosen = {k: v for k, v in now.items() if f"{section}.{k}" in given}
+            config[section] = (old or {}) | chosen or None
+    if config["model"]["layer"] == "apg":
+        config["training"].setdefault("instance_clip", RAW_STEPS["training"]["instance_clip"])
+    return {key: value for key, value in config.items() if key in recorded or value is not None}
