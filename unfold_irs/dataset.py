@@ -6,6 +6,7 @@ from typing import Any
 from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_keys
 from unfold_irs.core.problem import Problem
+from unfold_irs.files.advice import for_command_line
 from unfold_irs.files.goal import OwnCodeNeeded
 from unfold_irs.files.load import load_problem
 from unfold_irs.files.naming import import_named
@@ -15,7 +16,6 @@ GOAL_DEFAULTS: dict[str, Any] = {"objective": None, "min_rate": None, "feasible_
 _LOADER_KEYS = tuple(
     x for x in inspect.signature(load_problem).parameters if x not in GOAL_DEFAULTS
 )
-_SPELLING = "\nOn the command line, write data.names.direct=Hd, data.axes.direct=NKB, data.power=1."
 
 
 def configured_problem(config: dict[str, Any]) -> Problem | None:
@@ -31,11 +31,8 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
                 f"scenario.{changed[0]}: has no effect on the file in data.path; "
                 "its power, groups and weights are set under data"
             )
-        try:
+        with for_command_line():
             return _load(options, config)
-        except ValueError as error:
-            hint = _SPELLING if "\nVariables:" in str(error) else ""
-            raise ValueError(f"{error}{hint}") from error
     if options:
         raise ValueError(
             f"data.{next(iter(options))}: describes a file, but data.path is not set; "

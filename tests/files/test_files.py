@@ -18,11 +18,6 @@ from unfold_irs import load_problem
 each_format = pytest.mark.parametrize("write", writers.ALL)
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "channels.mat"
-
-
 def batch_last(array):
     return np.moveaxis(array, 0, -1)
 
@@ -175,7 +170,7 @@ def test_mistakes_are_explained(changes, options, message, path):
 @each_format
 @pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.98])
 def test_truncated_files_are_refused(write, kept, path):
-    write(path, tree_of())
+    write(path, dict(reversed(tree_of().items())))
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match=r"channels\.mat: .*truncated"):
         load_problem(path)
@@ -183,15 +178,15 @@ def test_truncated_files_are_refused(write, kept, path):
 
 @each_format
 def test_large_files_are_refused_before_allocating(write, path):
-    write(path, tree_of(tx_irs=np.zeros((7, 100_000, 3))))
+    write(path, tree_of(tx_irs=np.zeros((7, 10_000, 3))))
     with pytest.raises(ValueError):
         load_problem(path, max_bytes=10)  # so that importing the reader is not counted
     tracemalloc.start()
     with pytest.raises(ValueError, match="size limit"):
-        load_problem(path, max_bytes=1e6)
+        load_problem(path, max_bytes=1e5)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 7 * 100_000 * 3 * 8
+    assert peak < 7 * 10_000 * 3 * 8
 
 
 def test_headers_that_promise_terabytes(path):

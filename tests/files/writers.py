@@ -5,6 +5,7 @@ import itertools
 import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
 import torch
 
 from tests.helpers import assert_close, gaussian_problem
@@ -18,6 +19,10 @@ def tree_of(problem=CLEAN, form=lambda x: x, names=None, **changes):
     links = {(names or {}).get(link, link): form(getattr(problem, link).numpy()) for link in AXES}
     tree = links | {"groups": problem.groups.numpy(), "power": float(problem.power[0])} | changes
     return {name: value for name, value in tree.items() if value is not None}
+
+
+def links_of(problem=CLEAN):
+    return (getattr(problem, link).numpy().copy() for link in AXES)
 
 
 def assert_same(loaded, problem=CLEAN):
@@ -45,6 +50,12 @@ def write_mat7(path, tree):
     scipy.io.savemat(path, _for_scipy(tree), appendmat=False, do_compression=True)
 
 
+def _as_records(array):
+    if not np.iscomplexobj(array):
+        return array
+    return np.rec.fromarrays([array.real, array.imag], names=("real", "imag"))
+
+
 def write_mat73(path, tree):
     numbers = itertools.count()
 
@@ -57,19 +68,64 @@ def write_mat73(path, tree):
         if isinstance(node, list):
             pool = group.file.require_group("#refs#")
             references = [[store(pool, str(next(numbers)), item).ref] for item in node]
-            return group.create_dataset(name, data=np.array(references, h5py.ref_dtype))
+            cells = group.create_dataset(name, data=np.array(references, h5py.ref_dtype))
+            cells.attrs["MATLAB_class"] = np.bytes_("cell")
+            return cells
+        if isinstance(node, str):
+            codes = group.create_dataset(name, data=np.array([[ord(x)] for x in node], "u2"))
+            codes.attrs["MATLAB_class"] = np.bytes_("char")
+            return codes
+        if scipy.sparse.issparse(node):
+            inner, matrix = group.create_group(name), scipy.sparse.csc_array(node)
+            inner.attrs["MATLAB_sparse"], inner["jc"] = np.uint64(node.shape[0]), matrix.indptr
+            if matrix.nnz:
+                inner["data"], inner["ir"] = _as_records(matrix.data), matrix.indices
+            return inner
         array = np.atleast_2d(node)
         while array.ndim > 2 and array.shape[-1] == 1:
             array = array[..., 0]
-        if np.iscomplexobj(array):
-            array = np.rec.fromarrays([array.real, array.imag], names=("real", "imag"))
-        return group.create_dataset(name, data=array.T)
+        return group.create_dataset(name, data=_as_records(array).T)
 
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, node in tree.items():
             store(file, name, node)
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def write_octave(path, tree):
+    def number(x):
+        return f"({x.real:.17g},{x.imag:.17g})" if np.iscomplexobj(x) else f"{x:.17g}"
+
+    def block(name, node):
+        if isinstance(node, dict):
+            kind = "scalar struct"
+            lines = ["# ndims: 2", " 1 1", f"# length: {len(node)}"]
+            lines += itertools.starmap(block, node.items())
+        elif isinstance(node, list):
+            kind, lines = "cell", ["# rows: 1", f"# columns: {len(node)}"]
+            lines += [block("<cell-element>", item) for item in node]
+        elif isinstance(node, str):
+            kind, lines = "sq_string", ["# elements: 1", f"# length: {len(node)}", node]
+        else:
+            array = node.tocoo() if scipy.sparse.issparse(node) else np.asarray(node)
+            kind = "complex " * np.iscomplexobj(array) + ("matrix" if array.ndim else "scalar")
+            sizes = [f"# {x}: {n}" for x, n in zip(("rows", "columns"), array.shape, strict=False)]
+            if scipy.sparse.issparse(array):
+                entries = zip(array.row + 1, array.col + 1, map(number, array.data), strict=True)
+                kind, lines = f"sparse {kind}", [f"# nnz: {array.nnz}", *sizes]
+                lines += [" ".join(map(str, entry)) for entry in entries]
+            elif array.ndim == 2:
+                lines = sizes + ["".join(f" {number(x)}" for x in row) for row in array]
+            else:
+                lines = [f"# ndims: {array.ndim}", " ".join(map(str, array.shape))] * (
+                    array.ndim > 0
+                )
+                lines += map(number, array.ravel("F"))
+        return "\n".join([f"# name: {name}", f"# type: {kind}", *lines, "", ""])
+
+    blocks = itertools.starmap(block, tree.items())
+    path.write_text("\n".join(["# Created by Octave 9.2.0", *blocks]))
 
 
 def write_hdf5(path, tree):
@@ -87,10 +143,14 @@ def write_pt(path, tree):
     def convert(node):
         if isinstance(node, dict):
             return {name: convert(value) for name, value in node.items()}
+        if isinstance(node, str):
+            return node
+        if scipy.sparse.issparse(node):
+            return torch.tensor(node.toarray()).to_sparse()
         return list(map(convert, node)) if isinstance(node, list) else torch.tensor(np.array(node))
 
     torch.save(convert(tree), path)
 
 
-NESTING = (write_mat5, write_mat7, write_mat73, write_pt)
+NESTING = (write_mat5, write_mat7, write_mat73, write_octave, write_pt)
 ALL = (*NESTING, write_hdf5, write_npz)

@@ -1,33 +1,60 @@
 """Finding the variable behind each part of a problem, in one file or several."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+import shlex
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from unfold_irs.core.checks import require_keys
-from unfold_irs.files.layout import LINKS
-from unfold_irs.files.readers import SUFFIXES, read_variables
-from unfold_irs.files.variables import Budget, Variable
+from unfold_irs.core.checks import nearest_hint, require_keys, require_positive
+from unfold_irs.files.advice import option
+from unfold_irs.files.layout import ORDERS
+from unfold_irs.files.readers import SUFFIXES, TEXT_SUFFIXES, read_tree
+from unfold_irs.files.variables import (
+    Cells,
+    Node,
+    Variable,
+    as_variable,
+    element,
+    explained,
+    flatten,
+    from_parts,
+    require_room,
+)
 
 FilePath = str | os.PathLike[str]
 Source = FilePath | Sequence[FilePath] | Mapping[str, FilePath]
+#: A variable, a list of them to stack, or ``{"real": ..., "imag": ...}``.
+Name: TypeAlias = str | Sequence["Name"] | Mapping[str, "Name"]
+Key = tuple[Path, str]
 ROLES = (
-    *LINKS,
+    *ORDERS,
     *("groups", "group_sizes", "weights", "power", "power_dbm", "noise_power", "noise_dbm"),
     *("objective", "min_rate"),
 )
+MAX_BYTES = 2 * 2**30
 _LISTED = 30
+_INSPECT = "python -m unfold_irs.cli.inspect"
+_INDEXED = re.compile(r"(.+)[{(]([^{}()]*)[})]((?:\.[^{}()]+)?)")
 
 
-class Catalogue:
-    """The variables of a file, a folder, a list of files, or a file for each role."""
+class Catalogue(ExitStack):
+    """The variables of a file, a folder, a list of files, or a file for each role.
 
-    def __init__(self, source: Source, names: Any, budget: Budget) -> None:
+    The files are open inside a ``with`` block.
+    """
+
+    def __init__(self, source: Source, names: object = None, max_bytes: float = MAX_BYTES) -> None:
+        super().__init__()
+        self.max_bytes = require_positive("max_bytes", max_bytes)
         self.names = require_keys("names", names, ROLES)
         self.file_of: dict[str, Path] = {}
+        self.folder: Path | None = None
         if isinstance(source, Mapping):
             given = require_keys("path", source, ROLES)
             self.file_of = {role: _path(file) for role, file in given.items() if file is not None}
@@ -35,90 +62,201 @@ class Catalogue:
         elif isinstance(source, Sequence) and not isinstance(source, str):
             paths = [_path(file) for file in source]
         elif (single := _path(source)).is_dir():
-            paths = sorted(p for p in single.glob("[!.]*") if p.suffix.lower() in SUFFIXES)
+            self.folder = single
+            found = (path for path in single.glob("[!.]*") if path.is_file() or path.is_symlink())
+            paths = sorted(path for path in found if path.suffix.lower() in SUFFIXES)
         else:
             paths = [single]
         if not paths:
             raise ValueError(f"path: expected files ending in {', '.join(SUFFIXES)} in {source}")
-        self.variables = {
-            (path, name): variable
-            for path in dict.fromkeys(paths)
-            for name, variable in read_variables(path, budget).items()
-        }
-        self.title = ", ".join(map(str, dict.fromkeys(paths)))
-        self.taken: dict[str, tuple[Path, str]] = {}
+        self.paths = list(dict.fromkeys(paths))
+        self.title = str(self.folder or ", ".join(map(str, self.paths)))
+        self.variables: dict[Key, Variable] = {}
+        #: The variables that each role was found in.
+        self.taken: dict[str, list[Key]] = {}
 
-    def find(self, role: str) -> Variable | None:
-        """The numbers for ``role``. None if it is absent, and the user did not name it."""
-        wanted = self.names.get(role, role)
-        if wanted is None:
+    def __enter__(self) -> Self:
+        with ExitStack() as opened:
+            for path in self.paths:
+                for name, node in self._tree(path, opened).items():
+                    self.variables |= {(path, x): variable for x, variable in flatten(name, node)}
+            self.push(opened.pop_all())
+        return self
+
+    def locate(self, role: str) -> Variable | None:
+        """The variable for ``role``, readable or not. None if it is absent, and was not named."""
+        name = self.names.get(role, role)
+        if name is None:
             return None
-        wanted = str(wanted).strip("/").replace("/", ".")
-        keys = [key for key in self.variables if self.file_of.get(role, key[0]) == key[0]]
-        found = [key for key in keys if key[1] == wanted]
-        found = found or [key for key in keys if key[1].endswith(f".{wanted}")]
-        if not found and role in self.file_of and role not in self.names and len(keys) == 1:
-            found = keys
-        if len(found) > 1:
-            raise self.error(
-                f"several variables are called {wanted!r}; give the full name in names, or a "
-                f"file for each link as path={{{role!r}: FILE, ...}}"
-            )
-        if not found:
-            if role in self.names or role in self.file_of:
-                raise self.missing(role)
-            return None
-        variable = self.variables[found[0]]
-        if variable.array is None:
-            raise self.error(f"{role}: expected numbers, but {found[0][1]} is {variable}")
-        self.taken[role] = found[0]
-        return variable
+        self.taken.pop(role, None)
+        if role in self.names:
+            return self.resolve(role, name)
+        keys = self._matches(role, role)
+        if not keys and role in self.file_of:
+            keys = [key for key in self.variables if key[0] == self.file_of[role]]
+            if len(keys) != 1:
+                raise self.missing(role, role)
+        return self._take(role, role, keys) if keys else None
+
+    def resolve(self, role: str, name: object) -> Variable:
+        """The variable that ``name``, an entry of ``names``, stands for."""
+        if isinstance(name, str | int):
+            return self._named(role, str(name))
+        if isinstance(name, Mapping) and name.keys() == {"real", "imag"}:
+            return from_parts(self.resolve(role, name["real"]), self.resolve(role, name["imag"]))
+        if isinstance(name, Sequence) and name:
+            return as_variable(Cells((len(name),), [self.resolve(role, item) for item in name]))
+        raise ValueError(
+            f"names.{role}: expected a variable's name, a list of names, or one name under each "
+            f"of real and imag; got {name!r}"
+        )
+
+    def require_numbers(self, role: str, variable: Variable) -> Variable:
+        """``variable``, which was found for ``role``, if it can be read."""
+        if variable.read is not None:
+            return variable
+        message = f"{role}: expected numbers, but {self._label(role)} is {variable}"
+        if role not in self.names and role not in ("tx_irs", "irs_user"):
+            message += f"\nTo do without it, say {self.with_names(**{role: None})}"
+        raise self.error(message)
+
+    def read(self, role: str, variable: Variable) -> np.ndarray:
+        """The numbers of ``variable``, which was found for ``role``."""
+        self.require_numbers(role, variable)
+        try:
+            require_room(variable.size * variable.dtype.itemsize, self.max_bytes)
+            return variable.array()
+        except Exception as error:
+            raise ValueError(f"{self.title}: {self._label(role)}: {explained(error)}") from error
 
     def numbers(self, role: str) -> np.ndarray | None:
         """The array for ``role``, unless it is absent or empty."""
-        variable = self.find(role)
-        if variable is None or variable.array is None or variable.array.size == 0:
-            return None
-        return variable.array
+        variable = self.locate(role)
+        array = None if variable is None else self.read(role, variable)
+        return None if array is None or array.size == 0 else array
 
     def has(self, name: str) -> bool:
         """Whether a variable outside any struct is called ``name``."""
         return any(key[1] == name for key in self.variables)
 
     def text(self, role: str) -> str | None:
-        """The text for ``role``, if there is any."""
-        for key, variable in self.variables.items():
-            if key[1] == self.names.get(role, role) and variable.text is not None:
-                self.taken[role] = key
-                return variable.text
-        return None
+        """The text for ``role``. Unless the user named it, anything else is passed over."""
+        if self.names.get(role) is not None:
+            variable = self.resolve(role, self.names[role])
+            if variable.text is None:
+                raise self.error(f"{role}: expected text, but {self._label(role)} is {variable}")
+            return variable.text
+        texts = (x.text for key, x in self.variables.items() if key[1] == role)
+        return None if role in self.names else next(texts, None)
 
-    def with_names(self, **changes: Any) -> str:
-        """The user's ``names`` with ``changes``, as an option to paste."""
-        return f"names={self.names | changes}"
-
-    def spare(self) -> dict[str, np.ndarray]:
+    def spare(self) -> dict[str, Variable]:
         """The arrays that no role has taken."""
+        taken = {key for keys in self.taken.values() for key in keys}
         return {
-            key[1]: variable.array
+            self.name_of(key): variable
             for key, variable in self.variables.items()
-            if key not in self.taken.values() and variable.array is not None
+            if key not in taken and variable.read is not None
         }
 
-    def missing(self, role: str) -> ValueError:
-        """The error for a role without a variable."""
-        wanted = self.names.get(role, role)
-        return self.error(f"no variable {wanted!r}; say which it is with names={{{role!r}: NAME}}")
+    def hidden(self) -> list[str]:
+        """What could not be read, and may hold variables."""
+        return [f"{key[1]} is {x}" for key, x in self.variables.items() if x.hides]
+
+    def warn(self, message: str) -> None:
+        """Warn the caller of `load_problem`."""
+        warnings.warn(f"{self.title}: {message}", stacklevel=4)
+
+    def name_of(self, key: Key) -> str:
+        """The name of a variable; it begins with that of its file if another file has it too."""
+        path, name = key
+        others = [x for x in self.paths if x != path and (x, name) in self.variables]
+        if not others:
+            return name
+        return f"{path if any(x.name == path.name for x in others) else path.name}:{name}"
+
+    def with_names(self, **changes: Name | None) -> str:
+        """The user's ``names`` with ``changes``, as an option to paste."""
+        return option(names=self.names | changes)
+
+    def missing(self, role: str, name: str) -> ValueError:
+        """The error for a name without a variable."""
+        known = [key[1] for key in self.variables]
+        hint = nearest_hint(next((x for x in known if x.lower() == name.lower()), name), known)
+        return self.error(f"no variable {name!r} for {role}; say in names which it is.{hint}")
+
+    def listing(self) -> Iterator[tuple[str, Variable]]:
+        """Each variable that is not just a struct with fields, under its name."""
+        parents = {(path, name.rpartition(".")[0]) for path, name in self.variables}
+        for key, variable in self.variables.items():
+            if not (variable.is_struct and key in parents):
+                yield self.name_of(key), variable
 
     def error(self, message: str) -> ValueError:
         """An error that also lists the variables and their shapes."""
-        lines = [f"  {name}: {variable}" for (_, name), variable in self.variables.items()]
+        lines = [f"  {name}: {variable}" for name, variable in self.listing()]
         if len(lines) > _LISTED:
-            lines[_LISTED:] = [f"  and {len(lines) - _LISTED} more"]
+            files = shlex.join(map(str, [self.folder] if self.folder else self.paths))
+            more = len(lines) - _LISTED
+            lines[_LISTED:] = [f"  and {more} more; to list them all: {_INSPECT} {files}"]
         return ValueError("\n".join([f"{self.title}: {message}", "Variables:", *lines]))
 
+    def _tree(self, path: Path, opened: ExitStack) -> dict[str, Node]:
+        if not self.folder and not path.is_file():
+            raise ValueError(f"{path}: no such file")
+        try:
+            return read_tree(path, self.max_bytes, opened)
+        except Exception as error:
+            if not self.folder:
+                raise ValueError(f"{path}: {explained(error)}") from error
+            hides = path.suffix.lower() not in TEXT_SUFFIXES
+            return {path.stem: Variable(obstacle=explained(error), hides=hides)}
 
-def _path(value: Any) -> Path:
+    def _matches(self, role: str, name: str) -> list[Key]:
+        keys = [key for key in self.variables if self.file_of.get(role, key[0]) == key[0]]
+        dotted = name.strip("/").replace("/", ".")
+        found = [
+            (path, x)
+            for path, x in keys
+            if x == dotted or (":" in name and name in (f"{path.name}:{x}", f"{path}:{x}"))
+        ]
+        if role not in ORDERS and role not in self.names:  # a cell's contents are no settings
+            keys = [key for key in keys if "{" not in key[1]]
+        return found or [key for key in keys if key[1].endswith(f".{dotted}")]
+
+    def _take(self, role: str, name: str, keys: list[Key]) -> Variable:
+        if len(keys) > 1:
+            is_whole = self.names.get(role, role) == name
+            choices = [self.name_of(key) for key in keys[:6]]
+            lines = (self.with_names(**{role: x}) if is_whole else x for x in choices)
+            raise self.error(
+                f"several variables are called {name!r}; say which:\n  " + "\n  ".join(lines)
+            )
+        self.taken.setdefault(role, []).append(keys[0])
+        return self.variables[keys[0]]
+
+    def _named(self, role: str, name: str) -> Variable:
+        if keys := self._matches(role, name):
+            return self._take(role, name, keys)
+        if not (indexed := _INDEXED.fullmatch(name)):
+            raise self.missing(role, name)
+        base, index, field = indexed.groups()
+        cells = self._named(role, base).cells
+        if cells is None:
+            raise self.error(f"names.{role}: {base} is not a cell, so it has no element {index}")
+        if (item := element(cells, index)) is None:
+            raise self.error(
+                f"names.{role}: {base} has no element {index}; its cells have the shape "
+                f"{list(cells.shape)}, and are counted from 1"
+            )
+        if (variable := dict(flatten("", item)).get(field)) is None:
+            raise self.missing(role, name)
+        return variable
+
+    def _label(self, role: str) -> str:
+        return str(self.names.get(role) or self.taken[role][0][1])
+
+
+def _path(value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"path: expected a file name, got {value!r}")
     return Path(value).expanduser()

@@ -1,6 +1,5 @@
 """What a file asks of its channels: the objective, the minimum rates and the feasible set."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -46,16 +45,13 @@ def read_goal(catalogue: Catalogue, style: str | None, **given: Any) -> dict[str
     if "min_rate" in goal:
         return goal
     # In a workspace, min_rate is as often a result as a target.
-    is_target = "objective" in catalogue.taken or goal.get("objective") == "min_power"
-    if style or "min_rate" in catalogue.names or (is_target and "objective" in goal):
+    from_file = "objective" in goal and given["objective"] is None
+    if style or from_file or "min_rate" in catalogue.names or goal.get("objective") == "min_power":
         if (rates := catalogue.numbers("min_rate")) is not None:
             goal["min_rate"] = _by_group(rates, style)
     elif catalogue.has("min_rate"):
-        warnings.warn(
-            f"{catalogue.title}: the variable min_rate is not used. If it is a target, say "
-            f"{catalogue.with_names(min_rate='min_rate')}",
-            stacklevel=3,
-        )
+        target = catalogue.with_names(min_rate="min_rate")
+        catalogue.warn(f"the variable min_rate is not used. If it is a target, say {target}")
     return goal
 
 

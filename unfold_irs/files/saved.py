@@ -9,13 +9,13 @@ import torch
 from unfold_irs.core.problem import Problem, conform_point
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
-from unfold_irs.files.catalogue import Catalogue, FilePath
+from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.goal import goal_variables
-from unfold_irs.files.variables import Budget
+from unfold_irs.files.layout import LINKS
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "unfold_irs_format_version"
-_PROBLEM = {"direct": "BKN", "tx_irs": "BMN", "irs_user": "BKM", "power": "B"}
+_PROBLEM = LINKS | {"power": "B"}
 _SOLUTION = {
     "beamformers": "BNG",
     "reflection": "BM",
@@ -64,12 +64,16 @@ def save_solution(
     _write(path, variables, overwrite)
 
 
-def load_solution(path: FilePath, *, max_bytes: float = 2**31) -> Solution:
+def load_solution(path: FilePath, *, max_bytes: float = MAX_BYTES) -> Solution:
     """Read what `save_solution` wrote."""
-    catalogue = Catalogue(path, None, Budget(max_bytes))
+    with Catalogue(path, None, max_bytes) as catalogue:
+        return _solution_in(catalogue)
+
+
+def _solution_in(catalogue: Catalogue) -> Solution:
     style = check_version(catalogue)
     if style is None:
-        require_format(path, "solution", None, FORMAT_VERSION)
+        require_format(catalogue.title, "solution", None, FORMAT_VERSION)
     optional = ("history", *(_SINCE_FORMAT_2 if _version(catalogue) == "1" else ()))
     fields: dict[str, Any] = {"history": None}
     for name, axes in _SOLUTION.items():
@@ -97,6 +101,11 @@ def check_version(catalogue: Catalogue) -> str | None:
         return None
     require_format(catalogue.title, "data", _version(catalogue), FORMAT_VERSION)
     return "matlab" if version.ndim == 2 else "numpy"  # MATLAB has no true scalars
+
+
+def stated_axes(style: str | None) -> dict[str, str]:
+    """The ``axes`` that a file of this style has without saying so."""
+    return {link: MATLAB_AXES[link] for link in LINKS} if style == "matlab" else {}
 
 
 def _version(catalogue: Catalogue) -> str | None:

@@ -1,92 +1,225 @@
-"""A file's contents as named arrays, whatever the format, within a size limit."""
+"""A file's contents as named variables, whatever the format. Numbers are read when needed."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from unfold_irs.files.advice import option
+
 MAX_DEPTH = 8  # of structs and cells; references in a file can form a loop
+_MAX_ITEMS = 2**21  # in one variable; a few nested references can stand for billions
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
+_DOUBLE = np.dtype(np.float64)
 
 
-class Variable(NamedTuple):
-    """An array, or the reason that a variable is none. Stacked cells come first in the shape."""
+@dataclass(frozen=True)
+class Variable:
+    """An array that `read` gives, or the `obstacle` that makes a variable none."""
 
-    array: np.ndarray | None
-    cell_axes: int = 0
+    shape: tuple[int, ...] = ()
+    dtype: np.dtype = _DOUBLE
+    read: Callable[[], np.ndarray] | None = None
     obstacle: str = ""
     text: str | None = None
+    cell_axes: int = 0  #: stacked cells come first in the shape
+    cells: "Cells | None" = None
+    is_struct: bool = False
+    hides: bool = False  #: unread, and it may hold other variables
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    @property
+    def long_axes(self) -> tuple[int, ...]:
+        """The shape without its ones."""
+        return tuple(size for size in self.shape if size != 1)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the numbers are stored as complex ones."""
+        return self.dtype.kind == "c"
+
+    def array(self) -> np.ndarray:
+        """Read the numbers."""
+        if self.read is None:
+            raise Refused(self.obstacle)
+        return self.read().reshape(self.shape)
 
     def __str__(self) -> str:
-        if self.array is None:
+        if self.read is None:
             return self.obstacle
-        return f"{list(self.array.shape)}" + (" with the cells first" if self.cell_axes else "")
+        kind = "complex" if self.is_complex else "real"
+        return f"{list(self.shape)} {kind}" + (", with the cells first" if self.cell_axes else "")
 
 
 class Cells(NamedTuple):
-    """A cell array, a struct array or a list: ``items`` in C order."""
+    """A cell array, a struct array or a list: ``items`` in MATLAB's order, first index fastest."""
 
     shape: tuple[int, ...]
-    items: list[Any]
+    items: list["Node"]
+
+
+#: What a reader returns for a variable; a dict is a struct.
+Node: TypeAlias = Variable | Cells | dict[str, "Node"]
 
 
 class Refused(ValueError):
     """A message for the user, as opposed to a reader's own complaint."""
 
 
-class Budget:
-    """The bytes that may still be allocated. Readers spend before they read."""
+class Tally:
+    """Counts the cells and fields of one variable."""
 
-    def __init__(self, limit: float) -> None:
-        self.limit, self.spent = limit, 0
+    def __init__(self) -> None:
+        self.count = 0
 
-    def spend(self, shape: Any, item_size: int = 1) -> None:
-        """Account for an array of ``shape``."""
-        self.spent += math.prod(int(size) for size in shape) * item_size
-        if self.spent > self.limit:
-            raise Refused(
-                f"needs {self.spent:,} bytes or more in memory, past the size limit of "
-                f"{int(self.limit):,}; raise max_bytes, or save fewer draws"
-            )
+    def add(self, count: int = 1) -> None:
+        """Refuse the variable once it has too many."""
+        self.count += count
+        if self.count > _MAX_ITEMS:
+            raise Refused(f"past the size limit of {_MAX_ITEMS:,} cells and fields")
 
 
-def flatten(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Variable]]:
-    """Name the fields of structs ``outer.inner``, and stack cells.
-
-    A tree holds dicts, `Cells`, arrays, and strings that say why something was not read.
-    """
-    for name, node in tree.items():
-        node = _fields_outermost(node)
-        if isinstance(node, dict):
-            yield from flatten(node, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", _variable(node)
+def require_room(needed: float, limit: float) -> None:
+    """Refuse to allocate ``needed`` bytes if they are more than ``limit``."""
+    if needed > limit:
+        raise Refused(
+            f"needs {int(needed):,} bytes or more in memory, past the size limit of "
+            f"{int(limit):,}; save fewer draws, or say {option(max_bytes=2 * int(needed))}"
+        )
 
 
-def _fields_outermost(node: Any) -> Any:
+def explained(error: Exception) -> str:
+    """Why reading failed. The libraries raise a dozen kinds of error for a damaged file."""
+    if isinstance(error, Refused):
+        return str(error)
+    reason = (str(error).splitlines() or [type(error).__name__])[0]
+    return f"unreadable, truncated or damaged ({reason})"
+
+
+def attempt(read: Callable[..., Node], *arguments: object, hides: bool = False) -> Node:
+    """``read(*arguments)``, or why it failed, so that one variable does not stop the others."""
+    try:
+        return read(*arguments)
+    except Exception as error:
+        return Variable(obstacle=explained(error), hides=hides)
+
+
+def stored(shape: tuple[int, ...], dtype: np.dtype, read: Callable[[], np.ndarray]) -> Variable:
+    """The variable for an array of any type that ``read`` gives."""
+    if dtype.kind in "biufc":
+        return Variable(tuple(map(int, shape)), dtype, read)
+    if dtype.names in _COMPLEX_FIELDS and all(dtype[part].kind in "iuf" for part in dtype.names):
+        real, imaginary = dtype.names
+        joined = np.result_type(dtype[real], dtype[imaginary], np.complex64)
+        return Variable(shape, joined, lambda: as_complex((x := read())[real], x[imaginary]))
+    if dtype.kind in "US" and math.prod(shape) <= 1 and dtype.itemsize < 2**12:
+        parts = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in read().flat)
+        return text("".join(parts))
+    return Variable(obstacle="text" if dtype.kind in "US" else "not numbers")
+
+
+def held(array: np.ndarray) -> Variable:
+    """The variable for an array in memory."""
+    return stored(array.shape, array.dtype, lambda: array)
+
+
+def text(value: str) -> Variable:
+    """The variable for a string."""
+    return Variable(obstacle="text", text=value)
+
+
+def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """The complex array with these parts, in their precision."""
+    joined = real.astype(np.result_type(real, imaginary, np.complex64))
+    joined.imag = imaginary
+    return joined
+
+
+def from_parts(real: Variable, imaginary: Variable) -> Variable:
+    """The complex variable with these parts."""
+    for part in (real, imaginary):
+        if part.read is None:
+            return Variable(obstacle=f"in two parts, of which one is {part}")
+    if real.is_complex or imaginary.is_complex or real.shape != imaginary.shape:
+        return Variable(obstacle=f"not two real parts of one shape, but {real} and {imaginary}")
+    return Variable(
+        real.shape,
+        np.result_type(real.dtype, imaginary.dtype, np.complex64),
+        lambda: as_complex(real.array(), imaginary.array()),
+        cell_axes=real.cell_axes,
+    )
+
+
+def flatten(name: str, node: Node) -> Iterator[tuple[str, Variable]]:
+    """The variable ``name``, its fields as ``name.field``, and cells that do not stack."""
+    variable = as_variable(node)
+    yield name, variable
+    if isinstance(fields := _fields_outermost(node), dict):
+        for field, inner in fields.items():
+            yield from flatten(f"{name}.{field}", inner)
+    elif variable.read is None and variable.cells is not None:
+        for number, item in enumerate(variable.cells.items, 1):
+            yield from flatten(f"{name}{{{number}}}", item)
+
+
+def as_variable(node: Node) -> Variable:
+    """``node`` as one array, if it can be: cells are stacked, and real and imag are joined."""
+    if isinstance(node, Variable):
+        return node
+    cells = node if isinstance(node, Cells) else None
+    if isinstance(fields := _fields_outermost(node), dict):
+        for pair in _COMPLEX_FIELDS:
+            if fields.keys() == set(pair):
+                joined = from_parts(*(as_variable(fields[part]) for part in pair))
+                return replace(joined, cells=cells)
+        return Variable(obstacle="a struct", cells=cells, is_struct=True)
+    return replace(_stacked(fields), cells=cells) if isinstance(fields, Cells) else fields
+
+
+def element(cells: Cells, index: str) -> Node | None:
+    """The item at MATLAB's ``index``, such as ``"3"`` or ``"2,1"``; None if there is none."""
+    if not re.fullmatch(r" *\d{1,9} *(, *\d{1,9} *)*", index):
+        return None
+    place = [int(number) - 1 for number in index.split(",")]
+    shape = (len(cells.items),) if len(place) == 1 else cells.shape
+    if len(place) != len(shape) or not all(0 <= i < n for i, n in zip(place, shape, strict=True)):
+        return None
+    return cells.items[int(np.ravel_multi_index(place, shape, order="F"))]
+
+
+def _fields_outermost(node: Node) -> Node:
     """Turn cells of like structs into a struct of cells."""
     if not isinstance(node, Cells) or not node.items:
         return node
-    items = [_fields_outermost(item) for item in node.items]
-    if all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items):
-        return {key: Cells(node.shape, [item[key] for item in items]) for key in items[0]}
-    return node
+    structs = [item for item in map(_fields_outermost, node.items) if isinstance(item, dict)]
+    if len(structs) < len(node.items) or any(x.keys() != structs[0].keys() for x in structs):
+        return node
+    if len(structs) == 1:
+        return structs[0]
+    return {key: Cells(node.shape, [struct[key] for struct in structs]) for key in structs[0]}
 
 
-def _variable(node: Any) -> Variable:
-    if isinstance(node, np.ndarray) and node.dtype.kind in "biufc":
-        return Variable(node)
-    if isinstance(node, np.ndarray) and node.dtype.kind == "U" and node.size <= 1:
-        return Variable(None, obstacle="text", text="".join(node.flat))
-    if not isinstance(node, Cells):
-        return Variable(None, obstacle=node if isinstance(node, str) else "not numbers")
-    parts = [_variable(item) for item in node.items]
-    arrays = [part.array for part in parts if part.array is not None]
-    if not parts or len(arrays) < len(parts):
-        return Variable(None, obstacle="cells that do not all hold numbers")
-    if len({array.shape for array in arrays}) > 1:
-        shapes = sorted({array.shape for array in arrays})
-        return Variable(None, obstacle=f"cells of unequal shapes, {shapes[0]} and {shapes[1]}")
-    outer = tuple(size for size in node.shape if size != 1)
-    stacked = np.stack(arrays).reshape(outer + arrays[0].shape)
-    return Variable(stacked, len(outer) + parts[0].cell_axes)
+def _stacked(cells: Cells) -> Variable:
+    parts = [as_variable(item) for item in cells.items]
+    if not parts:
+        return held(np.empty((0, 0)))
+    if unread := next((part for part in parts if part.read is None), None):
+        return Variable(obstacle=f"cells of which one is {unread}")
+    first = parts[0]
+    if other := next((part for part in parts if part.long_axes != first.long_axes), None):
+        return Variable(obstacle=f"cells of unequal shapes, {first.shape} and {other.shape}")
+    outer = tuple(size for size in cells.shape if size != 1)
+
+    def read() -> np.ndarray:
+        order = np.arange(len(parts)).reshape(outer, order="F").ravel()
+        return np.stack([parts[index].array().reshape(first.shape) for index in order])
+
+    dtype = np.result_type(*{part.dtype for part in parts})
+    return Variable(outer + first.shape, dtype, read, cell_axes=len(outer) + first.cell_axes)

@@ -1,0 +1,143 @@
+"""The text format that Octave's ``save`` writes by default."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from unfold_irs.files.variables import (
+    MAX_DEPTH,
+    Cells,
+    Node,
+    Refused,
+    Variable,
+    attempt,
+    held,
+    stored,
+    text,
+)
+
+_START = re.compile(r"^# name: (.*)\n# type: (?:global )?(.*)\n", re.MULTILINE)
+_KEYWORD = re.compile(r"^# (\w+): (.*)$", re.MULTILINE)
+_LENGTH = re.compile(r"# length: (\d+)\n")
+_NUMERIC = re.compile(r".*(scalar|matrix|bool|range)")
+_PUNCTUATION = str.maketrans("(,)", "   ")
+
+
+def read_octave(path: Path) -> dict[str, Node]:
+    """The tree of the file's variables."""
+    # One character a byte, as the strings' lengths are counted.
+    source = path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1").replace("\r\n", "\n")
+    if not source.endswith("\n"):
+        raise Refused("truncated: its last line is incomplete")
+    parser, tree = _Parser(source), {}
+    while _START.search(source, parser.position):
+        name, tree[name] = parser.variable(0)
+    return tree
+
+
+class _Parser:
+    """Each variable is a name, a type, keywords and numbers, and then the variables inside it."""
+
+    def __init__(self, source: str) -> None:
+        self.source, self.position = source, 0
+
+    def variable(self, depth: int) -> tuple[str, Node]:
+        start = _START.search(self.source, self.position)
+        if start is None:
+            raise Refused("truncated: a cell or a struct lacks some of its items")
+        if depth > 8 * MAX_DEPTH:
+            raise Refused("nested too deeply")
+        name, kind = start.groups()
+        self.position = start.end()
+        if kind.endswith("string"):
+            return name, self._string()
+        body = self._body()
+        keywords = dict(_KEYWORD.findall(body))
+        if kind == "cell":
+            shape = _shape(keywords, _words(body))
+            return name, Cells(
+                shape, [self.variable(depth + 1)[1] for _ in range(math.prod(shape))]
+            )
+        fields = dict(self.variable(depth + 1) for _ in range(int(keywords.get("length", 0))))
+        if kind == "scalar struct":
+            return name, fields
+        if kind == "struct":  # an array of them, with a cell for each field
+            columns = [cells for cells in fields.values() if isinstance(cells, Cells)]
+            rows = zip(*(cells.items for cells in columns), strict=True)
+            items: list[Node] = [dict(zip(fields, row, strict=True)) for row in rows]
+            return name, Cells(columns[0].shape, items) if items else {}
+        if _NUMERIC.fullmatch(kind):
+            return name, attempt(_numeric, kind, keywords, body)
+        return name, Variable(obstacle=f"an Octave {kind}")
+
+    def _body(self) -> str:
+        following = _START.search(self.source, self.position)
+        start, self.position = self.position, following.start() if following else len(self.source)
+        return self.source[start : self.position]
+
+    def _string(self) -> Variable:
+        """Step over the rows by their lengths, since they may look like anything."""
+        rows = []
+        self.position = self.source.index("\n", self.position) + 1
+        while length := _LENGTH.match(self.source, self.position):
+            self.position = length.end() + int(length[1]) + 1
+            rows.append(self.source[length.end() : self.position - 1])
+        if len(rows) > 1:
+            return Variable(obstacle="text")
+        return text("".join(rows).encode("latin-1").decode(errors="replace"))
+
+
+def _words(body: str) -> list[str]:
+    return re.sub(r"(?m)^#.*", "", body).translate(_PUNCTUATION).split()
+
+
+def _shape(keywords: dict[str, str], words: list[str]) -> tuple[int, ...]:
+    if "ndims" in keywords:
+        return tuple(map(int, words[: int(keywords["ndims"])]))
+    return int(keywords.get("rows", 1)), int(keywords.get("columns", 1))
+
+
+def _numeric(kind: str, keywords: dict[str, str], body: str) -> Variable:
+    words = _words(body)
+    shape = _shape(keywords, words)
+    parts = 2 if "complex" in kind else 1
+    dtype = np.dtype(f"{'c' if parts == 2 else 'f'}{parts * (4 if 'float' in kind else 8)}")
+    numbers = np.array(
+        ["nan" if x == "NA" else x for x in words[int(keywords.get("ndims", 0)) :]], np.float64
+    )
+
+    def table(rows: int, indices: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The ``indices`` at the start of each row, from 0, and the values after them."""
+        if len(numbers) != rows * (indices + parts):
+            raise Refused(f"truncated or damaged: {len(numbers)} numbers for {rows} entries")
+        columns = numbers.reshape(rows, indices + parts)
+        values = columns[:, indices:].copy().view(f"{dtype.kind}{8 * parts}")[:, 0]
+        return columns[:, :indices].T.astype(np.int64) - 1, values.astype(dtype)
+
+    if kind.endswith("range"):
+        first, last, step = numbers[:3]
+        count = max(0, math.floor((last - first) / step + 1e-10) + 1)
+        return stored((1, count), dtype, lambda: first + step * np.arange(count))
+    if kind.startswith("sparse"):
+        return stored(shape, dtype, _filled(shape, *table(int(keywords["nnz"]), indices=2)))
+    if "diagonal" in kind:
+        values = table(min(shape))[1]
+        return stored(shape, dtype, _filled(shape, np.stack(np.diag_indices(len(values))), values))
+    if kind.startswith("permutation"):
+        return Variable(obstacle="a permutation matrix; save full() of it")
+    values = table(math.prod(shape))[1]
+    return held(values.reshape(shape, order="F" if "ndims" in keywords else "C"))
+
+
+def _filled(
+    shape: tuple[int, ...], indices: np.ndarray, values: np.ndarray
+) -> Callable[[], np.ndarray]:
+    def read() -> np.ndarray:
+        dense = np.zeros(shape, values.dtype)
+        dense.flat[np.ravel_multi_index(tuple(indices), shape)] = values
+        return dense
+
+    return read
