@@ -1,0 +1,102 @@
+"""All that a file holds, and a config to start from."""
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+import yaml
+
+from unfold_irs.files import quantities
+from unfold_irs.files.candidates import guess_links
+from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
+from unfold_irs.files.layout import LEGEND, Stored, possible_layouts, to_the_letter
+from unfold_irs.files.links import find_links, is_complete
+from unfold_irs.files.readings import likeliest, rivals_of
+from unfold_irs.files.saved import check_version, stated_axes
+from unfold_irs.files.variables import Variable, as_variable
+
+
+def survey(paths: list[FilePath], max_bytes: float = MAX_BYTES) -> str:
+    """A YAML config for the files, below a comment for each variable and each cell's element."""
+    source = paths[0] if len(paths) == 1 else paths
+    with Catalogue(source, None, max_bytes) as catalogue:
+        names = dict(catalogue.listing())
+        lines = [f"Variables of {catalogue.title}:"]
+        lines += [f"  {name}: {x}" for item in names.items() for name, x in _with_elements(*item)]
+        lines += ["", "A config to start from. Save all this as mine.yaml, check it, and run"]
+        lines += ["  python evaluate.py config=mine.yaml"]
+        path = str(source) if len(paths) == 1 else list(map(str, paths))
+        settings = [_setting("path", path), *_settings(catalogue)]
+    comments = (f"# {_printable(line)}".rstrip() for line in lines)
+    return "\n".join([*comments, "data:", *(f"  {line}" for line in settings)])
+
+
+def _with_elements(name: str, variable: Variable) -> Iterator[tuple[str, Variable]]:
+    """The catalogue has the elements only of cells that do not stack."""
+    yield name, variable
+    if variable.read is not None and variable.cells and len(variable.cells.items) > 1:
+        for number, item in enumerate(variable.cells.items, 1):
+            yield from _with_elements(f"{name}{{{number}}}", as_variable(item))
+
+
+def _settings(catalogue: Catalogue) -> Iterator[str]:
+    try:
+        style = check_version(catalogue)
+        links = find_links(catalogue, stated_axes(style))
+        labellings = quantities.labellings(catalogue, None, None)
+        has_power = quantities.watts(catalogue, power=None, power_dbm=None) is not None
+        has_noise = quantities.watts(catalogue, noise_power=None, noise_dbm=None) is not None
+    except ValueError as error:
+        for line in str(error).split("\nVariables:")[0].splitlines():
+            yield f"# {_printable(line)}"
+        return
+    if style is not None and is_complete(catalogue, links):
+        return  # a file of ours
+    users = yield from _links(catalogue, links, labellings)
+    if not has_power:
+        yield _setting("power_dbm", 30, "a placeholder")
+    if labellings is None:
+        yield _setting("group_sizes", [users], "a placeholder: all users in one group")
+    if not has_noise:
+        yield "# " + _setting("noise_dbm", -80, "unless the channels are divided by the noise")
+    yield "# " + _setting("conjugate", ["direct", "irs_user"], "if the signal is h^H x")
+
+
+def _links(
+    catalogue: Catalogue, links: dict[str, Stored], labellings: list[np.ndarray] | None
+) -> Generator[str, None, int]:
+    """The lines for ``names`` and ``axes``. Returns the number of users."""
+    users = len(labellings[0]) if labellings else None
+    guess = guess_links(catalogue, links, {}, users) or guess_links(catalogue, links, {}, None)
+    if guess is None:
+        yield "# No variables fit together as links. Name yours, and give their axes:"
+        yield "# " + _setting("names", {"direct": "Hd", "tx_irs": "G", "irs_user": "Hr"})
+        yield "# " + _setting("axes", {"direct": "KN", "tx_irs": "MN", "irs_user": "KM"}, LEGEND)
+        return users or 1
+    layout = guess.layout
+    layouts = [x for x in possible_layouts(guess.links) if users in (None, x.sizes["K"])]
+    if guess.names:
+        absent = {} if "direct" in guess.links else {"direct": None}
+        layouts = to_the_letter(layouts, guess.links, own=False)
+        yield _setting("names", absent | guess.names, "a guess from the names and shapes")
+    else:
+        layouts = likeliest(catalogue, links, layouts)
+        layout = layouts[0] if len(layouts) == 1 else layout
+    layout = next(iter(rivals_of(layout, guess.links)), layout)
+    doubt = (
+        ""
+        if len(layouts) == 1 and "C" not in "".join(layout.letters.values())
+        else ", a guess: other readings may fit"
+    )
+    yield _setting("axes", layout.axes(guess.links), f"{layout}{doubt}")
+    yield f"# {LEGEND}"
+    return layout.sizes["K"]
+
+
+def _setting(key: str, value: object, comment: str = "") -> str:
+    written = yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=2**30)
+    return f"{key}: {written.strip()[1:-1]}" + (f"  # {comment}" if comment else "")
+
+
+def _printable(line: str) -> str:
+    """A variable's name must not end the comment that it is in."""
+    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in line)
