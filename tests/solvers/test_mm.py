@@ -47,10 +47,11 @@ def test_squarem_is_monotone():
 
 def test_the_dense_form_gives_the_same_iterates():
     problem = gaussian_problem()
-    linear, dense = (
-        solve(problem, "mm", max_iterations=2, dense=x).sum_rate for x in (False, True)
-    )
-    assert_close(linear, dense, 1e-4)
+    linear, dense = (solve(problem, "mm", max_iterations=2, dense=x) for x in (False, True))
+    assert_close(linear.sum_rate, dense.sum_rate, 1e-4)
+    assert (linear.backend, dense.backend) == ("numba", "torch")
+    with pytest.raises(ValueError, match=r"backend: .*no compiled kernel with dense"):
+        solve(problem, "mm", dense=True, backend="numba")
 
 
 def test_single_precision_input_does_not_stall():

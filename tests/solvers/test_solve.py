@@ -15,7 +15,7 @@ from tests.helpers import (
 from unfold_irs import Point, Scenario, UnfoldedAPG, initial_point, shipped_network, solve, sum_rate
 from unfold_irs.solvers.solve import METHODS
 
-RUNS = [(m, b) for m in METHODS for b in ("numba", "torch") if (m, b) != ("mm", "numba")]
+RUNS = [(m, b) for m in METHODS for b in ("numba", "torch")]
 each_run = pytest.mark.parametrize(("method", "backend"), RUNS)
 
 
@@ -137,7 +137,7 @@ def test_phases_lie_on_the_grid_and_beat_rounding(bits):
         {"start": "best"},
         {"start": 3},
         {"backend": "cuda"},
-        {"backend": "numba", "method": "mm"},
+        {"backend": "numba", "method": "mm", "dense": True},
         {"phase_bits": 0},
         {"phase_bits": 99},
         {"tau": 5.0},

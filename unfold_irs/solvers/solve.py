@@ -107,6 +107,8 @@ def solve(
     if phase_bits is not None and require_count("phase_bits", phase_bits) > quantised.MAX_BITS:
         raise ValueError(f"phase_bits: expected 1 to {quantised.MAX_BITS}, got {phase_bits}")
     obstacle = METHODS[method].obstacle(options.get("weights"))
+    for name in filter(options.get, METHODS[method].uncompiled_options):
+        obstacle = f"{method} has no compiled kernel with {name}"
     given = () if isinstance(start, str) else start
     if torch.is_grad_enabled() and (problem.requires_grad or any(x.requires_grad for x in given)):
         obstacle = "the inputs require a gradient"
@@ -142,7 +144,7 @@ def solve(
         None if merits is None else objective_of(problem).value_of_merit(problem, merits),
         method,
         start if isinstance(start, str) else "given",
-        "numba" if request.compiled else "torch",
+        "numba" if request.compiled else METHODS[method].backend,
         measures.value,
         measures.power,
         measures.feasible,

@@ -13,7 +13,7 @@ from unfold_irs.core.algebra import abs2, adjoint, conj, inner, negligible
 from unfold_irs.core.apg_step import BeamBlock, ReflectionBlock, along_batch, projected_step
 from unfold_irs.core.gradients import reflection_gradient
 from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
-from unfold_irs.core.problem import Point, Problem, conform_point, where_point
+from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import project
 from unfold_irs.core.rates import (
     Reception,
@@ -131,7 +131,26 @@ class _State(NamedTuple):
 def run(problem: Problem, request: Request) -> Run:
     """The smoothed rate never falls; the answer is the iterate with the best true rate."""
     mu, tolerance = default(request.tau, MU), default(request.tolerance, TOLERANCE)
+    limit = default(request.max_iterations, MAX_ITERATIONS)
+    precise = problem.to(PRECISION)
+    start = Point(*(x.to(PRECISION) for x in starting_point(problem, request)))
+    if request.compiled:
+        from unfold_irs.kernels import mm
+        from unfold_irs.solvers.compiled import iterate
 
+        settings = (limit, mu, tolerance, _MAX_RETREATS)
+        result = iterate(mm.iterate, precise, start, request, limit, *settings)
+    else:
+        result = _iterate(precise, project(precise, start), request, limit, mu, tolerance)
+    return result._replace(
+        point=Point(*(x.to(problem.dtype) for x in result.point)),
+        history=None if result.history is None else result.history.to(problem.power),
+    )
+
+
+def _iterate(
+    problem: Problem, start: Point, request: Request, limit: int, mu: float, tolerance: float
+) -> Run:
     def step(part: Problem, state: _State, _: int) -> tuple[_State, Tensor]:
         beams, _value = squarem(BeamMinoriser(part, state.point), mu)
         block = ReflectionMinoriser(part, Point(beams, state.point.reflection), bool(request.dense))
@@ -141,19 +160,12 @@ def run(problem: Problem, request: Request) -> Run:
         done = ((value - state.value).abs() < tolerance) | value.isnan()
         return _State(point, value, best, rate.maximum(state.best_rate)), done
 
-    precise = problem.to(PRECISION)
-    start = project(precise, conform_point(precise, starting_point(problem, request)))
-    reception = reception_at(precise, start)
-    value, rate = smoothed_objective(precise, reception, mu), weighted_sum(precise, reception)
-    last, iterations, converged, history = until_done(
-        precise,
-        _State(start, value, start, rate),
-        step,
-        default(request.max_iterations, MAX_ITERATIONS),
-        (lambda _, state: state.best_rate) if request.history else None,
-    )
-    history = None if history is None else history.to(problem.power)
-    return Run(Point(*(x.to(problem.dtype) for x in last.best)), iterations, converged, history)
+    reception = reception_at(problem, start)
+    value, rate = smoothed_objective(problem, reception, mu), weighted_sum(problem, reception)
+    first = _State(start, value, start, rate)
+    recorded = (lambda _, state: state.best_rate) if request.history else None
+    last, iterations, converged, history = until_done(problem, first, step, limit, recorded)
+    return Run(last.best, iterations, converged, history)
 
 
-METHOD = Method(run, (*ITERATIVE, "dense"), lambda _: "mm has no compiled kernel", sum_only=True)
+METHOD = Method(run, (*ITERATIVE, "dense"), sum_only=True, uncompiled_options=("dense",))
