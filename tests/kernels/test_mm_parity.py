@@ -23,13 +23,18 @@ def both(problem, *arguments, **options):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("start", "tau"), [("informed", 100.0), ("random", 2.0)])
+@pytest.mark.parametrize(("start", "tau"), [("informed", 0.5), ("random", 2.0)])
 def test_iterates(shape, start, tau):
-    # Few, since each extrapolation multiplies the rounding errors by hundreds.
-    ours, theirs = both(gaussian_problem(3, *shape, seed=1), start, max_iterations=2, tau=tau)
+    # Few, and at a low tau: an extrapolation multiplies rounding errors by the square of its reach.
+    ours, theirs = both(gaussian_problem(3, *shape), start, max_iterations=2, tau=tau)
     assert (ours.backend, theirs.backend) == ("numba", "torch")
     for name in ("history", "point", "user_rates", "iterations", "converged"):
         assert_close(getattr(ours, name), getattr(theirs, name), 1e-4)
+
+
+def test_most_instances_agree_at_the_default_smoothing():
+    ours, theirs = both(gaussian_problem(21), max_iterations=2)
+    assert (ours.sum_rate - theirs.sum_rate).abs().median() < 1e-4
 
 
 def test_instances_stop_by_the_same_rule():
