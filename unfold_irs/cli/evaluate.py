@@ -21,7 +21,7 @@ class MergeJobs(Callback):
     """After a multirun, under any launcher, write one report on all its jobs."""
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        from unfold_irs.evaluation.run import redraw
+        from unfold_irs.cli.studies import redraw
         from unfold_irs.files.results import subfolders_with_runs
 
         folder = Path(config.hydra.sweep.dir)
@@ -32,7 +32,7 @@ class MergeJobs(Callback):
 
 
 def _task(config: DictConfig) -> None:
-    from unfold_irs.evaluation import run  # Matplotlib takes a while to load; --help need not
+    from unfold_irs.cli import studies as run  # Matplotlib loads slowly; --help need not wait
 
     folder, settings = app.output_folder(config), app.resolved(config)
     parts, saved = settings.pop("parts"), settings.pop("redraw")
