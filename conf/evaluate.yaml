@@ -14,6 +14,7 @@ parts: {} # other experiments to run and report together, each with its override
 
 draws: null # 100 synthetic ones, or all of a file
 chunk_size: null # instances in memory at once; chosen from their size by default
+link_gains: null # [direct, tx_irs, irs_user]: Gaussian links of these mean powers, with no geometry
 data:
   split: auto # test for weights trained on this file, and otherwise all
 
@@ -30,7 +31,9 @@ methods: # names from presets.yaml
   - random_irs
   - no_irs
 custom: {} # your own methods, by _target_
-weights: latest # one more row: a file, the newest run under outputs/train, or null
+weights: latest # more rows: a file, a list of them, the newest run under outputs/train, or null
+layer: null # the layer of those weights, if it is your own, such as mine.Gate
+recompute: false # true, or a list of methods, to run again what output_dir already has
 baseline: apg # differences and speed-ups are against it
 
 # For every method that does not set them itself:
@@ -41,13 +44,18 @@ threads: null # all that torch would use
 phase_bits: null
 max_iterations: null
 
-sweep: {} # lists of values: scenario fields, start, phase_bits, estimation_error, max_iterations
+sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, estimation_error, max_iterations
+cases: {} # named points, each of which sets several of those at once
 history: 20 # iterations in the curves
-figures: [rate_vs_sweep, rate_vs_time, rate_vs_layers, distribution, learned_steps]
+figures: [rate_vs_sweep, feasible_vs_sweep, rate_vs_time, rate_vs_layers, distribution, learned_steps]
+figure_methods: auto # auto leaves variants out of crowded figures; or all, or a list
+shares: false # also show each method as a share of the baseline
+quoted: null # published figures to print beside the results
 save_solutions: null # mat or npz
 profile:
   draws: 0 # if above 0, measure latency over so many, and memory, in new processes
-  compile: false # also time the first call with no kernels cached
+  compile: false # true, or a list of methods: also time the first call with no kernels cached
+  arithmetic: false # also set a preconditioned layer against the machine's peak arithmetic rate
 
 hydra:
   callbacks:

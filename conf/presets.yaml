@@ -15,6 +15,9 @@ presets:
   random_irs: {solver: random_irs, label: Random phases}
   no_irs: {solver: no_irs, label: No surface}
 
+  socp: {solver: socp, label: SOCP, threads: 1, requires: cvxpy} # seconds for each instance
+  search: {solver: refined, label: "Search, 2,000 starts", num_starts: 2000}
+
   refined_rounded: {solver: refined, label: "Refined, rounded", quantiser: round}
   refined_continuous: {solver: refined, label: "Refined, continuous", phase_bits: null}
 
@@ -22,6 +25,7 @@ presets:
   preconditioned_torch: {solver: preconditioned, label: "Preconditioned, torch", backend: torch}
   unfolded_torch: {solver: unfolded, label: "Unfolded, torch", backend: torch}
   apg_torch: {solver: apg, label: "APG, random start, torch", start: random, backend: torch}
+  mm_torch: {solver: mm, label: "MM, random start, torch", start: random, backend: torch}
   random_irs_torch: {solver: random_irs, label: "Random phases, torch", backend: torch}
   no_irs_torch: {solver: no_irs, label: "No surface, torch", backend: torch}
   numpy_apg:
@@ -30,14 +34,30 @@ presets:
     start: random
     backend: numpy
     threads: 1
+    sum_only: true
   pymanopt_cg:
     _target_: unfold_irs.evaluation.baselines.pymanopt_cg
     label: Pymanopt CG
     backend: numpy
     threads: 1
+    sum_only: true
     requires: pymanopt
 
-  # Cut short, to time one iteration of each on one backend.
+  # Cut short, to time one iteration of each on one backend. Dense MM has no kernel.
+  apg_compiled_iteration:
+    solver: apg
+    label: APG, first 50 iterations
+    start: random
+    max_iterations: 50
+    tolerance: 0
+    timing_only: true
+  mm_compiled_iteration:
+    solver: mm
+    label: MM, linear, first 50 iterations
+    start: random
+    max_iterations: 50
+    tolerance: 0
+    timing_only: true
   apg_iteration:
     solver: apg
     label: APG, torch, first 50 iterations
@@ -48,8 +68,9 @@ presets:
     timing_only: true
   mm_iteration:
     solver: mm
-    label: MM, linear, first 50 iterations
+    label: MM, linear, torch, first 50 iterations
     start: random
+    backend: torch
     max_iterations: 50
     tolerance: 0
     timing_only: true
@@ -57,6 +78,7 @@ presets:
     solver: mm
     label: MM, dense, first 2 iterations
     start: random
+    backend: torch
     dense: true
     max_iterations: 2
     tolerance: 0

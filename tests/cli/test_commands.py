@@ -72,6 +72,7 @@ def test_every_experiment_runs(path):
         "profile.draws=0",
         "threads=1",
         "history=2",
+        "presets.search.num_starts=4",
     ]
     shrink += [
         "sweep.num_tiles=[4]",

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import torch
 
-from unfold_irs import Point, initial_point
+from unfold_irs import FeasibleSet, Point, group_rates, initial_point, sum_rate
 
 
 def scaled(problem, beams=1.0, tiles=1.0):
@@ -37,3 +37,62 @@ def fragile(problem):
         os.kill(os.getpid(), getattr(signal, Path("signal").read_text()))
     beams, tiles = initial_point(problem)
     return beams, torch.randn_like(tiles).sgn()
+
+
+def impatient(problem):
+    """Presses Ctrl-C in its second call."""
+    if Path("called").exists():
+        raise KeyboardInterrupt
+    Path("called").touch()
+    return initial_point(problem)
+
+
+def with_history(problem, start, form):
+    points = [Point(x * start.beamformers, start.reflection) for x in (0.1, 0.5, 1)]
+    values = [sum_rate(problem, point) for point in points]
+    return {
+        "attribute": SimpleNamespace(**start._asdict(), history=torch.stack(values, 1).numpy()),
+        "triple": (*start, values),
+        "pair": (start, torch.stack(values, 1)),
+        "points": (start, points),
+        "flat": (start, [1.0, 2.0]),
+    }[form]
+
+
+def unconstrained(problem):
+    """Feasible in the paper's sense, whatever the problem's own set."""
+    return initial_point(problem.replace(feasible_set=None))
+
+
+def log_utility(problem, point):
+    return (group_rates(problem, point) + 0.1).log().sum(1)
+
+
+log_utility.label, log_utility.unit = "Utility", "nat"
+
+
+class PerAntenna(FeasibleSet):
+    def project_beams(self, problem, beamformers):
+        load = beamformers.abs().square().sum(2) * problem.num_antennas / problem.power[:, None]
+        return beamformers * load.clamp_min(1).rsqrt()[..., None]
+
+
+class Lossy(FeasibleSet):
+    def project_reflection(self, problem, reflection):
+        return 0.5 * super().project_reflection(problem, reflection)
+
+
+class Gate(torch.nn.Module):
+    def __init__(self, share=1.0):
+        super().__init__()
+        self.share = torch.nn.Parameter(torch.tensor(share))
+
+    def forward(self, problem, point):
+        return Point(self.share * point.beamformers, point.reflection)
+
+
+class Turn(torch.nn.Module):
+    """Has nothing to learn."""
+
+    def forward(self, problem, point):
+        return Point(point.beamformers, 1j * point.reflection)

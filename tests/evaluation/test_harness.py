@@ -1,4 +1,4 @@
-import shutil
+import re
 import signal
 from pathlib import Path
 
@@ -7,8 +7,9 @@ import pytest
 import scipy.stats
 import yaml
 
+from tests.evaluation import own_methods
+from tests.evaluation.commands import OWN, PROBLEM, evaluate, rates, refusal
 from tests.helpers import (
-    FIXTURES,
     TINY_EVALUATION,
     assert_close,
     call,
@@ -21,28 +22,18 @@ from unfold_irs import (
     APGLayer,
     Point,
     Scenario,
+    UnfoldedAPG,
     initial_point,
     load_problem,
     load_solution,
+    save_network,
     solve,
     sum_rate,
     with_estimation_error,
 )
 from unfold_irs.evaluation.baselines import numpy_apg, pymanopt_cg
 
-OWN = "tests.evaluation.own_methods"
-PROBLEM = Scenario(num_tiles=9).sample(4)
 pytestmark = pytest.mark.usefixtures("here")
-
-
-def evaluate(*arguments, folder="out"):
-    call("evaluate", *TINY_EVALUATION, "methods=[apg]", *arguments, f"output_dir={folder}")
-    return read_csv(f"{folder}/summary.csv")
-
-
-def rates(method, folder="out"):
-    rows = read_csv(f"{folder}/instances.csv")
-    return np.array([float(row["sum_rate"]) for row in rows if row["method"] == method])
 
 
 def test_the_summary_is_paired_on_the_same_draws():
@@ -81,7 +72,9 @@ def test_a_sweep_from_a_file_and_the_command_line():
     Path("mine.yaml").write_text(
         "sweep:\n  power_dbm: [0, 20]\n  group_sizes: [[1], [2, 1]]\nseed: 4\n"
     )
-    rows = evaluate("config=mine.yaml", "sweep.power_dbm=[10,30]")
+    options = ("config=mine.yaml", "sweep.power_dbm=[10,30]", "methods=[apg]", "output_dir=out")
+    call("evaluate", *TINY_EVALUATION, *options)
+    rows = read_csv("out/summary.csv")
     assert [(row["power_dbm"], row["group_sizes"]) for row in rows] == [
         (p, g) for p in ("10", "30") for g in ("[1]", "[2, 1]")
     ]
@@ -89,6 +82,98 @@ def test_a_sweep_from_a_file_and_the_command_line():
         Scenario(num_tiles=9, group_sizes=(2, 1)).sample(4, seed=4), "apg"
     ).sum_rate.mean()
     assert float(rows[-1]["sum_rate"]) == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_cases_set_several_fields_and_are_set_against_the_baseline(capsys):
+    cases = {"small": {"num_antennas": 2, "power_dbm": 10}, "crowd": {"group_sizes": [3, 3]}}
+    rows = evaluate(f"cases={cases}", "shares=true", "methods=[apg,no_irs]")
+    assert [row["case"] for row in rows] == ["small", "small", "crowd", "crowd"]
+    problem = Scenario(num_tiles=9, **cases["small"]).sample(4)
+    best, plain = (solve(problem, name).sum_rate.numpy() for name in ("apg", "no_irs"))
+    shares = [float(rows[1][f"{x}share_of_baseline"]) for x in ("", "worst_")]
+    assert shares == pytest.approx([plain.mean() / best.mean(), (plain / best).min()], rel=1e-4)
+    assert "No surface reaches at least" in capsys.readouterr().out
+
+
+def test_published_figures_stand_beside_ours_on_their_channel_model(capsys):
+    options = ("methods=[unfolded]", "draws=2", "figures=[]", "save_solutions=npz")
+    call("evaluate", "experiment=published", *options, "output_dir=out")
+    problem = load_problem("out/solutions/unfolded.npz")
+    assert problem.direct.abs().square().sum((1, 2)).tolist() == pytest.approx([400, 400], 1e-5)
+    assert problem.power.tolist() == pytest.approx([10**0.5] * 2)
+    for text in (capsys.readouterr().out, Path("out/report.html").read_text("utf-8")):
+        assert "46.95" in text and "draws and the machines differ" in text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("draws=1000000000", "draws: expected at most"),
+        ("draws=50000000 sweep.power_dbm=[1,2,3,4,5,6,7,8,9,10,11]", "draws, sweep and methods"),
+        ("draws=50000000 chunk_size=1", "draws and chunk_size"),
+        ("draws=50000000 chunk_size=50000000", "chunk_size: expected at most"),
+        ("draws=50000000 save_solutions=npz", "save_solutions: expected at most"),
+        ("sweep.num_tiles=[9,10000000]", "num_tiles: expected at most"),
+        (
+            " ".join(
+                f"sweep.{x}_gain={list(range(1, 102))}".replace(" ", "") for x in ("tx", "rx")
+            ),
+            "points",
+        ),
+        ("history=1000000000", "history: expected at most"),
+        ("threads=100000", "threads: expected at most"),
+        ("max_iterations=1000000000", "max_iterations: expected at most"),
+        ("methods=[refined] presets.refined.num_starts=1000000000", "refined.num_starts"),
+        ("link_gains=[1,1,1] scenario.direct_blocked=true", "direct_blocked: has no effect"),
+        ("recompute=[agp]", "recompute: expected one of"),
+        ("figure_methods=[agp]", "figure_methods: expected one of"),
+        ("layer=mine.Gate", "give weights=FILE"),
+        ("methods=[apg,mm] objective=max_min", "mm cannot"),
+        ("methods=[apg,numpy_apg] min_rate=1", "numpy_apg cannot"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_before_any_work(options, message, here):
+    assert message in refusal(*options.split())
+    assert not list(here.iterdir())
+
+
+def test_millions_of_draws_are_allowed_and_get_an_estimate(capsys):
+    with pytest.raises(KeyboardInterrupt):
+        evaluate("methods=[]", f"custom.mine._target_={OWN}.impatient", "draws=40000000")
+    assert re.search(r"40,000,000 answers.*estimated time about", capsys.readouterr().err, re.S)
+
+
+@pytest.mark.parametrize("form", ["attribute", "triple", "pair", "points"])
+def test_an_own_function_may_return_a_history(form):
+    evaluate("methods=[]", f"custom.mine._target_={OWN}.with_history", f"custom.mine.form={form}")
+    beams, tiles = initial_point(PROBLEM)
+    expected = [float(sum_rate(PROBLEM, Point(x * beams, tiles)).mean()) for x in (0.1, 0.5, 1)]
+    assert [float(x["sum_rate"]) for x in read_csv("out/curves.csv")] == pytest.approx(
+        expected, 1e-5
+    )
+
+
+def test_users_networks_run_side_by_side_each_with_its_curve():
+    networks = {
+        "gate": UnfoldedAPG(3, layer=own_methods.Gate, share=0.9),
+        "mixed": UnfoldedAPG(2, layer=own_methods.Turn),
+        "stock": UnfoldedAPG(4),
+    }
+    for name, network in networks.items():
+        save_network(network, f"{name}.safetensors")
+    rows = evaluate(
+        "weights=[gate.safetensors, mixed.safetensors, stock.safetensors]",
+        f"layer=[{OWN}.Turn, {OWN}.Gate]",
+        f"custom.again={{solver: unfolded, weights: gate.safetensors, layer: {OWN}.Gate}}",
+        "methods=[]",
+    )
+    assert [x["label"] for x in rows] == ["again", "Gate, gate", "Turn, mixed", "Unfolded, stock"]
+    for row, network in zip(rows, (networks["gate"], *networks.values()), strict=True):
+        expected = sum_rate(PROBLEM, network(PROBLEM)).detach()
+        np.testing.assert_allclose(rates(row["method"]), expected, 1e-4)
+        curve = [x for x in read_csv("out/curves.csv") if x["method"] == row["method"]]
+        assert len(curve) == network.num_layers + 1
+    assert "layer" in refusal("weights=gate.safetensors")
 
 
 def test_own_functions_and_modules_are_scored_by_the_harness():
@@ -109,18 +194,17 @@ def test_own_functions_and_modules_are_scored_by_the_harness():
     [
         ("scaled", "custom.mine.beams=1.01", "power used over the budget"),
         ("scaled", "custom.mine.tiles=0.9", "modulus"),
-        ("scaled", "custom.mine.tiles=nan", "finite"),
+        ("scaled", "custom.mine.tiles=.nan", "finite"),
         ("off_grid", "phase_bits=2", "2-bit grid"),
+        ("with_history", "custom.mine.form=flat", "history: expected"),
         ("shapeless", "seed=0", "expected Point"),
         ("absent", "seed=0", "cannot build"),
         ("scaled", "custom.mine.bems=1", "bems"),
     ],
 )
-def test_bad_answers_are_refused(target, option, message, capsys):
-    with pytest.raises(SystemExit, match="1"):
-        evaluate(f"custom.mine._target_={OWN}.{target}", option)
-    last = capsys.readouterr().err.splitlines()[-1]
-    assert "mine" in last and message in last
+def test_bad_answers_are_refused(target, option, message):
+    error = refusal(f"custom.mine._target_={OWN}.{target}", option)
+    assert "mine" in error and message in error
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
@@ -138,38 +222,6 @@ def test_a_stopped_run_carries_on_to_the_same_rates(name):
     assert len(Path("calls").read_text()) == 5
     evaluate(*options, folder="whole")
     assert rates("mine").tolist() == rates("mine", "whole").tolist()
-
-
-@pytest.mark.parametrize(
-    "change",
-    ["seed=1", "draws=5", "scenario.power_dbm=3", "presets.apg.tau=9", "experiment=paper_quick"],
-)
-def test_another_config_is_refused_and_nothing_changes(change, capsys):
-    evaluate()
-    before = {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
-    with pytest.raises(SystemExit):
-        evaluate(change)
-    assert "different config" in capsys.readouterr().err
-    assert before == {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
-
-
-def test_a_strangers_results_are_not_overwritten():
-    Path("out").mkdir()
-    Path("out/summary.csv").write_text("mine")
-    with pytest.raises(SystemExit):
-        evaluate()
-    assert Path("out/summary.csv").read_text() == "mine"
-
-
-def test_results_of_format_1_redraw():
-    shutil.copytree(FIXTURES / "format1" / "results", "old")
-    expected = read_csv("old/summary.csv")
-    Path("old/summary.csv").unlink()
-    call("evaluate", "redraw=old")
-    for old, new in zip(expected, read_csv("old/summary.csv"), strict=True):
-        assert (new["method"], new["num_tiles"]) == (old["method"], old["num_tiles"])
-        assert float(new["sum_rate"]) == pytest.approx(float(old["sum_rate"]))
-    assert Path("old/figures/rate_vs_sweep.pdf").exists()
 
 
 def test_a_redraw_can_change_the_presentation():

@@ -2,14 +2,19 @@ import html
 import re
 from pathlib import Path
 
+import matplotlib
 import pytest
 import yaml
 
-from tests.helpers import TINY_EVALUATION, call, read_csv
-from unfold_irs.evaluation.plan import FIGURES
+from tests.evaluation.commands import evaluate, refusal
+from tests.helpers import ROOT, TINY_EVALUATION, call, read_csv
+from unfold_irs.evaluation.sweep import FIELDS, SETTINGS
 from unfold_irs.reporting.figures import VIEWS
-from unfold_irs.reporting.style import styles
-from unfold_irs.reporting.tables import Table, latex
+from unfold_irs.reporting.fonts import families_for
+from unfold_irs.reporting.labels import Maths, fault_in, for_figure, for_latex, setting_title
+from unfold_irs.reporting.latex import latex
+from unfold_irs.reporting.style import shown_methods, styles
+from unfold_irs.reporting.tables import Table
 
 pytestmark = pytest.mark.usefixtures("here")
 LABEL = r"=1+1 <script>alert(1)</script> [bold] 50% $\x_{ & \input{a}$"
@@ -23,24 +28,65 @@ def test_every_view_is_drawn_and_labels_stay_text(capsys):
         *TINY_EVALUATION,
         "config=mine.yaml",
         "methods=[apg,unfolded]",
-        f"figures=[{','.join(FIGURES)}]",
+        f"figures=[{','.join(VIEWS)}]",
+        "min_rate=3",
         "output_dir=out",
     )
+    drawn = VIEWS.keys() - {"memory_vs_sweep"}  # which needs a profile
     assert {path.name for path in Path("out/figures").iterdir()} == {
-        f"{name}.{kind}" for name in VIEWS for kind in ("pdf", "png")
+        f"{name}.{kind}" for name in drawn for kind in ("pdf", "png")
     }
     page = Path("out/report.html").read_text("utf-8")
     assert "<script" not in page and LABEL in html.unescape(page)
     assert all(
         link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page)
     )
-    assert page.count("<img") == len(VIEWS)
+    assert page.count("<img") == len(drawn)
     assert read_csv("out/summary.csv")[0]["label"] == f"'{LABEL}"
     assert r"\input" not in Path("out/table.tex").read_text("utf-8")
     assert LABEL in capsys.readouterr().out
-    assert (
-        len(read_csv("out/steps.csv")) == 2 * 20 * 3 and len(read_csv("out/curves.csv")) == 4 * 21
-    )
+    assert {row["layer"] for row in read_csv("out/steps.csv")} >= {"1", "20"}
+    assert len(read_csv("out/curves.csv")) == 4 * 21
+
+
+def test_a_label_opts_in_to_mathematics():
+    label = r"50% of $\alpha_{1}^2$"
+    options = (f"presets.apg.label={label}", f"presets.no_irs.label={label}")
+    evaluate("methods=[apg,no_irs]", *options, "presets.apg.math=true")
+    table = Path("out/table.tex").read_text("utf-8")
+    assert r"50\% of $\alpha_{1}^2$ &" in table and r"50\% of \$\textbackslash{}alpha" in table
+    assert (for_figure(Maths("$x$")), for_figure("$x$")) == ("$x$", r"\$x\$")
+    assert for_latex(Maths(r"\$1 & $x$")) == r"\$1 \& $x$"
+    wrong = (r"presets.apg.label=$\alhpa$", "presets.apg.math=true")
+    assert "presets.apg.label: cannot set" in refusal(*wrong)
+
+
+@pytest.mark.parametrize("label", ["$x", r"$\input{a}$", r"$\text{\input a}$", "$x^{$"])
+def test_mathematics_that_cannot_be_set_is_found(label):
+    assert fault_in(label)
+
+
+def test_an_installed_font_is_found_for_another_script(monkeypatch):
+    # Among Matplotlib's own fonts, only the monospaced one has this sign.
+    sign, folder = "\N{APL FUNCTIONAL SYMBOL QUAD JOT}", Path(matplotlib.get_data_path())
+    Path("broken.ttf").write_text("no font")
+    installed = ["broken.ttf", str(folder / "fonts/ttf/DejaVuSansMono.ttf")]
+    monkeypatch.setattr("matplotlib.font_manager.findSystemFonts", lambda: installed)
+    families, lacking = families_for([f"Метод {sign}", "法"])
+    assert (families[-1], lacking) == ("DejaVu Sans Mono", "法")
+
+
+def test_every_setting_has_words():
+    for name in (*FIELDS, *SETTINGS):
+        title = setting_title(name)
+        assert "_" not in title and title[0].isupper() and not fault_in(title)
+
+
+def test_crowded_figures_drop_variants_and_never_the_users_methods():
+    names = [*yaml.safe_load((ROOT / "conf/evaluate.yaml").read_text())["methods"], "mine"]
+    shown = shown_methods(names, "auto")
+    assert len(shown) == 6 and {"refined", "unfolded", "apg", "mm", "mine"} <= set(shown)
+    assert shown_methods(names, "all") == names and shown_methods(names, ["mm"]) == ["mm"]
 
 
 def test_latex_escapes_every_special_character():

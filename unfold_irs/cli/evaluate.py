@@ -36,9 +36,9 @@ def _task(config: DictConfig) -> None:
 
     folder, settings = app.output_folder(config), app.resolved(config)
     parts, saved = settings.pop("parts"), settings.pop("redraw")
+    given = app.given_keys(config)
     try:
         if saved is not None:
-            given = app.given_keys(config)
             sources = [
                 Path(str(x)).expanduser() for x in (saved if isinstance(saved, list) else [saved])
             ]
@@ -47,9 +47,10 @@ def _task(config: DictConfig) -> None:
             studies = run.redraw(sources, folder, app.command(), look)
         elif parts:
             configs = {name: _part(name, overrides) for name, overrides in parts.items()}
-            studies = run.evaluate_parts(configs, str(settings["title"]), folder, app.command())
+            title = str(settings["title"])
+            studies = run.evaluate_parts(configs, title, folder, app.command(), given)
         else:
-            studies = run.evaluate(settings, folder, app.command())
+            studies = run.evaluate(settings, folder, app.command(), given)
     except KeyboardInterrupt:
         app.say_how_to_resume(folder)
         raise
@@ -69,7 +70,7 @@ def _part(name: str, overrides: list[str]) -> dict[str, Any]:
 
 
 def _show(studies: list[Any], folder: Path) -> None:
-    from unfold_irs.reporting.tables import print_study
+    from unfold_irs.reporting.terminal import print_study
 
     for study in studies:
         print_study(study)

@@ -1,37 +1,59 @@
-"""An evaluation from its config to its report."""
+"""An evaluation from its config to its report: where running and reporting meet."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.harness import run_plan
-from unfold_irs.evaluation.plan import Plan, make_plan, require_figures
-from unfold_irs.files.results import RECORD, Study, load_studies, subfolders_with_runs
-from unfold_irs.files.runs import claimed, read_record
-from unfold_irs.reporting.report import OUTPUTS, write_report
+from unfold_irs.evaluation.ledger import Ledger
+from unfold_irs.evaluation.plan import Plan, make_plan
+from unfold_irs.files.results import (
+    OUTPUTS,
+    PRESENTATION,
+    RECORD,
+    Study,
+    load_studies,
+    read_evaluation,
+    subfolders_with_runs,
+)
+from unfold_irs.files.runs import claimed, locked
+from unfold_irs.reporting.options import check_presentation
+from unfold_irs.reporting.report import write_report
 
-PRESENTATION = ("title", "figures", "baseline")  # these change no saved number
+__all__ = ["PRESENTATION", "evaluate", "evaluate_parts", "redraw"]
 
 
-def evaluate(config: dict[str, Any], folder: Path, command: str = "") -> list[Study]:
-    """Run one experiment into ``folder``, or carry on there."""
-    return _carry_out(make_plan(config), folder, command)
+def evaluate(
+    config: dict[str, Any], folder: Path, command: str = "", given: Collection[str] = ()
+) -> list[Study]:
+    """Run one experiment into ``folder``, or carry on there.
+
+    Args:
+        given: the keys of ``config`` that the user set.
+    """
+    return _carry_out(_checked_plan(config, given), folder, command)
 
 
 def evaluate_parts(
-    configs: dict[str, dict[str, Any]], title: str, folder: Path, command: str = ""
+    configs: dict[str, dict[str, Any]],
+    title: str,
+    folder: Path,
+    command: str = "",
+    given: Collection[str] = (),
 ) -> list[Study]:
     """Run several experiments into subfolders, and report them together."""
-    plans = {name: make_plan(config) for name, config in configs.items()}
-    with claimed(
-        folder / RECORD, {"title": title, "parts": list(plans)}, command, OUTPUTS, ("title",)
-    ):
-        for name, plan in plans.items():  # refuse a changed config before hours are spent
-            with claimed(folder / name / RECORD, plan.record(), command, OUTPUTS, PRESENTATION):
-                pass
-        for name, plan in plans.items():
-            _carry_out(plan, folder / name, command)
-        return _report(folder, title)
+    plans = {name: _checked_plan(config, given) for name, config in configs.items()}
+    for name, plan in plans.items():  # refuse a changed config before hours are spent
+        Ledger(plan, folder / name)
+    recorded = read_evaluation(folder / RECORD)["config"] if (folder / RECORD).exists() else {}
+    only_grows = "parts" in recorded and set(recorded["parts"]) <= plans.keys()
+    may_change = ("title", "parts") if only_grows else ("title",)
+    config = {"title": title, "parts": list(plans)}
+    with claimed(folder / RECORD, config, command, OUTPUTS, may_change):
+        studies = [x for name in plans for x in _carry_out(plans[name], folder / name, command)]
+        write_report(studies, folder, title)
+        return studies
 
 
 def redraw(
@@ -43,34 +65,40 @@ def redraw(
         look: other values for the keys in `PRESENTATION`.
     """
     look = look or {}
-    require_figures(look.get("figures", []))
     recorded = None
     if [x.resolve() for x in sources] == [folder.resolve()]:
         if (folder / RECORD).exists():
-            recorded = read_record(folder / RECORD)["config"]
+            recorded = read_evaluation(folder / RECORD)["config"]
         else:  # jobs never merged: the new record has to name them, not its own folder
             sources = subfolders_with_runs(folder) or sources
     studies = load_studies(sources)
-    if "baseline" in look and all(x.method != look["baseline"] for s in studies for x in s.cells):
+    methods = {cell.method for study in studies for cell in study.cells}
+    if "baseline" in look and look["baseline"] not in methods:
         raise ValueError(f"baseline: expected a method of these results, got {look['baseline']!r}")
+    check_presentation(look, methods)
     config = recorded or {
         "title": studies[0].config["title"] if len(studies) == 1 else "Merged results",
         "merged": [os.path.relpath(x.resolve(), folder.resolve()) for x in sources],
     }
+    title = str(look.get("title", config["title"]))
     for study in studies:
         study.config.update({k: v for k, v in look.items() if k != "title" or len(studies) == 1})
-    with claimed(folder / RECORD, config, command, OUTPUTS, ("title", "merged")):
-        write_report(studies, folder, str(look.get("title", config["title"])))
+    merge = claimed(folder / RECORD, config, command, OUTPUTS, ("title", "merged"))
+    with locked(folder) if recorded else merge:
+        write_report(studies, folder, title)
     return studies
+
+
+def _checked_plan(config: dict[str, Any], given: Collection[str]) -> Plan:
+    plan = make_plan(config, given)
+    check_presentation(plan.config, {*config["presets"], *(x.name for x in plan.methods)})
+    return plan
 
 
 def _carry_out(plan: Plan, folder: Path, command: str) -> list[Study]:
-    with claimed(folder / RECORD, plan.record(), command, OUTPUTS, PRESENTATION):
-        run_plan(plan, folder)
-        return _report(folder, str(plan.config["title"]))
-
-
-def _report(folder: Path, title: str) -> list[Study]:
-    studies = load_studies([folder])
-    write_report(studies, folder, title)
-    return studies
+    with locked(folder):
+        reused = run_plan(Ledger(plan, folder), command)
+        (study,) = load_studies([folder])
+        study.remarks.extend([*reused, *plan.notices])
+        write_report([study], folder, str(plan.config["title"]))
+        return [study]

@@ -5,20 +5,23 @@ import copy
 import inspect
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import informed_point, random_point
 from unfold_irs.evaluation.methods import Method
-from unfold_irs.solvers.methods import mm
+from unfold_irs.nn.checks import OutsideTrainingWarning
 from unfold_irs.solvers.solve import METHODS, solve
 
-_ENOUGH_SECONDS = 0.3
+_ENOUGH_SECONDS = 0.1
 _MOST_REPEATS = 31
+_IN_DOUBLE = ("mm", "socp")  # whatever the channels' precision
 
 
 class Conditions(NamedTuple):
@@ -35,16 +38,15 @@ class Call:
 
     def __init__(self, method: Method, settings: dict[str, Any], seed: int) -> None:
         self.method, self.seed = method, seed
+        self.repeated = 0.0  #: the seconds that `timed` has spent on repeats
         names = ["start", "backend", "threads", "phase_bits"]
         self.options = {name: settings[name] for name in names} | method.options
         if method.solver is None:
             self.parameters = _parameters(method.function)
             return
-        if method.solver == "mm" and "backend" not in method.options:
-            self.options["backend"] = "torch"
         if settings["max_iterations"] and "max_iterations" in METHODS[method.solver].options:
             self.options.setdefault("max_iterations", settings["max_iterations"])
-        if method.weights not in ("", "shipped"):
+        if method.network is not None:
             self.options["weights"] = method.network
 
     @property
@@ -88,20 +90,20 @@ class Call:
                 times.append(time.perf_counter() - began)
                 if sum(times) > _ENOUGH_SECONDS:
                     break
+        self.repeated += sum(times) - statistics.median(times)
         return answer, statistics.median(times)
 
-    def mean_history(self, problem: Problem, first: int, length: int) -> np.ndarray | None:
-        """The mean rate after 0 to ``length`` iterations, from a call that is not timed."""
-        if self.method.solver is None or self.options["phase_bits"] or self.method.timing_only:
+    def history(self, problem: Problem, first: int, length: int) -> Tensor | None:
+        """A solver's objective after 0 to ``length`` iterations, from a call that is not timed."""
+        if self.options["phase_bits"] or self.method.timing_only:
             return None
         limit = min(length, self.options.get("max_iterations") or length)
         with self._environment(first):
-            history = self(problem, first, history=True, max_iterations=limit).history
-        return history[:, : length + 1].double().mean(0).numpy(force=True)
+            return self(problem, first, history=True, max_iterations=limit).history[:, : length + 1]
 
     def conditions(self, problem: Problem, answer: Any) -> Conditions:
         """The start, backend, precision and threads behind ``answer``."""
-        dtype = mm.PRECISION if self.method.solver == "mm" else problem.dtype
+        dtype = torch.complex128 if self.method.solver in _IN_DOUBLE else problem.dtype
         start, backend = self.options["start"], getattr(answer, "backend", None)
         if self.method.solver is None:
             own = self.method.options
@@ -124,7 +126,9 @@ class Call:
         """The stated threads; and seeded generators, so that a resumed run repeats itself."""
         threads, state = torch.get_num_threads(), np.random.get_state()
         try:
-            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+                if self.method.solver is not None:  # the report has a notice of its own
+                    warnings.simplefilter("ignore", OutsideTrainingWarning)
                 torch.set_num_threads(self.options["threads"])
                 seed = int(np.random.SeedSequence((self.seed, first)).generate_state(1)[0])
                 torch.default_generator.manual_seed(seed)

@@ -1,134 +1,148 @@
 """Running a plan chunk by chunk. A finished chunk is saved at once, and never run again."""
 
+import heapq
 import itertools
-import re
-from pathlib import Path
+import time
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
+import unfold_irs
 from unfold_irs.channels.fading import with_estimation_error
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.solution import Solution
+from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
-from unfold_irs.evaluation.methods import Method
+from unfold_irs.evaluation.ledger import Ledger
 from unfold_irs.evaluation.plan import Plan, Stop
 from unfold_irs.evaluation.profiling import profile
 from unfold_irs.evaluation.progress import Tracker
-from unfold_irs.evaluation.scoring import feasible_point, scores
-from unfold_irs.files.results import chunk_path, read_chunk, write_chunk
-from unfold_irs.files.saved import save_solution
+from unfold_irs.evaluation.scoring import (
+    feasible_point,
+    goal_of,
+    own_history,
+    point_and_history,
+    scores,
+)
+from unfold_irs.evaluation.solutions import save_solutions
+from unfold_irs.evaluation.sweep import in_words
+from unfold_irs.files.chunks import write_chunk
 
 
-def run_plan(plan: Plan, folder: Path) -> None:
-    """Fill ``folder`` with the chunks that it lacks."""
-    pending = [
-        (place, chunk, row)
-        for place, stop in enumerate(plan.stops)
-        for chunk in stop.chunks
-        for row in range(len(plan.methods))
-        if not chunk_path(folder, place, row, chunk[0]).exists()
-    ]
-    seed, warm = plan.config["seed"], set()
-    with Tracker(
-        str(plan.config["name"]), (plan.methods[row].name for *_, row in pending)
-    ) as tracker:
-        for (place, (first, count)), tasks in itertools.groupby(pending, lambda task: task[:2]):
-            stop = plan.stops[place]
-            truth = stop.channels.take(first, count)
-            seen = with_estimation_error(
-                truth, stop.settings["estimation_error"], seed=seed, offset=first
+def run_plan(ledger: Ledger, command: str) -> list[str]:
+    """Fill the ledger's folder with the chunks that it lacks. Returns what was reused, in words."""
+    plan, notices = ledger.plan, ledger.open(command)
+    work: Counter[str] = Counter()
+    answers = 0
+    for place, stop in enumerate(plan.stops):
+        for row in stop.rows:
+            count = sum(map(len, ledger.gaps(place, row)))
+            work[plan.methods[row].name] += count * stop.channels.entries
+            answers += count
+    with Tracker(str(plan.config["name"]), +work) as tracker:
+        if answers:
+            for notice in notices:  # now, since a run may be long; and again beside the results
+                tracker.say(notice)
+            tracker.say(
+                f"{answers:,} answers to compute, by {len(+work)} method(s) at "
+                f"{len(plan.stops):,} point(s). Kernels compile on first use."
             )
-            truth = truth.to(torch.complex128)
-            for *_, row in tasks:
-                method = plan.methods[row]
-                call = Call(method, stop.settings, seed)
-                try:
-                    if row not in warm:
-                        tracker.begin(method.name, f"{method.name} (kernels compile on first use)")
-                        call.warm_up(seen)
-                        warm.add(row)
-                    tracker.begin(method.name, " ".join([method.name, *_words(stop)]))
-                    facts, arrays = _run_chunk(plan, stop, call, seen, truth, first)
-                except ValueError as error:
-                    where = " ".join([*_words(stop), f"instances from {first}"])
-                    raise ValueError(f"method {method.name} ({where}): {error}") from error
-                if plan.config["profile"]["draws"] and first == stop.chunks[0][0]:
-                    facts["profile"] = profile(plan, place, row)
-                write_chunk(chunk_path(folder, place, row, first), facts, arrays)
-                tracker.end()
+        for place in range(len(plan.stops)):
+            _run_stop(ledger, place, tracker)
     if plan.config["save_solutions"]:
-        _save_solutions(plan, folder)
+        save_solutions(ledger)
+    return notices
 
 
-def _words(stop: Stop) -> list[str]:
-    return [f"{name}={value}" for name, value in stop.point.items()]
+def _pending(ledger: Ledger, place: int, row: int) -> Iterator[tuple[int, int, int]]:
+    """(first, count, row) of the chunks to run, cut where those of an unbroken run would be."""
+    stop = ledger.plan.stops[place]
+    for gap in ledger.gaps(place, row):
+        first = gap.start
+        while first < gap.stop:
+            room = stop.chunk_size - (first - stop.channels.first) % stop.chunk_size
+            count = min(room, gap.stop - first)
+            yield first, count, row
+            first += count
+
+
+def _run_stop(ledger: Ledger, place: int, tracker: Tracker) -> None:
+    plan, stop = ledger.plan, ledger.plan.stops[place]
+    seed, standing = plan.config["seed"], {}
+    pending = heapq.merge(*(_pending(ledger, place, row) for row in stop.rows))
+    for (first, count), tasks in itertools.groupby(pending, lambda task: task[:2]):
+        began = time.monotonic()
+        truth = stop.channels.take(first, count)
+        error = stop.settings["estimation_error"]
+        seen = with_estimation_error(truth, error, seed=seed, offset=first)
+        truth = truth.to(torch.complex128)
+        for *_, row in tasks:
+            method = plan.methods[row]
+            call = Call(method, stop.settings, seed)
+            tracker.begin(f"{method.name} {in_words(stop.point)}".strip())
+            try:
+                if row not in standing:
+                    call.warm_up(seen)
+                    standing[row] = _standing_facts(plan, place, row, call, seen)
+                    began = time.monotonic()
+                facts, arrays = _run_chunk(plan, stop, call, seen, truth, first)
+            except ValueError as failure:
+                where = f"{in_words(stop.point)} instances from {first}".strip()
+                raise ValueError(f"method {method.name} ({where}): {failure}") from failure
+            if plan.config["profile"]["draws"] and first == stop.channels.first:
+                facts["profile"] = profile(plan, place, row)
+            write_chunk(ledger.path(place, row, first), standing[row] | facts, arrays)
+            seconds = time.monotonic() - began - call.repeated
+            tracker.end(method.name, count * stop.channels.entries, seconds)
+            began = time.monotonic()
 
 
 def _run_chunk(
     plan: Plan, stop: Stop, call: Call, seen: Problem, truth: Problem, first: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    method, config = call.method, plan.config
-    answer, seconds = call.timed(seen, first, repeat=first == stop.chunks[0][0])
-    point = feasible_point(truth, answer, call.options["phase_bits"], snap=call.needs_rounding)
+    answer, seconds = call.timed(seen, first, repeat=first == stop.channels.first)
+    claimed, history = point_and_history(answer)
+    point = feasible_point(truth, claimed, call.options["phase_bits"], snap=call.needs_rounding)
     arrays = scores(truth, point, answer) | {"instance": np.arange(first, first + len(truth))}
-    if config["history"] and not stop.settings["estimation_error"]:
-        history = call.mean_history(seen, first, config["history"])
-        arrays |= {} if history is None else {"history": history}
-    if config["save_solutions"]:
+    if (length := plan.config["history"]) and not stop.settings["estimation_error"]:
+        if call.method.solver is not None:
+            history = call.history(seen, first, length)
+        elif history is not None:
+            history = None if call.needs_rounding else own_history(truth, history, length)
+        if history is not None:
+            arrays["history"] = history.double().mean(0).numpy(force=True)
+    if plan.config["save_solutions"]:
         arrays |= {name: x.to(seen.dtype).numpy(force=True) for name, x in point._asdict().items()}
-    facts = {
+    return {"seconds": seconds} | call.conditions(seen, answer)._asdict(), arrays
+
+
+def _standing_facts(
+    plan: Plan, place: int, row: int, call: Call, sample: Problem
+) -> dict[str, Any]:
+    """What all chunks of one method at one point have in common."""
+    stop, method, notices = plan.stops[place], call.method, list(plan.notices)
+    network = method.network
+    if method.solver and method.weights == "shipped":
+        network = networks.shipped(method.solver, sample)
+    if network and (outside := stop.channels.departures(sample, network.trained_on)):
+        notices.append(f"{method.label} runs outside its training scenario: {'; '.join(outside)}.")
+    if call.needs_rounding:
+        notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
+    shows_steps = method.solver != "refined"  # whose layers are those of preconditioned
+    return {
         "point": stop.point,
-        "channels": stop.channels.describe(),
+        "channels": stop.channels.describe(sample),
+        "goal": goal_of(sample)._asdict(),
         "method": method.name,
         "label": method.label,
         "solver": method.solver,
         "weights": method.weights,
         "timing_only": method.timing_only,
         "draws": stop.channels.count,
-        "seconds": seconds,
-        "notices": plan.notices + _notices(stop, call),
-        "steps": _learned_steps(method),
+        "notices": notices,
+        "steps": networks.learned_settings(network) if network and shows_steps else [],
+        "release": unfold_irs.__version__,
+        "code": plan.code(place, row),
     }
-    return facts | call.conditions(seen, answer)._asdict(), arrays
-
-
-def _notices(stop: Stop, call: Call) -> list[str]:
-    method, notices = call.method, []
-    if method.network and (outside := stop.channels.departures(method.network.trained_on)):
-        notices.append(f"{method.label} runs outside its training scenario: {'; '.join(outside)}.")
-    if call.needs_rounding:
-        notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
-    return notices
-
-
-def _learned_steps(method: Method) -> list[dict[str, float]]:
-    if method.network is None or method.solver == "refined":
-        return []
-    return [layer.named_settings() for layer in method.network.layers]
-
-
-def _save_solutions(plan: Plan, folder: Path) -> None:
-    """One file for each method and point, with its channels."""
-    for (place, stop), (row, method) in itertools.product(
-        enumerate(plan.stops), enumerate(plan.methods)
-    ):
-        chunks = [read_chunk(chunk_path(folder, place, row, first)) for first, _ in stop.chunks]
-        facts, count = chunks[0][0], stop.channels.count
-        joined = {"iterations": torch.zeros(count).long(), "converged": torch.zeros(count).bool()}
-        for name in chunks[0][1].keys() - {"instance", "history"}:
-            joined[name] = torch.from_numpy(np.concatenate([arrays[name] for _, arrays in chunks]))
-        solution = Solution(
-            **joined,
-            history=None,
-            method=method.name,
-            start=facts["start"],
-            backend=facts["backend"],
-        )
-        stem = method.name if re.fullmatch(r"\w+", method.name) else f"method-{row}"
-        stem += f"-point{place}" * (len(plan.stops) > 1)
-        path = folder / "solutions" / f"{stem}.{plan.config['save_solutions']}"
-        save_solution(
-            path, solution, stop.channels.take(stop.channels.first, count), overwrite=True
-        )

@@ -1,13 +1,12 @@
-"""The rows of a comparison: presets of `solve`, and users' own callables."""
+"""The rows of a comparison: presets of `solve`, users' networks, and their own callables."""
 
 import hashlib
 import importlib.util
 import inspect
-import os
-import pkgutil
-import sys
+import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,19 +14,25 @@ from hydra.utils import instantiate
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 
-from unfold_irs.core.checks import nearest_hint, require_choice, require_keys
+from unfold_irs.core import limits
+from unfold_irs.core.checks import nearest_hint, require_choice, require_flag, require_keys
+from unfold_irs.core.problem import Problem
+from unfold_irs.evaluation import networks
+from unfold_irs.evaluation.sources import source_digests
+from unfold_irs.files.naming import import_named
+from unfold_irs.files.runs import dotted
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.nn.weights import METHOD_OF_LAYER, load_network, shipped_network
-from unfold_irs.solvers.solve import METHODS
+from unfold_irs.solvers.solve import METHODS, _require_able
 
-LOCAL_RUNS = Path("outputs/train")
+#: The keys of an entry that change no result.
+REMARKS = ("label", "math", "requires", "sum_only")
 _COMMON_OPTIONS = ("start", "backend", "threads", "phase_bits", "quantiser")
 _DESCRIPTIONS: tuple[str, ...] = ("start", "backend", "threads")
-_OWN_KEYS = (*_DESCRIPTIONS, "label", "requires", "state_dict", "_partial_")
-_WEIGHTS_OF = {
-    "unfolded": "unfolded",
-    "preconditioned": "preconditioned",
-    "refined": "preconditioned",
+_OWN_KEYS = (*_DESCRIPTIONS, *REMARKS, "state_dict", "_partial_")
+_LIMITS = {
+    "max_iterations": limits.MAX_ITERATIONS,
+    "num_starts": limits.MAX_STARTS,
+    "threads": limits.MAX_THREADS,
 }
 
 
@@ -40,51 +45,75 @@ class Method:
     options: dict[str, Any] = field(default_factory=dict)
     solver: str | None = None
     function: Any = None
-    network: UnfoldedAPG | None = None
-    weights: str = ""  #: where the network came from
+    network: UnfoldedAPG | None = None  #: None leaves the choice of shipped weights to `solve`
+    weights: str = ""  #: a file, ``"shipped"``, ``"untrained"`` or nothing
     timing_only: bool = False  #: cut short, to measure the time of an iteration
+    sum_only: bool = False  #: of a function: it solves only the paper's problem
+    asked_for: bool = True  #: whether the user named it
+    imported: tuple[str, ...] = ()  #: dotted names of the user's code behind it
 
-    @property
-    def digest(self) -> str | None:
-        """A hash of the weights, so that a run does not carry on with other ones."""
-        module = self.network or self.function
-        if not isinstance(module, torch.nn.Module) or not self.weights:
-            return None
-        values = [tensor.flatten().tolist() for tensor in module.state_dict().values()]
-        return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
+    @cached_property
+    def code(self) -> dict[str, str]:
+        """Hashes of the user's modules and weights that its results depend on."""
+        module, code = self.network or self.function, source_digests(self.imported)
+        if isinstance(module, torch.nn.Module) and self.weights not in ("", "untrained"):
+            values = [tensor.flatten().tolist() for tensor in module.state_dict().values()]
+            code["the weights"] = hashlib.sha256(repr(values).encode()).hexdigest()[:16]
+        return code
+
+    def obstacle(self, problem: Problem) -> str | None:
+        """Why it cannot solve ``problem``, if it cannot."""
+        if self.solver is not None:
+            try:
+                _require_able(self.solver, problem)
+            except ValueError as error:
+                return str(error)
+        is_papers = problem.objective == "sum" and problem.min_rate is None
+        if self.sum_only and not (is_papers and problem.feasible_set is None):
+            return f"{self.name} solves only the sum, without min_rate or feasible_set"
+        return None
 
 
-def configured_methods(config: dict[str, Any]) -> tuple[list[Method], list[str]]:
-    """The rows that ``methods``, ``weights`` and ``custom`` ask for, and notices about them."""
+def configured_methods(
+    config: dict[str, Any], given: Collection[str]
+) -> tuple[list[Method], list[str]]:
+    """The rows that ``methods``, ``weights`` and ``custom`` ask for, and notices about them.
+
+    Args:
+        given: the keys of ``config`` that the user set.
+    """
     presets, custom = config["presets"], config["custom"] or {}
     names = [config["methods"]] if isinstance(config["methods"], str) else config["methods"] or []
     if not isinstance(names, list) or not isinstance(custom, dict):
         raise ValueError("methods: expected a list of names, and custom a mapping from names")
-    if clash := custom.keys() & presets.keys():
-        raise ValueError(f"custom.{min(clash)}: a preset has that name; choose another")
     for section in ("presets", "custom"):
         for name, entry in (config[section] or {}).items():
             if not isinstance(entry, dict) or ("solver" in entry) == ("_target_" in entry):
                 hint = nearest_hint(name, presets.keys() - {name}) if section == "presets" else ""
                 raise ValueError(f"{section}.{name}: expected a solver or a _target_ key.{hint}")
-    methods, notices = [], []
+    custom = {str(name): entry for name, entry in custom.items()}
+    entries = {str(name): entry for name, entry in presets.items()} | custom
+    methods = []
+    notices = [f"custom.{x} takes the place of the preset {x}." for x in custom if x in presets]
     for name in dict.fromkeys(map(str, [*names, *custom])):
-        section = "presets" if name in presets else "custom"
-        entry = {str(key): value for key, value in (presets | custom).items()}.get(name)
-        if entry is None:
-            hint = nearest_hint(name, presets) or f" Expected some of: {', '.join(presets)}."
+        if (entry := entries.get(name)) is None:
+            hint = nearest_hint(name, entries) or nearest_hint(name.lower(), entries)
+            hint = hint or f" Expected some of: {', '.join(entries)}."
             raise ValueError(f"methods: no preset {name!r}.{hint}")
         if entry.get("requires") and importlib.util.find_spec(entry["requires"]) is None:
             notices.append(f"{name} is left out: it needs the package {entry['requires']}.")
             continue
-        build = _of_solver if "solver" in entry else _of_target
-        methods.append(build(name, entry, f"{section}.{name}"))
-    if local := _of_local_weights(config["weights"]):
-        methods.append(local)
-        notices.append(f"{local.label} is {local.weights}.")
-    if not methods:
-        raise ValueError("methods: expected at least one, got none")
-    return methods, notices
+        where = f"{'custom' if name in custom else 'presets'}.{name}"
+        require_flag(f"{where}.math", entry.get("math", False))
+        for key in _LIMITS.keys() & (entry.keys() if "solver" in entry else {"threads"}):
+            if entry.get(key) is not None:
+                limits.require_within(f"{where}.{key}", entry[key], _LIMITS[key])
+        method = (_of_solver if "solver" in entry else _of_target)(name, entry, where)
+        methods.append(replace(method, asked_for=name in custom or "methods" in given))
+    local, about_local = _of_local_weights(config["weights"], config["layer"], entries)
+    if not methods + local:
+        raise ValueError(f"methods: expected at least one, got none. {' '.join(notices)}".strip())
+    return methods + local, notices + about_local
 
 
 def _label(name: str, entry: dict[str, Any]) -> str:
@@ -95,45 +124,62 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     solver = entry["solver"]
     require_choice(f"{where}.solver", solver, METHODS)
     options = (*_COMMON_OPTIONS, *METHODS[solver].options)
-    untrained = ("untrained",) * (solver in _WEIGHTS_OF)
-    require_keys(where, entry, ("solver", "label", "timing_only", *untrained, *options))
+    is_learned = "weights" in options
+    own = ("solver", "label", "math", "requires", "timing_only")
+    require_keys(where, entry, (*own, *("untrained", "layer") * is_learned, *options))
     method = Method(
         name,
         _label(name, entry),
         {key: entry[key] for key in options if key in entry and key != "weights"},
         solver,
+        weights="shipped" * is_learned,
         timing_only=bool(entry.get("timing_only")),
     )
-    if entry.get("untrained"):
-        try:
-            return replace(method, network=UnfoldedAPG(**entry["untrained"]), weights="untrained")
-        except TypeError as error:
-            raise ValueError(f"{where}.untrained: {error}") from None
+    layer, untrained = entry.get("layer"), entry.get("untrained")
     if entry.get("weights"):
-        return replace(method, network=load_network(entry["weights"]), weights=entry["weights"])
-    if solver in _WEIGHTS_OF:
-        return replace(method, network=shipped_network(_WEIGHTS_OF[solver]), weights="shipped")
-    return method
+        weights = str(entry["weights"])
+        network = networks.loaded(weights, layer, f"{where}.layer")
+    elif untrained is not None:
+        if not isinstance(untrained, dict):
+            raise ValueError(f"{where}.untrained: expected keys and values, got {untrained!r}")
+        weights, layer = "untrained", untrained.get("layer", layer)
+        network = networks.untrained(untrained | ({"layer": layer} if layer else {}), where)
+    elif layer is not None:
+        raise ValueError(f"{where}.layer: expected weights or untrained beside it")
+    else:
+        return method
+    imported = networks.code_names(network, layer)
+    return replace(method, network=network, weights=weights, imported=imported)
 
 
-def _of_local_weights(weights: Any) -> Method | None:
-    if weights == "latest":
-        found = LOCAL_RUNS.glob("**/weights.safetensors")
-        weights = max(found, key=lambda path: path.stat().st_mtime, default=None)
-    if weights is None:
-        return None
-    network = load_network(Path(str(weights)).expanduser())
-    solver = METHOD_OF_LAYER[network.layer_type]
-    label = f"{solver.capitalize()}, local weights"
-    return Method(f"{solver}_local", label, {}, solver, network=network, weights=str(weights))
+def _of_local_weights(
+    weights: Any, layer: Any, taken: Collection[str]
+) -> tuple[list[Method], list[str]]:
+    """A row for each file of ``weights``. The newest run, which nobody asked for, may fail."""
+    files = networks.weight_files(weights)
+    asked_for = weights != "latest" or layer is not None
+    methods: list[Method] = []
+    for file, kind in zip(files, networks.layers_of(files, layer), strict=True):
+        try:
+            network = networks.loaded(file, kind, "layer")
+        except ValueError as error:
+            if asked_for:
+                raise
+            return [], [f"The newest local weights are left out: {error}"]
+        solver = network.method
+        names = (f"{solver}_local" + f"_{n}" * (n > 1) for n in itertools.count(1))
+        name = next(x for x in names if x not in (*taken, *(each.name for each in methods)))
+        title = kind.rpartition(".")[2] if isinstance(kind, str) else solver.capitalize()
+        label = f"{title}, {networks.short_name(file, files)}"
+        row = Method(name, label, {}, solver, network=network, weights=file, asked_for=asked_for)
+        methods.append(replace(row, imported=networks.code_names(network, kind)))
+    return methods, [f"{method.label} is {method.weights}." for method in methods]
 
 
 def _of_target(name: str, entry: dict[str, Any], where: str) -> Method:
-    if os.getcwd() not in sys.path:  # an installed command does not look there by itself
-        sys.path.append(os.getcwd())
     node = {key: value for key, value in entry.items() if key not in _OWN_KEYS}
     try:
-        is_class = inspect.isclass(pkgutil.resolve_name(node["_target_"]))
+        is_class = inspect.isclass(import_named(where, node["_target_"]))
         function = instantiate(
             node, _partial_=entry.get("_partial_", not is_class), _convert_="all"
         )
@@ -150,5 +196,13 @@ def _of_target(name: str, entry: dict[str, Any], where: str) -> Method:
             raise ValueError(
                 f"{where}.state_dict: cannot load safetensors {stored}: {error}"
             ) from None
-    options = {key: entry[key] for key in _DESCRIPTIONS if key in entry}
-    return Method(name, _label(name, entry), options, function=function, weights=stored or "")
+    return Method(
+        name,
+        _label(name, entry),
+        {key: entry[key] for key in _DESCRIPTIONS if key in entry},
+        function=function,
+        weights=stored or "",
+        sum_only=require_flag(f"{where}.sum_only", entry.get("sum_only", False)),
+        # Any text among the arguments may name code, as a nested _target_ does.
+        imported=tuple(x for x in dotted(node).values() if isinstance(x, str) and "." in x),
+    )

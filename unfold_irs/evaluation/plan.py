@@ -1,47 +1,36 @@
 """A checked evaluation config: which methods run at which points of the sweep."""
 
-import itertools
-from dataclasses import dataclass, fields
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 
-from unfold_irs.channels.scenario import Scenario, changed_fields
-from unfold_irs.core.checks import (
-    require_choice,
-    require_count,
-    require_keys,
-    require_positive,
-)
-from unfold_irs.dataset import GOAL_DEFAULTS
+from unfold_irs.channels.scenario import changed_fields
+from unfold_irs.core import limits
+from unfold_irs.core.checks import require_choice, require_flag, require_keys, require_positive
+from unfold_irs.dataset import GOAL_DEFAULTS, configured_goal
+from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.channels import Channels, configured_channels
 from unfold_irs.evaluation.methods import Method, configured_methods
+from unfold_irs.evaluation.sources import PACKAGE, package_digest, source_digests
+from unfold_irs.files.results import PRESENTATION
 from unfold_irs.solvers.backend import BACKENDS
 from unfold_irs.solvers.quantised import MAX_BITS
 
-FIGURES = (
-    *("rate_vs_sweep", "time_vs_sweep", "rate_vs_time", "rate_vs_layers", "convergence"),
-    *("distribution", "learned_steps"),
-)
-#: What can be swept beside the fields of the scenario.
-SETTINGS = ("start", "phase_bits", "estimation_error", "max_iterations")
-_FIELDS = tuple(field.name for field in fields(Scenario))
+_SETTINGS = (*sweep.SETTINGS, "feasible_set", "backend", "threads")
 _KEYS = (
-    *("name", "title", "seed", "draws", "chunk_size", "precision", "threads", "backend", *SETTINGS),
-    *(
-        "history",
-        "weights",
-        "methods",
-        "baseline",
-        "presets",
-        "custom",
-        "sweep",
-        "scenario",
-        "data",
-    ),
-    *GOAL_DEFAULTS,
-    *("figures", "profile", "save_solutions"),
+    *("name", "seed", "draws", "chunk_size", "precision", "history", *_SETTINGS, *PRESENTATION),
+    *("methods", "presets", "custom", "weights", "layer", "recompute"),
+    *("sweep", "cases", "scenario", "link_gains", "data", "profile", "save_solutions"),
 )
+_COUNTS = {
+    "phase_bits": MAX_BITS,
+    "max_iterations": limits.MAX_ITERATIONS,
+    "threads": limits.MAX_THREADS,
+}
 _CHUNK_ENTRIES = 2**21  # channel entries in memory at once
 _LARGEST_CHUNK = 250
 
@@ -52,8 +41,17 @@ class Stop:
 
     point: dict[str, Any]  #: the swept values
     channels: Channels
-    settings: dict[str, Any]  #: `SETTINGS`, and the backend and threads
-    chunks: list[tuple[int, int]]  #: (first instance, count)
+    settings: dict[str, Any]  #: for every method that does not set them itself
+    chunk_size: int
+    rows: tuple[int, ...] = ()  #: the methods that can solve its problem
+
+    @cached_property
+    def code(self) -> dict[str, str]:
+        """Hashes of the user's objective and feasible set, and of what a file sets."""
+        names = (str(self.settings[key]) for key in ("objective", "feasible_set"))
+        code = source_digests(name for name in names if "." in name)
+        stored = self.channels.settings_digest
+        return code | ({"the file in data.path": stored} if stored else {})
 
 
 @dataclass(frozen=True)
@@ -62,85 +60,109 @@ class Plan:
 
     config: dict[str, Any]
     methods: list[Method]
+    axes: dict[str, list[Any]]
     stops: list[Stop]
     notices: list[str]
+    package: str  #: a hash of this package's code
 
-    def record(self) -> dict[str, Any]:
-        """The config with the presets in use only, and hashes of the files that it names."""
-        names = [method.name for method in self.methods]
-        presets = {name: entry for name, entry in self.config["presets"].items() if name in names}
-        inputs = {
-            "channels": self.stops[0].channels.fingerprint,
-            "weights": {method.name: method.digest for method in self.methods if method.digest},
-        }
-        return self.config | {"presets": presets, "inputs": inputs}
+    def code(self, place: int, row: int) -> dict[str, str]:
+        """Hashes of all that the results of a method at a point depend on, beside the config."""
+        return {PACKAGE: self.package} | self.stops[place].code | self.methods[row].code
 
 
-def make_plan(config: dict[str, Any]) -> Plan:
-    """Check ``config``, and load what it names, before anything is written."""
+def make_plan(config: dict[str, Any], given: Collection[str] = ()) -> Plan:
+    """Check ``config``, and load what it names, before anything is written.
+
+    Args:
+        given: the keys that the user set. A method that was asked for is never left out.
+    """
     config = require_keys("config", config, _KEYS) | {"title": config["title"] or config["name"]}
     require_choice("backend", config["backend"], BACKENDS)
-    require_count("history", config["history"], minimum=0)
-    require_count(
-        "profile.draws",
-        require_keys("profile", config["profile"], ("draws", "compile"))["draws"],
-        0,
-    )
+    limits.require_within("history", config["history"], limits.MAX_HISTORY, minimum=0)
     if config["save_solutions"] is not None:
         require_choice("save_solutions", config["save_solutions"], ("mat", "npz"))
-    require_figures(config["figures"])
-    methods, notices = configured_methods(config)
-    if config["baseline"] not in (*config["presets"], *(method.name for method in methods)):
-        raise ValueError(f"baseline: expected the name of a method, got {config['baseline']!r}")
+    axes, cases = sweep.configured_axes(config), sweep.configured_cases(config)
+    methods, notices = configured_methods(config, given)
+    _check_references(config, [method.name for method in methods])
     channels, about_channels = configured_channels(config, methods)
-    sweep = _sweep(config["sweep"])
+    overruled = {f"scenario.{name}": name for name in changed_fields(channels.scenario)}
+    overruled |= {name: name for name in GOAL_DEFAULTS if config[name] is not None}
+    overruled |= {f"{name} in cases": name for case in cases.values() for name in case}
     notices += [
-        f"scenario.{name} is ignored: sweep.{name} sets it."
-        for name in changed_fields(channels.scenario)
-        if name in sweep
+        f"{key} is ignored: sweep.{x} sets it." for key, x in overruled.items() if x in axes
     ]
-    points = (
-        dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
-    )
-    stops = [_stop(config, channels, point) for point in points]
-    return Plan(config, methods, stops, notices + about_channels)
+    stops = [_stop(config, channels, cases, point) for point in sweep.points_of(axes)]
+    _require_within_limits(config, stops, len(methods))
+    stops, left_out = _with_able_methods(stops, methods)
+    return Plan(config, methods, axes, stops, notices + left_out + about_channels, package_digest())
 
 
-def require_figures(names: Any) -> None:
-    """Require a list of some of `FIGURES`."""
-    if not isinstance(names, list):
-        raise ValueError(f"figures: expected a list, got {names!r}")
-    for name in names:
-        require_choice("figures", name, FIGURES)
+def _check_references(config: dict[str, Any], names: list[str]) -> None:
+    """Check the keys that name methods."""
+    if config["baseline"] not in (*config["presets"], *names):
+        raise ValueError(f"baseline: expected the name of a method, got {config['baseline']!r}")
+    profile = require_keys("profile", config["profile"], ("draws", "compile", "arithmetic"))
+    limits.require_within("profile.draws", profile["draws"], limits.MAX_DRAWS, minimum=0)
+    require_flag("profile.arithmetic", profile["arithmetic"])
+    for key, value, known in (
+        ("recompute", config["recompute"], names),
+        ("profile.compile", profile["compile"], [*config["presets"], *names]),
+    ):
+        if not isinstance(value, bool | list):
+            raise ValueError(f"{key}: expected true, false or a list of methods, got {value!r}")
+        for name in value if isinstance(value, list) else ():
+            require_choice(key, name, dict.fromkeys(known))
 
 
-def _sweep(section: Any) -> dict[str, list[Any]]:
-    known = (*_FIELDS, *SETTINGS)
-    given = require_keys("sweep", section, (*known, "scenario"))
-    given |= require_keys("sweep.scenario", given.pop("scenario", None), _FIELDS)
-    sweep = {k: v if isinstance(v, list) else [v] for k, v in given.items() if v is not None}
-    for name, values in sweep.items():
-        if not values or len(set(map(repr, values))) < len(values):
-            raise ValueError(f"sweep.{name}: expected a list of different values, got {values}")
-    return sweep
-
-
-def _stop(config: dict[str, Any], channels: Channels, point: dict[str, Any]) -> Stop:
-    settings = {name: point.get(name, config[name]) for name in (*SETTINGS, "backend", "threads")}
+def _stop(
+    config: dict[str, Any], channels: Channels, cases: dict[str, Any], point: dict[str, Any]
+) -> Stop:
+    changes = cases.get(point.get(sweep.CASE, ""), {}) | point
+    settings = {name: changes.get(name, config[name]) for name in _SETTINGS}
     require_choice("start", settings["start"], ("informed", "random"))
     require_positive("estimation_error", settings["estimation_error"], allow_zero=True)
-    for name in ("phase_bits", "max_iterations", "threads"):
+    for name, limit in _COUNTS.items():
         if settings[name] is not None:
-            require_count(name, settings[name])
-    if (settings["phase_bits"] or 0) > MAX_BITS:
-        raise ValueError(f"phase_bits: expected 1 to {MAX_BITS}, got {settings['phase_bits']}")
+            limits.require_within(name, settings[name], limit)
     settings["threads"] = settings["threads"] or torch.get_num_threads()
-    channels = channels.at({name: value for name, value in point.items() if name in _FIELDS})
-    sample = channels.take(channels.first, 1)
-    entries = sample.tx_irs.numel() + sample.irs_user.numel()
-    size = max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
+    fields = {name: value for name, value in changes.items() if name in sweep.FIELDS}
+    channels = channels.at(fields, configured_goal(settings))
+    size = max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // channels.entries))
     if config["chunk_size"] is not None:
-        size = require_count("chunk_size", config["chunk_size"])
-    end = channels.first + channels.count
-    chunks = [(first, min(size, end - first)) for first in range(channels.first, end, size)]
-    return Stop(point, channels, settings, chunks)
+        size = limits.require_within("chunk_size", config["chunk_size"], limits.MAX_DRAWS)
+        limits.require_batch("chunk_size", min(size, channels.count), channels.entries)
+    if config["save_solutions"] is not None:
+        limits.require_batch("draws, with save_solutions", channels.count, channels.entries)
+    return Stop(point, channels, settings, size)
+
+
+def _require_within_limits(config: dict[str, Any], stops: list[Stop], methods: int) -> None:
+    names = "draws, sweep and methods" if len(stops) > 1 else "draws and methods"
+    answers = methods * sum(stop.channels.count for stop in stops)
+    limits.require_total(names, answers, "answers", limits.MAX_ANSWERS)
+    files = methods * sum(math.ceil(stop.channels.count / stop.chunk_size) for stop in stops)
+    limits.require_total("draws and chunk_size", files, "files of results", limits.MAX_CHUNKS)
+    held = config["history"] * max(min(stop.chunk_size, stop.channels.count) for stop in stops)
+    limits.require_total("history and chunk_size", held, "values", limits.MAX_DRAW_ENTRIES)
+
+
+def _with_able_methods(stops: list[Stop], methods: list[Method]) -> tuple[list[Stop], list[str]]:
+    """``stops`` with their ``rows``, and a notice for each method that is missing from some."""
+    obstacles = []
+    for stop in stops:
+        sample = stop.channels.take(stop.channels.first, 1)
+        obstacles.append([method.obstacle(sample) for method in methods])
+    left_out: dict[tuple[str, str], list[str]] = {}
+    for method, found in zip(methods, zip(*obstacles, strict=True), strict=True):
+        if all(found) and method.asked_for:
+            raise ValueError(f"methods: {method.name} cannot solve this problem ({found[0]})")
+        if reason := next(filter(None, found), None):
+            where = "" if all(found) else " at some points"
+            left_out.setdefault((where, reason), []).append(method.name)
+    able = [tuple(row for row, obstacle in enumerate(x) if obstacle is None) for x in obstacles]
+    for stop, rows, found in zip(stops, able, obstacles, strict=True):
+        if not rows:
+            where = f" at {sweep.in_words(stop.point)}" if stop.point else ""
+            raise ValueError(f"methods: none can solve the problem{where} ({found[0]})")
+    notices = [f"Left out{where}: {', '.join(x)} ({why})." for (where, why), x in left_out.items()]
+    return [replace(stop, rows=rows) for stop, rows in zip(stops, able, strict=True)], notices

@@ -19,7 +19,8 @@ from unfold_irs.evaluation.plan import Plan, make_plan
 def profile(plan: Plan, place: int, row: int) -> dict[str, float | None]:
     """Seconds and MiB of method ``row`` at point ``place``. Memory is measured on Linux only."""
     figures = _in_new_process(_measure, plan.config, place, row)
-    if figures.pop("compiled") and plan.config["profile"]["compile"]:
+    cold = plan.config["profile"]["compile"]
+    if figures.pop("compiled") and (cold is True or plan.methods[row].name in (cold or ())):
         with tempfile.TemporaryDirectory() as cache:
             figures["compile_s"] = _in_new_process(
                 _first_call_uncached, plan.config, place, row, cache
@@ -36,13 +37,12 @@ def _prepare(config: dict[str, Any], place: int, row: int) -> tuple[Call, Any, i
     """The call, its first chunk, the chunk's first number, and the seconds of warming up."""
     plan = make_plan(config)
     stop = plan.stops[place]
-    call, problem = (
-        Call(plan.methods[row], stop.settings, config["seed"]),
-        stop.channels.take(*stop.chunks[0]),
-    )
+    first, count = stop.channels.first, min(stop.chunk_size, stop.channels.count)
+    call = Call(plan.methods[row], stop.settings, config["seed"])
+    problem = stop.channels.take(first, count)
     began = time.perf_counter()
     call.warm_up(problem)
-    return call, problem, stop.chunks[0][0], time.perf_counter() - began
+    return call, problem, first, time.perf_counter() - began
 
 
 def _first_call_uncached(config: dict[str, Any], place: int, row: int, cache: str) -> float:

@@ -1,32 +1,36 @@
 """Progress with the time left: a bar on a terminal, and now and then a line in a log."""
 
 import time
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections import Counter
 from datetime import timedelta
 from statistics import fmean
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 _SECONDS_BETWEEN_LINES = 10
+_LONG_SECONDS = 60
 
 
 class Tracker:
-    """Methods differ a thousandfold in cost, so the time left is summed method by method."""
+    """Methods differ a thousandfold in cost, so the time left is summed method by method.
 
-    def __init__(self, title: str, tasks: Iterable[str]) -> None:
-        self.title, self.left = title, Counter(tasks)
-        self.total = self.left.total()
-        self.costs: dict[str, list[float]] = defaultdict(list)
-        self.console = Console(stderr=True)
+    Args:
+        work: what each method has to do, in channel entries of all its instances.
+    """
+
+    def __init__(self, title: str, work: Counter[str]) -> None:
+        self.title, self.left, self.total = title, Counter(work), work.total()
+        self.done: Counter[str] = Counter()
+        self.spent = dict.fromkeys(work, 0.0)
+        self.console = Console(stderr=True, highlight=False)
         text = TextColumn("{task.description}", markup=False)
         self.bar = Progress(
-            BarColumn(), MofNCompleteColumn(), text, console=self.console, transient=True
+            BarColumn(), TaskProgressColumn(), text, console=self.console, transient=True
         )
         self.task = self.bar.add_task(title, total=self.total)
-        self.last_line = self.began = time.monotonic()
+        self.last_line, self.has_estimated = time.monotonic(), False
 
     def __enter__(self) -> Self:
         if self.console.is_terminal:
@@ -37,25 +41,36 @@ class Tracker:
         if self.console.is_terminal:
             self.bar.stop()
 
-    def begin(self, name: str, activity: str) -> None:
-        """Show that a task of the method ``name`` begins."""
-        self.began = time.monotonic()
-        means = {key: fmean(costs) for key, costs in self.costs.items()}
-        text = f"{self.title}: {activity}"
-        if means:
-            typical = fmean(means.values())
-            seconds = sum(count * means.get(key, typical) for key, count in self.left.items())
-            text += f"; about {timedelta(seconds=round(seconds))} left"
-        done = self.total - self.left.total()
-        self.bar.update(self.task, completed=done, description=text)
-        if not self.console.is_terminal and (
-            not means or self.began - self.last_line > _SECONDS_BETWEEN_LINES
-        ):
-            self.console.out(f"[{done}/{self.total}] {text}", highlight=False)
-            self.last_line = self.began
-        self.current = name
+    def say(self, text: str) -> None:
+        """Print a line that stays."""
+        self.console.out(f"{self.title}: {text}")
+        self.last_line = time.monotonic()
 
-    def end(self) -> None:
-        """Note that the task is done."""
-        self.costs[self.current].append(time.monotonic() - self.began)
-        self.left[self.current] -= 1
+    def begin(self, activity: str) -> None:
+        """Show what is being done."""
+        if self.done:
+            activity += f"; about {timedelta(seconds=round(self.seconds_left()))} left"
+        done = self.done.total()
+        self.bar.update(self.task, completed=done, description=f"{self.title}: {activity}")
+        is_due = time.monotonic() - self.last_line > _SECONDS_BETWEEN_LINES
+        if is_due and not self.console.is_terminal:
+            self.say(f"{done / self.total:.0%}, {activity}")
+
+    def end(self, name: str, work: int, seconds: float) -> None:
+        """Note that the method ``name`` did ``work``. Long work is announced once all are timed."""
+        self.done[name] += work
+        self.left[name] -= work
+        self.spent[name] += seconds
+        all_timed = all(name in self.done for name in +self.left)
+        if all_timed and not self.has_estimated and self.seconds_left() > _LONG_SECONDS:
+            self.has_estimated = True
+            self.say(
+                f"estimated time about {timedelta(seconds=round(self.seconds_left()))}. "
+                "Ctrl-C stops it, and what is finished is kept."
+            )
+
+    def seconds_left(self) -> float:
+        """From each method's pace so far; one not yet timed is taken to be average."""
+        pace = {name: self.spent[name] / work for name, work in self.done.items()}
+        typical = fmean(pace.values())
+        return sum(work * pace.get(name, typical) for name, work in self.left.items())

@@ -13,19 +13,65 @@ from filelock import FileLock, Timeout
 import unfold_irs
 from unfold_irs.core.saving import atomically, require_format
 
-FORMAT_VERSION = 1
+#: From version 2 a record closes with ``complete: true``, since most of a YAML file is YAML too.
+FORMAT_VERSION = 2
 _LIBRARIES = ("torch", "numpy", "numba", "lightning", "hydra-core")
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """What `claimed` wrote: ``config``, ``versions``, ``machine`` and ``command``."""
+    """What `write_record` wrote: ``config``, ``versions``, ``machine`` and ``command``."""
     try:
-        record = yaml.safe_load(path.read_text("utf-8"))
+        text = path.read_text("utf-8")
+        record = yaml.safe_load(text)
     except (yaml.YAMLError, UnicodeError):
-        record = None
-    version = record.get("format_version") if isinstance(record, dict) else None
-    require_format(path, "run", version, FORMAT_VERSION)
+        raise damaged_record(path) from None
+    if not isinstance(record, dict) or not any(record.values()):
+        raise damaged_record(path)
+    version = require_format(path, "run", record.get("format_version"), FORMAT_VERSION)
+    is_whole = record.get("complete") is True if version > 1 else text.endswith("\n")
+    if not (is_whole and all(isinstance(record.get(x), dict) for x in ("config", "versions"))):
+        raise damaged_record(path)
     return record
+
+
+def damaged_record(path: Path) -> ValueError:
+    """The error for a record that cannot be trusted."""
+    return ValueError(
+        f"{path}: damaged or cut short, so the settings of this folder's run are unknown; "
+        "restore the file, or choose another output_dir"
+    )
+
+
+def write_record(path: Path, config: dict[str, Any], command: str) -> None:
+    """Save ``config`` with the command, the versions and the machine."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "versions": {"unfold_irs": unfold_irs.__version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+        "machine": f"{platform.system()} {platform.machine()}",
+        "config": config,
+        "complete": True,
+    }
+    with atomically(path) as temporary:
+        temporary.write_text(yaml.safe_dump(record, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make ``folder``, and keep other runs out of it."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"output_dir: expected a folder, but {folder} is a file")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ValueError(f"output_dir: another run is using {folder}") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextmanager
@@ -44,27 +90,25 @@ def claimed(
         may_change: dotted keys that may differ from the recorded config.
         upgrade: gives a config that an earlier release recorded the keys of this one.
     """
-    folder = path.parent
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"output_dir: expected a folder, but {folder} is a file")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(f"output_dir: another run is using {folder}") from None
-    try:
-        config = yaml.safe_load(yaml.safe_dump(config, sort_keys=False))
-        recorded = upgrade(read_record(path)["config"]) if path.exists() else None
-        if recorded is not None:
-            _require_same(folder, recorded, config, may_change)
-        elif taken := [name for name in outputs if (folder / name).exists()]:
-            raise ValueError(f"output_dir: {folder} already has {taken[0]}; choose another folder")
+    with locked(path.parent):
+        config, recorded = as_recorded(config), None
+        if path.exists():
+            stored = read_record(path)["config"]
+            try:
+                recorded = upgrade(stored)
+            except (AttributeError, KeyError, TypeError):  # format 1, cut at the end of a line
+                raise damaged_record(path) from None
+            require_same(path, recorded, config, may_change)
+        else:
+            require_free(path.parent, outputs)
         if recorded != config:
-            _write_record(path, config, command)
+            write_record(path, config, command)
         yield
-    finally:
-        lock.release()
+
+
+def as_recorded(config: dict[str, Any]) -> dict[str, Any]:
+    """``config`` as it reads back from a record."""
+    return yaml.safe_load(yaml.safe_dump(config, sort_keys=False))
 
 
 def dotted(config: Any, prefix: str = "") -> dict[str, Any]:
@@ -74,7 +118,14 @@ def dotted(config: Any, prefix: str = "") -> dict[str, Any]:
     return {k: v for key in config for k, v in dotted(config[key], f"{prefix}{key}.").items()}
 
 
-def _require_same(folder: Path, recorded: Any, config: Any, may_change: Collection[str]) -> None:
+def require_free(folder: Path, outputs: Collection[str]) -> None:
+    """Refuse a folder without a record that has any of ``outputs``."""
+    if taken := [name for name in outputs if (folder / name).exists()]:
+        raise ValueError(f"output_dir: {folder} already has {taken[0]}; choose another folder")
+
+
+def require_same(path: Path, recorded: Any, config: Any, may_change: Collection[str]) -> None:
+    """Refuse a ``config`` that differs from that of the record ``path``, but in ``may_change``."""
     old, new = dotted(recorded), dotted(config)
     changes = [
         f"{key} was {old.get(key)!r}, now {new.get(key)!r}"
@@ -83,19 +134,7 @@ def _require_same(folder: Path, recorded: Any, config: Any, may_change: Collecti
     ]
     if changes:
         raise ValueError(
-            f"output_dir: {folder} holds a run with a different config ({'; '.join(changes[:3])}). "
+            f"output_dir: {path.parent} holds a run with a different config "
+            f"({'; '.join(changes[:3])}), by its {path.name}. "
             "Repeat its command to carry on, or choose another folder"
         )
-
-
-def _write_record(path: Path, config: dict[str, Any], command: str) -> None:
-    record = {
-        "format_version": FORMAT_VERSION,
-        "command": command,
-        "versions": {"unfold_irs": unfold_irs.__version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
-        "machine": f"{platform.system()} {platform.machine()}",
-        "config": config,
-    }
-    with atomically(path) as temporary:
-        temporary.write_text(yaml.safe_dump(record, sort_keys=False, allow_unicode=True), "utf-8")

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,10 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from unfold_irs.files.results import Cell
+from unfold_irs.reporting.labels import Maths, for_figure, label_of
 
 RC: dict[Any, Any] = {
-    "font.family": "serif",
-    "font.serif": ["STIXGeneral", "DejaVu Serif"],
     "mathtext.fontset": "stix",
     "font.size": 9,
     "axes.titlesize": 9,
@@ -33,11 +33,6 @@ RC: dict[Any, Any] = {
 _COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16
 _LEGEND_LINE_INCHES = 0.165
 _LABEL_CHARACTERS = 40
-
-
-def literal(text: str) -> str:
-    """``text`` such that Matplotlib takes none of it for mathematics."""
-    return text.replace("$", r"\$")
 
 
 class Canvas:
@@ -62,22 +57,25 @@ class Canvas:
         for number, title in enumerate(titles, 1):
             shared = self.panels[0] if share_y and self.panels else None
             self.panels.append(self.figure.add_subplot(rows, columns, number, sharey=shared))
-            self.panels[-1].set_title(literal(title))
+            self.panels[-1].set_title(for_figure(title))
 
     def draw(
         self, panel: Axes, cell: Cell, x: Iterable[Any], y: Iterable[Any], **changes: Any
     ) -> None:
         """A line in the style of ``cell``'s method."""
-        label, backend = cell.facts["label"], cell.facts["backend"]
+        label, backend = label_of(cell), cell.facts["backend"]
         is_named = not self.name_backends or backend == "own" or backend in label.lower()
-        self.labels[cell.method] = label if is_named else f"{label}, {backend}"
+        self.labels[cell.method] = label if is_named else type(label)(f"{label}, {backend}")
         panel.plot(list(x), list(y), **self.styles[cell.method] | changes)
 
     def finish(self) -> Figure:
         """Add the legend, and room for it."""
         width, height = self.figure.get_size_inches()
-        labels = [textwrap.fill(text, _LABEL_CHARACTERS) for text in self.labels.values()]
-        longest = max(len(line) for label in labels for line in label.split("\n"))
+        labels = [
+            text if isinstance(text, Maths) else textwrap.fill(text, _LABEL_CHARACTERS)
+            for text in self.labels.values()
+        ]
+        longest = max(_width(line) for label in labels for line in label.split("\n"))
         columns = max(1, min(len(labels), int(width / (0.45 + 0.048 * longest))))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / columns))  # equally long ones
         lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
@@ -85,7 +83,7 @@ class Canvas:
         handles = [Line2D([], [], **self.styles[method]) for method in self.labels]
         self.figure.legend(
             handles,
-            list(map(literal, labels)),
+            list(map(for_figure, labels)),
             loc="outside lower center",
             ncols=columns,
             frameon=False,
@@ -104,3 +102,8 @@ def logarithmic(panel: Axes, which: str) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 3 else range(1, 10)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def _width(text: str) -> int:
+    """In Latin letters."""
+    return sum(2 if unicodedata.east_asian_width(x) in "WF" else 1 for x in text)

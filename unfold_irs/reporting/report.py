@@ -3,27 +3,29 @@
 import base64
 import inspect
 import re
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib
 import yaml
+from matplotlib.figure import Figure
 
 from unfold_irs.core.saving import atomically
 from unfold_irs.files.results import Study
 from unfold_irs.reporting.canvas import RC
-from unfold_irs.reporting.figures import VIEWS, Styles
+from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.reporting.fonts import families_for
+from unfold_irs.reporting.latex import latex
+from unfold_irs.reporting.notices import study_notices
 from unfold_irs.reporting.spreadsheets import write_spreadsheets
-from unfold_irs.reporting.style import styles
-from unfold_irs.reporting.tables import latex, study_tables
+from unfold_irs.reporting.style import Styles, shown_methods, styles
+from unfold_irs.reporting.tables import study_tables
 
-#: What a run writes beside its record.
-OUTPUTS = (
-    *("summary.csv", "instances.csv", "curves.csv", "steps.csv", "table.tex", "report.html"),
-    *("figures", "chunks", "solutions"),
-)
 _DOTS_PER_INCH = 300
+_LATEX_NOTE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLaTeX or LuaLaTeX."
 
 
 def write_report(studies: list[Study], folder: Path, title: str) -> None:
@@ -40,12 +42,12 @@ def write_report(studies: list[Study], folder: Path, title: str) -> None:
                 "title": study.config["title"],
                 "tables": study_tables(study),
                 "figures": _write_figures(study, look, folder / "figures", prefix),
-                "notices": study.notices,
+                "notices": study_notices(study),
                 "records": records,
             }
         )
     tables = (latex(table) for section in sections for table in section["tables"])
-    _write_text(folder / "table.tex", "\n".join(["% Needs \\usepackage{booktabs}.", *tables]))
+    _write_text(folder / "table.tex", "\n".join([_LATEX_NOTE, *tables]))
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html.jinja")
     first = studies[0].records[0]
@@ -53,25 +55,59 @@ def write_report(studies: list[Study], folder: Path, title: str) -> None:
 
 
 def _write_figures(study: Study, look: Styles, folder: Path, prefix: str) -> list[dict[str, Any]]:
+    if not study.config["figures"]:
+        return []
+    study, families = _in_figures(study), _families(study)
     drawn = []
-    with matplotlib.rc_context(RC):
-        for name in study.config["figures"]:
-            figure = VIEWS[name](study, look)
-            if figure is None:
-                continue
-            for suffix in ("pdf", "png"):
-                path = folder / f"{prefix}{name}.{suffix}"
-                with atomically(path) as temporary:
-                    figure.savefig(temporary, dpi=_DOTS_PER_INCH)
-            drawn.append(
-                {
-                    "caption": inspect.getdoc(VIEWS[name]),
-                    "file": path.stem,
-                    "inches": figure.get_figwidth(),
-                    "png": base64.b64encode(path.read_bytes()).decode(),
-                }
-            )
+    with matplotlib.rc_context(RC | {"font.family": families}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_families` has said so, once
+        for name in study.config["figures"] if study.cells else ():
+            if (figure := VIEWS[name](study, look)) is not None:
+                path = _save(figure, folder, f"{prefix}{name}")
+                drawn.append(
+                    {
+                        "caption": inspect.getdoc(VIEWS[name]),
+                        "file": path.stem,
+                        "inches": figure.get_figwidth(),
+                        "png": base64.b64encode(path.read_bytes()).decode(),
+                    }
+                )
     return drawn
+
+
+def _in_figures(study: Study) -> Study:
+    """``study`` with the methods that figures show. The others are named in its remarks."""
+    labels = {cell.method: cell.facts["label"] for cell in study.cells}
+    shown = shown_methods(labels, study.config["figure_methods"])
+    if hidden := [label for name, label in labels.items() if name not in shown]:
+        study.remarks.append(
+            f"The figures leave out {'; '.join(hidden)}. figure_methods=all shows every method."
+        )
+    return replace(study, cells=[cell for cell in study.cells if cell.method in shown])
+
+
+def _families(study: Study) -> list[str]:
+    """Fonts for the user's texts. Characters that have none are named in the study's remarks."""
+    texts = (
+        (x.facts["label"], x.point, x.facts["goal"], x.facts["steps"][:1]) for x in study.cells
+    )
+    families, lacking = families_for(map(str, texts))
+    if lacking:
+        study.remarks.append(f"No installed font has {lacking}, so the figures show boxes there.")
+    return families
+
+
+def _save(figure: Figure, folder: Path, stem: str) -> Path:
+    """Write the PDF and the PNG, and return the path of the latter."""
+    # Laid out once here, or each file would be drawn twice.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    for suffix in ("pdf", "png"):
+        path = folder / f"{stem}.{suffix}"
+        with atomically(path) as temporary:
+            figure.savefig(temporary, dpi=_DOTS_PER_INCH)
+    return path
 
 
 def _write_text(path: Path, text: str) -> None:

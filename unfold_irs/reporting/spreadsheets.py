@@ -10,44 +10,60 @@ from unfold_irs.files.results import Cell, Study
 from unfold_irs.reporting.statistics import summary_row
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+#: The summary's own ``weights`` says where a network came from.
+_COLUMN_OF_AXIS = {"weights": "swept_weights"}
+_COLUMN_OF_VALUE = {"objective": "objective_value", "power": "used_power_w"}
 
 
 def write_spreadsheets(studies: list[Study], folder: Path) -> None:
     """Write ``summary.csv``, ``instances.csv`` and, where there are any, curves and steps."""
     cells = [(study, cell) for study in studies for cell in study.cells]
-    rows = [summary_row(*pair) for pair in cells]
-    keys = ["method", "label", "experiment"]
-    keys += dict.fromkeys(axis for study in studies for axis in study.axes)
-    columns = dict.fromkeys([*keys, *(key for row in rows for key in row)])
+    rows = [
+        _key(study, cell)
+        | {"label": cell.facts["label"]}
+        | summary_row(study, cell)
+        # A swept objective of the user's keeps its dotted name, as in the other files.
+        | {"objective": cell.point.get("objective") or cell.goal.name}
+        for study, cell in cells
+    ]
+    keys = list(dict.fromkeys(key for pair in cells for key in _key(*pair)))
+    columns = dict.fromkeys(["method", "label", *keys, *(key for row in rows for key in row)])
     _write(folder / "summary.csv", list(columns), rows)
 
-    keys.remove("label")
-    groups = [
-        f"group_{g}_rate" for g in range(max(x.values["group_rates"].shape[1] for _, x in cells))
-    ]
+    most_groups = max(cell.values["group_rates"].shape[1] for _, cell in cells)
+    instances = ["instance", "sum_rate", "iterations", "converged"]
+    instances += [f"group_{g}_rate" for g in range(most_groups)]
+    instances += ["objective_value", "feasible", "worst_rate", "used_power_w"]
     for name, own_columns, rows_of in (
-        ("instances", ["instance", "sum_rate", "iterations", "converged", *groups], _instances),
-        ("curves", ["iteration", "sum_rate"], _curve),
+        ("instances", instances, _instances),
+        ("curves", ["iteration", "sum_rate", "objective_value"], _curve),
         ("steps", ["layer", "setting", "value"], _steps),
     ):
         if any(next(rows_of(cell), None) for _, cell in cells):
-            every_row = (
-                {"method": cell.method, "experiment": study.name, **cell.point, **row}
-                for study, cell in cells
-                for row in rows_of(cell)
-            )
+            keyed = ((_key(study, cell), cell) for study, cell in cells)
+            every_row = (key | row for key, cell in keyed for row in rows_of(cell))
             _write(folder / f"{name}.csv", keys + own_columns, every_row)
 
 
+def _key(study: Study, cell: Cell) -> dict[str, Any]:
+    """The columns that say whose row it is."""
+    point = {_COLUMN_OF_AXIS.get(name, name): value for name, value in cell.point.items()}
+    return {"method": cell.method, "experiment": study.name, **point}
+
+
 def _instances(cell: Cell) -> Iterator[dict[str, Any]]:
-    for index, groups in enumerate(cell.values["group_rates"]):
-        row = {name: x[index].item() for name, x in cell.values.items() if name != "group_rates"}
-        yield row | {f"group_{g}_rate": rate for g, rate in enumerate(groups.tolist())}
+    groups = cell.values["group_rates"]
+    columns = {_COLUMN_OF_VALUE.get(k, k): x for k, x in cell.values.items() if x.ndim == 1}
+    columns |= {f"group_{g}_rate": rates for g, rates in enumerate(groups.T)}
+    columns["worst_rate"] = groups.min(1)
+    for index in range(cell.draws):
+        yield {name: values[index].item() for name, values in columns.items()}
 
 
 def _curve(cell: Cell) -> Iterator[dict[str, Any]]:
-    for iteration, rate in enumerate([] if cell.history is None else cell.history.tolist()):
-        yield {"iteration": iteration, "sum_rate": rate}
+    for iteration, value in enumerate([] if cell.history is None else cell.history.tolist()):
+        rate = value if cell.goal.name == "sum" else None
+        yield {"iteration": iteration, "sum_rate": rate, "objective_value": value}
 
 
 def _steps(cell: Cell) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,9 @@
-"""Means with 95% intervals, and the rows of the summary."""
+"""Means with 95% intervals, ranks, and the rows of the summary.
 
+An instance that misses a target is counted, and enters no mean of the objective.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
@@ -7,46 +11,102 @@ from scipy.special import stdtrit
 
 from unfold_irs.files.results import Cell, Study
 
+#: A group whose rate is below this, in bit/s/Hz, is unserved.
+UNSERVED = 0.01
+_MOST_MISSES_NAMED = 8
 
-def mean_and_interval(values: np.ndarray) -> tuple[float, float | None]:
-    """The mean, and the half-width t s / sqrt(n) of its 95% interval; None for one value."""
+
+def mean_and_interval(values: np.ndarray) -> tuple[float | None, float | None]:
+    """The mean, and the half-width t s / sqrt(n) of its 95% interval; None if there are too few."""
     if len(values) < 2:
-        return float(values.mean()), None
+        return (float(values[0]) if len(values) else None), None
     spread = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values))
     return float(values.mean()), float(spread)
 
 
-def paired_difference(cell: Cell, baseline: Cell) -> tuple[float | None, float | None]:
-    """`mean_and_interval` of the rate less the baseline's, over the draws that both have."""
-    instances = (cell.values["instance"], baseline.values["instance"])
-    _, ours, theirs = np.intersect1d(*instances, return_indices=True)
-    return (
-        mean_and_interval(cell.rates[ours] - baseline.rates[theirs]) if len(ours) else (None, None)
-    )
+def dbm(watts: float | None) -> float | None:
+    """A positive power in dBm; else None."""
+    return 30 + 10 * math.log10(watts) if watts and watts > 0 else None
+
+
+def feasible_share(cell: Cell) -> float:
+    """The share of instances that meet all their targets."""
+    return float(cell.values["feasible"].mean())
+
+
+def paired(cell: Cell, baseline: Cell) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives of both, on the draws where both meet the targets."""
+    met = (x.values["instance"][x.values["feasible"]] for x in (cell, baseline))
+    _, ours, theirs = np.intersect1d(next(met), next(met), True, return_indices=True)
+    return cell.achieved[ours], baseline.achieved[theirs]
+
+
+def shares_of_baseline(cell: Cell, baseline: Cell) -> tuple[float | None, float | None]:
+    """How much of the baseline's objective ``cell`` reaches: of its mean, and at worst.
+
+    For an objective that is minimised, the ratio is turned over. It needs positive values.
+    """
+    ours, theirs = paired(cell, baseline)
+    above, below = (ours, theirs) if cell.goal.maximised else (theirs, ours)
+    if not len(ours) or below.min() <= 0:
+        return None, None
+    return float(above.mean() / below.mean()), float((above / below).min())
+
+
+def rank(study: Study, cell: Cell) -> int | None:
+    """1 for the best method at a point: by the share of targets met, then by the objective."""
+    if cell.facts["timing_only"]:
+        return None
+    own = _standing(cell)
+    return 1 + sum(_standing(x) > own for x in study.peers_of(cell) if not x.facts["timing_only"])
+
+
+def missed_targets(cell: Cell) -> str:
+    """How many instances miss a target, and which."""
+    missed = cell.values["instance"][~cell.values["feasible"]]
+    named = ", ".join(map(str, missed[:_MOST_MISSES_NAMED]))
+    more = " and more" * (len(missed) > _MOST_MISSES_NAMED)
+    return f"{len(missed)} of {cell.draws} instances: {named}{more}"
 
 
 def summary_row(study: Study, cell: Cell) -> dict[str, Any]:
-    """One row of ``summary.csv``. Rates are in bit/s/Hz, and times are per instance."""
-    baseline, facts = study.baseline_of(cell), cell.facts
-    mean, interval = mean_and_interval(cell.rates)
-    difference, paired_interval = paired_difference(cell, baseline)
-    converged = cell.values.get("converged")
-    row = {"method": cell.method, "label": facts["label"], "experiment": study.name, **cell.point}
+    """The figures of one row of ``summary.csv``. Times are per instance."""
+    baseline, facts, values = study.baseline_of(cell), cell.facts, cell.values
+    ours, theirs = paired(cell, baseline)
+    power = float(values["power"].mean()) if "power" in values else None
+    row: dict[str, Any] = {}
+    row["sum_rate"], row["ci95"] = mean_and_interval(values["sum_rate"])
     row |= {
-        "sum_rate": mean,
-        "ci95": interval,
-        "draws": len(cell.rates),
+        "draws": cell.draws,
         "iterations": cell.iterations,
-        "converged_share": None if converged is None else float(converged.mean()),
+        "converged_share": float(values["converged"].mean()) if "converged" in values else None,
         "time_ms": 1e3 * cell.seconds,
         "time_per_iteration_ms": 1e3 * cell.seconds / cell.iterations if cell.iterations else None,
         "baseline": baseline.method,
-        "difference": difference,
-        "difference_ci95": paired_interval,
-        "speed_up": baseline.seconds / cell.seconds,
     }
+    row["difference"], row["difference_ci95"] = mean_and_interval(ours - theirs)
+    row["speed_up"] = baseline.seconds / cell.seconds
     row |= {key: facts[key] for key in ("start", "backend", "precision", "threads", "weights")}
+    row |= {"objective": cell.goal.name, "objective_unit": cell.goal.unit}
+    row["objective_value"], row["objective_ci95"] = mean_and_interval(cell.achieved)
+    row |= {
+        "rank": rank(study, cell),
+        "feasible_share": feasible_share(cell),
+        "worst_rate": float(values["group_rates"].min(1).mean()),
+        "unserved_share": float((values["group_rates"] < UNSERVED).mean()),
+        "used_power_w": power,
+        "used_power_dbm": dbm(power),
+    }
+    row["share_of_baseline"], row["worst_share_of_baseline"] = shares_of_baseline(cell, baseline)
+    row |= facts.get("profile", {})
     if "profile" in facts and "profile" in baseline.facts:
         ratio = baseline.facts["profile"]["latency_ms"] / facts["profile"]["latency_ms"]
-        row |= facts["profile"] | {"latency_speed_up": ratio}
+        row["latency_speed_up"] = ratio
     return row
+
+
+def _standing(cell: Cell) -> tuple[float, float]:
+    """Where no instance meets its targets, the worst group's rate decides."""
+    if not len(cell.achieved):
+        return 0.0, float(cell.values["group_rates"].min(1).mean())
+    return feasible_share(cell), float(cell.achieved.mean()) * (1 if cell.goal.maximised else -1)

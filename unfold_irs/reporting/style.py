@@ -1,9 +1,10 @@
-"""One colour, marker and line for each method, and the names of the axes."""
+"""One colour, marker and line for each method, and which methods the figures show."""
 
 import itertools
 from collections.abc import Iterable
 from typing import Any
 
+Styles = dict[str, dict[str, Any]]
 # Okabe and Ito's palette, which colour-blind readers can tell apart. In grey, markers do that.
 _BLUE, _VERMILION, _GREEN, _PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 _ORANGE, _SKY, _BLACK, _GREY = "#E69F00", "#56B4E9", "#000000", "#808080"
@@ -27,6 +28,12 @@ _FIXED = {
     "apg_iteration": (_SKY, ">", False, "-."),
     "mm": (_PURPLE, "s", True, "-"),
     "mm_random": (_PURPLE, "s", False, "--"),
+    "mm_torch": (_PURPLE, "P", False, "-."),
+    "mm_compiled_iteration": (_PURPLE, "s", True, "-"),
+    "apg_compiled_iteration": (_BLUE, "o", True, "-"),
+    "unfolded_deep": (_GREEN, "^", False, "--"),
+    "socp": (_ORANGE, "X", True, "-"),
+    "search": (_GREY, "|", True, "-"),
     "mm_iteration": (_PURPLE, "d", False, "--"),
     "mm_dense_iteration": (_PURPLE, "d", True, ":"),
     "random_irs": (_GREY, "x", True, "--"),
@@ -36,18 +43,12 @@ _FIXED = {
 }
 _SPARE_MARKERS = ("<", ">", "h", "v", "1", "2", "3", "4", "|")
 _SPARE_COLOURS = (_ORANGE, "#882255", "#332288", "#999933", "#44AA99")
-_TITLES = {
-    "num_antennas": "Antennas N",
-    "num_tiles": "Tiles M",
-    "power_dbm": "Transmit power (dBm)",
-    "group_sizes": "Group sizes",
-    "phase_bits": "Phase bits",
-    "estimation_error": "Estimation error (NMSE)",
-    "max_iterations": "Iteration cap",
-}
+#: Variants that a crowded figure does without, in this order.
+_DISPENSABLE = ("apg_20", "mm_random", "unfolded_untrained", "random_irs", "apg_random", "no_irs")
+_MOST_METHODS = 6
 
 
-def styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+def styles(methods: Iterable[str]) -> Styles:
     """Matplotlib's line options for each method. Users' methods take spare ones in turn."""
     spare = zip(
         itertools.cycle(_SPARE_COLOURS),
@@ -68,13 +69,10 @@ def styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
     }
 
 
-def axis_title(name: str) -> str:
-    """What a swept setting is called in figures and tables."""
-    return _TITLES.get(name, name)
-
-
-def value_text(name: str, value: Any) -> str:
-    """How a swept value is shown."""
-    if value is None:
-        return "continuous" if name == "phase_bits" else "default"
-    return f"{value:g}" if isinstance(value, float) else str(value)
+def shown_methods(methods: Iterable[str], choice: str | list[str]) -> list[str]:
+    """Those of ``methods`` that ``choice``, the key ``figure_methods``, puts in the figures."""
+    shown = [name for name in dict.fromkeys(methods) if isinstance(choice, str) or name in choice]
+    for name in _DISPENSABLE if choice == "auto" else ():
+        if name in shown and len(shown) > _MOST_METHODS:
+            shown.remove(name)
+    return shown

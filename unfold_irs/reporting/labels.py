@@ -1,0 +1,137 @@
+"""Text in figures and LaTeX: plain, unless it opts in to mathematics between dollar signs."""
+
+import math
+import re
+from typing import Any
+
+from matplotlib.mathtext import MathTextParser
+
+from unfold_irs.files.results import Cell
+
+_MATHS = re.compile(r"(?<!\\)(\$.+?(?<!\\)\$)", re.DOTALL)
+#: Matplotlib does not look inside \text{...}, but LaTeX would.
+_UNCHECKED = re.compile(r"\\text\s*\{[^}]*\\|\^\^")
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "\n": " ",
+    "\r": " ",
+}
+#: Words, and a symbol and unit where there is one.
+_SETTINGS = {
+    "num_antennas": "Antennas $N$",
+    "num_tiles": "Tiles $M$",
+    "power_dbm": "Transmit power $P$ (dBm)",
+    "group_sizes": "Users in each group",
+    "weights": "Weights",
+    "surface_shape": "Rows and columns of tiles",
+    "tx_position_m": "Transmitter's position (m)",
+    "irs_position_m": "Surface's position (m)",
+    "user_centre_m": "Centre of the users (m)",
+    "user_radius_m": "Radius of the users' area (m)",
+    "carrier_hz": "Carrier frequency $f$ (Hz)",
+    "bandwidth_hz": "Bandwidth $W$ (Hz)",
+    "noise_dbm_per_hz": "Noise density (dBm/Hz)",
+    "rician_direct": "Rician factor, direct link",
+    "rician_tx_irs": "Rician factor, transmitter to surface",
+    "rician_irs_user": "Rician factor, surface to user",
+    "path_loss_exponent": "Path-loss exponent",
+    "direct_blocked": "Direct link blocked",
+    "direct_loss_db": "Extra loss on the direct link (dB)",
+    "tx_gain": "Transmit antenna gain",
+    "rx_gain": "Receive antenna gain",
+    "phase_bits": "Phase bits $b$",
+    "estimation_error": "Estimation error (NMSE)",
+    "max_iterations": "Iteration cap",
+    "min_rate": "Target rate $r$ (bit/s/Hz)",
+    "step_beam": "Beam step in $F$",
+    "step_irs": "Phase step in $θ$",
+    "tau": "Smoothing $τ$",
+    "recall": "Recall of attention",
+    "floor": "Curvature floor",
+    "push": "Push on interference",
+}
+
+
+class Maths(str):
+    """Text whose parts between dollar signs are mathematics."""
+
+
+def label_of(cell: Cell) -> str:
+    """The method's label, as `Maths` if it opts in and can be set."""
+    label = cell.facts["label"]
+    return Maths(label) if cell.facts["math"] and not fault_in(label) else label
+
+
+def fault_in(label: str) -> str | None:
+    """Why the mathematics in ``label`` cannot be set in both figures and LaTeX, if so."""
+    parts = _MATHS.split(label)
+    if any(re.search(r"(?<!\\)\$", part) for part in parts[::2]):
+        return "a $ has no partner"
+    for part in parts[1::2]:
+        if _UNCHECKED.search(part):
+            return f"{part} has a command inside \\text"
+        try:
+            MathTextParser("path").parse(part)
+        except ValueError as error:
+            return f"{part}: {str(error).strip().splitlines()[-1]}"
+    return None
+
+
+def for_figure(text: str) -> str:
+    """``text`` such that Matplotlib sets as mathematics only what is meant to be."""
+    return str(text) if isinstance(text, Maths) else text.replace("$", r"\$")
+
+
+def for_latex(text: str) -> str:
+    """``text`` with all that is not mathematics escaped."""
+    if not isinstance(text, Maths):
+        return "".join(_LATEX.get(character, character) for character in text)
+    parts = enumerate(_MATHS.split(text))
+    return "".join(x if i % 2 else for_latex(x.replace(r"\$", "$")) for i, x in parts)
+
+
+def setting_title(name: str) -> str:
+    """What a swept or learned setting is called in figures: words, then symbol and unit."""
+    if name in _SETTINGS:
+        return Maths(_SETTINGS[name])
+    words = name.removeprefix("presets.").removeprefix("custom.").replace(".", ": ")
+    return words[:1].upper() + words[1:].replace("_", " ")
+
+
+def plain_title(name: str) -> str:
+    """`setting_title` for tables."""
+    title = setting_title(name)
+    return title.replace("$", "") if isinstance(title, Maths) else title
+
+
+def value_text(name: str, value: Any) -> str:
+    """How a swept value is shown."""
+    if value is None:
+        return {"phase_bits": "continuous", "min_rate": "none"}.get(name, "default")
+    if name == "group_sizes" and len(value) > 1 and len(set(value)) == 1:
+        return f"{len(value)} groups of {value[0]}"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def percent(share: float) -> str:
+    """A share that shows as 0% or 100% only if it is."""
+    if share in (0, 1):
+        return f"{share:.0%}"
+    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{100 * share:.3g}%"
+
+
+def three_digits(value: float | None) -> str:
+    """Three significant digits, without an exponent."""
+    if not value:
+        return "" if value is None else "0"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"

@@ -1,0 +1,54 @@
+"""Tables for a paper."""
+
+from unfold_irs.reporting.labels import for_latex
+from unfold_irs.reporting.tables import Table
+
+_ROWS_PER_PAGE = 50
+
+
+def latex(table: Table) -> str:
+    """A two-column float for each page of ``table``.
+
+    It needs the booktabs package. With graphicx loaded, a table wider than the page shrinks.
+    """
+    floats, first = [], 0
+    while first < len(table.rows):
+        last = first + _ROWS_PER_PAGE
+        if last < len(table.rows):
+            last = max((i for i in table.breaks if first < i <= last), default=last)
+        page = table._replace(
+            caption="Continued." if first else table.caption,
+            rows=table.rows[first:last],
+            breaks={i - first for i in table.breaks if i > first},
+        )
+        floats.append(_latex_float(page))
+        first = last
+    return "\n".join(floats)
+
+
+def _latex_float(table: Table) -> str:
+    def line(texts: list[str]) -> str:
+        return " & ".join(map(for_latex, texts)) + r" \\"
+
+    alignment = "".join("l" if text else "r" for text in table.is_text)
+    body = [
+        (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
+    ]
+    return "\n".join(
+        [
+            r"\begin{table*}[t]",
+            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+            rf"\caption{{{for_latex(table.title)}. {for_latex(table.caption)}}}",
+            rf"\sbox0{{\begin{{tabular}}{{{alignment}}}",
+            r"\toprule",
+            line(table.header),
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}}",
+            r"\ifdefined\resizebox\ifdim\wd0>\linewidth",
+            r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0",
+            r"\end{table*}",
+            "",
+        ]
+    )

@@ -1,0 +1,45 @@
+"""The keys of a config that say how results are shown, checked before any is computed."""
+
+from collections.abc import Collection
+from typing import Any
+
+from unfold_irs.core.checks import (
+    require_choice,
+    require_flag,
+    require_keys,
+    require_number,
+    require_positive,
+)
+from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.reporting.labels import fault_in
+
+
+def check_presentation(config: dict[str, Any], methods: Collection[str]) -> None:
+    """Check those of the keys that ``config`` has. ``methods`` are the names that it may use."""
+    figures, shown = config.get("figures", []), config.get("figure_methods", "all")
+    if not isinstance(figures, list):
+        raise ValueError(f"figures: expected a list, got {figures!r}")
+    for name in figures:
+        require_choice("figures", name, VIEWS)
+    if shown not in ("auto", "all"):
+        if not isinstance(shown, list) or not shown:
+            raise ValueError(f"figure_methods: expected auto, all or a list, got {shown!r}")
+        for name in shown:
+            require_choice("figure_methods", name, sorted(map(str, methods)))
+    require_flag("shares", config.get("shares", False))
+    if quoted := require_keys("quoted", config.get("quoted"), ("source", "results")):
+        _check_quoted(quoted)
+    for section in ("presets", "custom"):
+        for name, entry in (config.get(section) or {}).items():
+            if entry.get("math") and (fault := fault_in(str(entry.get("label", "")))):
+                raise ValueError(f"{section}.{name}.label: cannot set the mathematics; {fault}")
+
+
+def _check_quoted(quoted: dict[str, Any]) -> None:
+    if not isinstance(quoted.get("source"), str) or not isinstance(quoted.get("results"), dict):
+        raise ValueError("quoted: expected a source, and results as a mapping from labels")
+    for label, result in quoted["results"].items():
+        where = f"quoted.results.{label}"
+        result = require_keys(where, result, ("value", "seconds"))
+        require_number(f"{where}.value", result.get("value"))
+        require_positive(f"{where}.seconds", result.get("seconds", 1))
