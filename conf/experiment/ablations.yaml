@@ -18,3 +18,4 @@ methods:
 baseline: preconditioned
 weights: null
 figures: [rate_vs_layers]
+figure_methods: all

@@ -1,26 +1,22 @@
 # @package _global_
 name: backends
-title: Every method on each backend
+title: Every method against the NumPy baseline
 draws: 50
 methods:
   - numpy_apg
-  - pymanopt_cg
   - refined
-  - refined_torch
   - preconditioned
   - preconditioned_torch
   - unfolded
   - unfolded_torch
   - apg
   - apg_random
-  - apg_torch
   - mm_random
   - random_irs
-  - random_irs_torch
   - no_irs
-  - no_irs_torch
 baseline: numpy_apg
 weights: null
 history: 0
-profile: {draws: 20, compile: true}
+profile: {draws: 20, compile: [preconditioned], arithmetic: true}
 figures: [rate_vs_time]
+figure_methods: all

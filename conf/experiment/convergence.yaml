@@ -6,8 +6,6 @@ scenario:
 sweep:
   power_dbm: [10, 30]
 methods: [refined, preconditioned, unfolded, apg, apg_random, mm_random]
-presets:
-  unfolded: {label: "Unfolded, trained on two groups of two"}
 baseline: mm_random
 weights: null
 history: 1500

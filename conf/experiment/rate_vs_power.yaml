@@ -5,8 +5,6 @@ sweep:
   num_antennas: [4, 12]
   power_dbm: [10, 15, 20, 25, 30]
 methods: [refined, preconditioned, unfolded, apg, apg_random, mm_random]
-presets:
-  unfolded: {label: "Unfolded, trained at N 4, M 100, 30 dBm"}
 baseline: mm_random
 weights: null
 history: 0

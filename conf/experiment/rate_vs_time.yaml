@@ -7,3 +7,4 @@ methods: [refined, preconditioned, unfolded, apg, apg_random, mm, mm_random]
 weights: null
 history: 0
 figures: [rate_vs_time]
+figure_methods: all

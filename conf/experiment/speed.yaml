@@ -3,6 +3,11 @@ name: speed
 title: Speed, ablations and growth
 parts:
   backends: []
+  slow_backends: []
   ablations: []
   growth: []
+  growth_users: []
+  growth_antennas: []
+  growth_groups: []
+  thousand_users: []
   many_groups: []
