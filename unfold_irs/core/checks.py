@@ -18,6 +18,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """Return a tensor, an array, a number or a nested list as a tensor."""
     if isinstance(value, Tensor):
         return value
+    if torch.compiler.is_dynamo_compiling():  # which follows NumPy only so far
+        return torch.from_numpy(np.array(value))
     try:
         array = np.asarray(value)
         # torch takes neither read-only, reversed nor foreign-endian arrays.
@@ -26,6 +28,18 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise ValueError(
             f"{name}: expected a rectangular array of numbers, got {type(value).__name__} ({error})"
         ) from None
+
+
+def convert(x: Tensor, device: torch.device, dtype: torch.dtype, **options: bool) -> Tensor:
+    """``x.to(device, dtype)``, crossing in the lower precision: Apple's MPS has no other."""
+    if dtype in (torch.float64, torch.complex128):
+        return x.to(device=device, **options).to(dtype)  # type: ignore[call-overload]
+    return x.to(dtype).to(device=device, **options)  # type: ignore[call-overload]
+
+
+def expanded(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``x.expand(shape)``, but ``x`` itself if it has that shape, so that a leaf stays one."""
+    return x if x.ndim == len(shape) and x.shape == shape else x.expand(shape)
 
 
 def require_shape(name: str, value: Tensor, axes: str, sizes: tuple[int, ...]) -> None:
@@ -40,7 +54,7 @@ def require_values(
     name: str, value: Tensor, expected: str, holds: Callable[[Tensor], Tensor]
 ) -> None:
     """Require ``holds`` of every entry. Values cannot be seen while ``torch.compile`` traces."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or value.is_meta:
         return
     plain = torch.func.debug_unwrap(value).detach()  # vmap forbids branching on its own tensors
     valid = holds(plain)
@@ -60,16 +74,16 @@ def per_instance(name: str, value: Any, like: Tensor, *, allow_zero: bool = Fals
     tensor = as_tensor(name, value)
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise ValueError(f"{name}: expected real numbers, got {tensor.dtype}")
-    if tensor.ndim > 1 or tensor.numel() not in (1, len(like)):
+    if tensor.ndim > 1 or tensor.numel() not in (1, like.shape[0]):
         raise ValueError(
             f"{name}: expected a number or shape [B] = [{len(like)}], got {list(tensor.shape)}"
         )
-    tensor = tensor.to(like)
+    tensor = convert(tensor, like.device, like.dtype)
     if allow_zero:
         require_values(name, tensor, "finite values >= 0", lambda x: x.isfinite() & (x >= 0))
     else:
         require_values(name, tensor, "finite positive values", lambda x: x.isfinite() & (x > 0))
-    return tensor.expand(like.shape)
+    return expanded(tensor, like.shape)
 
 
 def require_count(name: str, value: Any, minimum: int = 1) -> int:

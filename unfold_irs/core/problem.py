@@ -1,30 +1,36 @@
 """A batch of problem instances, and a candidate answer to it."""
 
-import copy
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from unfold_irs.core import problem_protocols
 from unfold_irs.core.checks import (
     as_tensor,
+    convert,
+    nearest_hint,
     per_instance,
     require_choice,
     require_finite,
     require_shape,
-    require_values,
 )
 from unfold_irs.core.forking import survive_forks
+from unfold_irs.core.problem_arguments import (
+    ARGUMENTS,
+    BATCHED,
+    checked_channels,
+    checked_labels,
+    checked_min_rate,
+    checked_weights,
+    group_tensors,
+    traced_group_count,
+)
 
 if TYPE_CHECKING:
     from unfold_irs.core.projections import FeasibleSet
-
-_CHANNELS = ("direct", "tx_irs", "irs_user")
-_BATCHED = (*_CHANNELS, "power", "min_rate")
-_ARGUMENTS = (*_BATCHED, "groups", "weights", "objective", "feasible_set")
-
-survive_forks()
 
 
 class Point(NamedTuple):
@@ -34,6 +40,7 @@ class Point(NamedTuple):
     reflection: Tensor
 
 
+@dataclass(init=False, repr=False, eq=False)
 class Problem:
     """B instances of: maximise sum_g weight_g min_{k in g} R_k, with |F|^2 <= P, |theta_m| = 1.
 
@@ -54,10 +61,26 @@ class Problem:
         feasible_set: a `FeasibleSet` with your own projections.
 
     The problem is complex128 if any channel is in double precision, and complex64 otherwise.
+    Assigning to an argument's attribute is checked in the same way. A problem is a pytree, a
+    dataset for ``DataLoader`` and a batch for Lightning, and ``torch.cat`` joins problems.
 
     Raises:
         ValueError: for a wrong shape, NaN or Inf, an empty group, or a power that is not positive.
     """
+
+    # Lightning reads the batch size from a dataclass's fields, so only these are fields.
+    direct: Tensor
+    tx_irs: Tensor
+    irs_user: Tensor
+    power: Tensor
+    if TYPE_CHECKING:
+        groups: Tensor
+        membership: Tensor  #: [K, G], true where user k is in group g
+        weights: Tensor
+        min_rate: Tensor | None  #: [B, G]
+        objective: "str | Callable[[Problem, Point], Tensor]"
+        feasible_set: FeasibleSet | None
+        _labels: tuple[int, ...] | None  # groups as numbers, unless a compiler hides them
 
     def __init__(
         self,
@@ -71,17 +94,26 @@ class Problem:
         min_rate: Any = None,
         feasible_set: "FeasibleSet | None" = None,
     ) -> None:
-        self.direct, self.tx_irs, self.irs_user = _checked_channels(direct, tx_irs, irs_user)
-        self.groups = _checked_groups(groups, self.num_users).to(self.device)
-        num_groups = int(self.groups.max()) + 1
-        #: [K, G], true where user k is in group g.
-        self.membership = self.groups[:, None] == torch.arange(num_groups, device=self.device)
-        ones = torch.ones(self.batch_size, dtype=self.direct.real.dtype, device=self.device)
-        self.power = per_instance("power", power, ones).contiguous()
-        self.weights = _checked_weights(weights, num_groups).to(ones).contiguous()
-        #: [B, G], or None.
-        self.min_rate = _checked_min_rate(min_rate, ones, num_groups)
-        self.objective, self.feasible_set = objective, feasible_set
+        direct, tx_irs, irs_user = checked_channels(direct, tx_irs, irs_user)
+        labels = checked_labels(groups, direct.shape[1])
+        if labels is None:
+            groups = as_tensor("groups", groups).long().to(direct.device)
+            num_groups = traced_group_count(groups, weights=weights, min_rate=min_rate)
+        else:
+            groups, num_groups = torch.tensor(labels, device=direct.device), max(labels) + 1
+        like = direct.real[:, 0, 0]
+        self._store(
+            direct=direct,
+            tx_irs=tx_irs,
+            irs_user=irs_user,
+            **group_tensors(groups, num_groups),
+            power=per_instance("power", power, like).contiguous(),
+            weights=checked_weights(weights, like, num_groups),
+            min_rate=checked_min_rate(min_rate, like, num_groups),
+            objective=objective,
+            feasible_set=feasible_set,
+            _labels=labels,
+        )
         _check_goal(self)
 
     @property
@@ -112,7 +144,8 @@ class Problem:
     @property
     def group_sizes(self) -> tuple[int, ...]:
         """The number of users in each group."""
-        return tuple(self.membership.sum(0).tolist())
+        labels = self._labels or self.groups.tolist()
+        return tuple(labels.count(group) for group in range(self.num_groups))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -132,15 +165,31 @@ class Problem:
     def __len__(self) -> int:
         return self.batch_size
 
-    def __getitem__(self, index: Any) -> "Problem":
+    def __getitem__(self, index: Any) -> Self:
         """Select instances by number, slice, index array or mask; the batch axis stays."""
+        batched = {name: x for name in BATCHED if (x := getattr(self, name)) is not None}
+        if type(index) is int:
+            if not -self.batch_size <= index < self.batch_size:
+                raise IndexError(f"index: {index} is out of range for {len(self)} instances")
+            # A copy, since a pickled view would carry the whole batch along.
+            return self._with({name: x[index, None].clone() for name, x in batched.items()})
         if not isinstance(index, slice):
             index = torch.as_tensor(index, device=self.device).reshape(-1)
-        batched = {name: x for name, x in self._tensors().items() if name in _BATCHED}
         selected = self._with({name: x[index].contiguous() for name, x in batched.items()})
         if selected.batch_size == 0:
             raise ValueError(f"index: expected at least one of {len(self)} instances, got none")
         return selected
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """Check an argument as the constructor does. If it is refused, nothing changes."""
+        if name in ARGUMENTS:
+            self._store(**vars(self.replace(**{name: value})))
+        elif name == "membership":
+            raise AttributeError("membership: follows from groups; assign those")
+        elif type(self) is Problem and (hint := nearest_hint(name, ARGUMENTS)):
+            raise AttributeError(f"{name}: not an argument of Problem.{hint}")
+        else:
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return (
@@ -150,30 +199,81 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a checked copy with some of the constructor's arguments changed."""
-        current = {name: getattr(self, name) for name in _ARGUMENTS}
+        current = {name: getattr(self, name) for name in ARGUMENTS}
+        if torch.compiler.is_compiling() or self.groups.is_meta:
+            current["groups"] = self._labels or self.groups
         return Problem(**(current | changes))
 
-    def to(self, *args: Any, **kwargs: Any) -> "Problem":
-        """Move or cast like ``Tensor.to``. A real dtype selects the matching complex one."""
-        target = self.power.new_empty(0).to(*args, **kwargs).real
-        if target.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"dtype: expected complex64 or complex128, got {target.dtype}")
-        moved = {name: tensor.to(target.device) for name, tensor in self._tensors().items()}
-        cast = {name: moved[name].to(target.dtype.to_complex()) for name in _CHANNELS}
-        cast |= {name: x.to(target.dtype) for name, x in moved.items() if x.is_floating_point()}
-        return self._with(moved | cast)
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Move or cast like ``Tensor.to``. A real dtype selects the matching complex one.
 
-    def detach(self) -> "Problem":
+        On the way to or from single precision, the device of that end sees no double precision.
+        """
+        # Two probes end with one dtype only if the arguments name one.
+        target, other = (
+            self.groups.new_empty(0, dtype=dtype).to(*args, **kwargs)
+            for dtype in (torch.float32, torch.float16)
+        )
+        real = target.real.dtype if target.dtype == other.dtype else self.power.dtype
+        if real not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype: expected complex64 or complex128, got {real}")
+        complex_ = torch.complex64 if real == torch.float32 else torch.complex128
+        options = {name: kwargs[name] for name in ("non_blocking", "copy") if name in kwargs}
+
+        def move(x: Tensor) -> Tensor:
+            dtype = complex_ if x.is_complex() else real if x.is_floating_point() else x.dtype
+            return convert(x, target.device, dtype, **options)
+
+        return self._map(move)
+
+    def detach(self) -> Self:
         """Return the same instances outside the autograd graph."""
-        return self._with({name: tensor.detach() for name, tensor in self._tensors().items()})
+        return self._map(Tensor.detach)
+
+    def pin_memory(self) -> Self:
+        """Return a copy in pinned memory, as ``DataLoader(pin_memory=True)`` asks for."""
+        return self._map(Tensor.pin_memory)
+
+    @staticmethod
+    def cat(problems: Iterable["Problem"]) -> "Problem":
+        """The instances of ``problems``, one after another; ``torch.cat`` does the same.
+
+        Raises:
+            ValueError: if they differ in anything but their channels, power and ``min_rate``.
+        """
+        parts = list(problems)
+        if not parts or not all(isinstance(part, Problem) for part in parts):
+            kinds = [type(part).__name__ for part in parts]
+            raise ValueError(f"problems: expected one or more of Problem, got {kinds}")
+        return problem_protocols.concatenate(parts)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: object, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> "Problem":
+        if function not in (torch.cat, torch.concat, torch.concatenate):
+            return NotImplemented
+        given = dict(zip(("tensors", "dim"), args, strict=False)) | (kwargs or {})
+        problems = given.pop("tensors")
+        for name, value in given.items():
+            if value != 0:
+                raise ValueError(f"{name}: problems join along the batch only, got {value!r}")
+        return cls.cat(problems)
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return {name: value for name, value in self.__dict__.items() if isinstance(value, Tensor)}
 
-    def _with(self, tensors: dict[str, Tensor]) -> "Problem":
-        other = copy.copy(self)
-        vars(other).update(tensors)
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return self._with({name: function(x) for name, x in self._tensors().items()})
+
+    def _with(self, tensors: dict[str, Tensor]) -> Self:
+        other = object.__new__(type(self))
+        other._store(**(self.__dict__ | tensors))
         return other
+
+    def _store(self, **attributes: object) -> None:
+        for name, value in attributes.items():
+            object.__setattr__(self, name, value)
 
 
 def conform_point(problem: Problem, point: Any, name: str = "point") -> Point:
@@ -191,7 +291,7 @@ def conform_point(problem: Problem, point: Any, name: str = "point") -> Point:
     for value, (field, axes, sizes) in zip(point, layouts, strict=True):
         tensor = as_tensor(f"{name}.{field}", value)
         require_shape(f"{name}.{field}", tensor, axes, sizes)
-        tensor = tensor.to(problem.direct)
+        tensor = convert(tensor, problem.device, problem.dtype)
         require_finite(f"{name}.{field}", tensor)
         parts.append(tensor)
     return Point(*parts)
@@ -205,72 +305,6 @@ def where_point(condition: Tensor, chosen: Point, otherwise: Point) -> Point:
     )
 
 
-def _checked_channels(*values: Any) -> tuple[Tensor, Tensor, Tensor]:
-    channels = [as_tensor(name, value) for name, value in zip(_CHANNELS, values, strict=True)]
-    device = channels[0].device
-    for name, axes, channel in zip(
-        _CHANNELS, ("B, K, N", "B, M, N", "B, K, M"), channels, strict=True
-    ):
-        if channel.ndim != 3 or 0 in channel.shape:
-            raise ValueError(
-                f"{name}: expected shape [{axes}] with no empty axis, got {list(channel.shape)}"
-            )
-        if channel.device != device:
-            raise ValueError(f"{name}: expected device {device} like direct, got {channel.device}")
-        require_finite(name, channel)
-    batch, users, antennas = channels[0].shape
-    tiles = channels[1].shape[1]
-    require_shape("tx_irs", channels[1], "B, M, N", (batch, tiles, antennas))
-    require_shape("irs_user", channels[2], "B, K, M", (batch, users, tiles))
-    double = any(channel.dtype in (torch.float64, torch.complex128) for channel in channels)
-    dtype = torch.complex128 if double else torch.complex64
-    direct, tx_irs, irs_user = (c.to(dtype).resolve_conj().contiguous() for c in channels)
-    return direct, tx_irs, irs_user
-
-
-def _checked_groups(value: Any, num_users: int) -> Tensor:
-    groups = as_tensor("groups", value).detach()
-    require_shape("groups", groups, "K", (num_users,))
-    labels = groups.tolist()
-    if groups.is_complex() or any(not 0 <= label < 2**31 or label % 1 for label in labels):
-        raise ValueError(f"groups: expected whole numbers from 0, got {labels}")
-    for expected, label in enumerate(sorted(set(labels))):
-        if label != expected:
-            raise ValueError(
-                f"groups: group {expected} is empty; expected every number from 0 to "
-                f"{int(max(labels))} at least once, got {labels}"
-            )
-    return groups.long().contiguous()
-
-
-def _checked_weights(value: Any, num_groups: int) -> Tensor:
-    if value is None:
-        return torch.ones(num_groups)
-    weights = as_tensor("weights", value)
-    require_shape("weights", weights, "G", (num_groups,))
-    if weights.is_complex():
-        raise ValueError(f"weights: expected real numbers, got {weights.dtype}")
-    require_values("weights", weights, "finite values >= 0", lambda w: w.isfinite() & (w >= 0))
-    require_values("weights", weights.max(), "at least one positive weight", lambda w: w > 0)
-    return weights
-
-
-def _checked_min_rate(value: Any, like: Tensor, num_groups: int) -> Tensor | None:
-    if value is None:
-        return None
-    rates, shape = as_tensor("min_rate", value), (len(like), num_groups)
-    if rates.is_complex() or rates.dtype == torch.bool:
-        raise ValueError(f"min_rate: expected real numbers, got {rates.dtype}")
-    if tuple(rates.shape) not in ((), shape[1:], (1, num_groups), shape):
-        raise ValueError(
-            f"min_rate: expected a number, shape [G] = [{num_groups}] or [B, G] = {list(shape)}, "
-            f"got {list(rates.shape)}"
-        )
-    rates = rates.to(like)
-    require_values("min_rate", rates, "finite values >= 0", lambda r: r.isfinite() & (r >= 0))
-    return rates.expand(shape).contiguous()
-
-
 def _check_goal(problem: Problem) -> None:
     from unfold_irs.core import objectives  # which is written in terms of Problem
 
@@ -281,3 +315,7 @@ def _check_goal(problem: Problem) -> None:
     if own is not None and (isinstance(own, type) or not all(map(callable, methods))):
         raise ValueError(f"feasible_set: expected an instance of a FeasibleSet, got {own!r}")
     objectives.objective_of(problem).check(problem)
+
+
+problem_protocols.register(Problem, Point)
+survive_forks()
