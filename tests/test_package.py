@@ -48,7 +48,7 @@ def test_importing_loads_nothing_heavy():
     loaded = output_of(
         sys.executable, "-c", "import sys, unfold_irs; print(*sys.modules)", cwd=ROOT
     ).split()
-    assert not {"lightning", "hydra", "numba", "matplotlib", "scipy", "h5py"} & set(loaded)
+    assert not {"lightning", "hydra", "numba", "matplotlib", "scipy", "h5py", "cvxpy"} & set(loaded)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from tests.helpers import (
 from unfold_irs import Point, Scenario, UnfoldedAPG, initial_point, shipped_network, solve, sum_rate
 from unfold_irs.solvers.solve import METHODS
 
-RUNS = [(m, b) for m in METHODS for b in ("numba", "torch")]
+RUNS = [(m, b) for m in METHODS for b in ("numba", "torch") if m != "socp"]
 each_run = pytest.mark.parametrize(("method", "backend"), RUNS)
 
 

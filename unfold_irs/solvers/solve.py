@@ -16,7 +16,7 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network
 from unfold_irs.solvers import quantised
 from unfold_irs.solvers.backend import measure, use_kernels
-from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, unfolded
+from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, socp, unfolded
 from unfold_irs.solvers.request import Method, Request
 
 METHODS: dict[str, Method] = {
@@ -25,6 +25,7 @@ METHODS: dict[str, Method] = {
     "unfolded": unfolded.METHOD,
     "apg": apg.METHOD,
     "mm": mm.METHOD,
+    "socp": socp.METHOD,
     "random_irs": references.RANDOM_IRS,
     "no_irs": references.NO_IRS,
 }
@@ -60,7 +61,7 @@ def solve(
 
     Args:
         method: ``"refined"`` (the best answer), ``"preconditioned"`` (the fast one),
-            ``"unfolded"``, ``"apg"``, ``"mm"``, ``"random_irs"`` or ``"no_irs"``.
+            ``"unfolded"``, ``"apg"``, ``"mm"``, ``"socp"``, ``"random_irs"`` or ``"no_irs"``.
         start: ``"informed"``, ``"random"``, or a `Point`, which is first made feasible.
         backend: ``"auto"`` takes ``"numba"`` for CPU inputs that need no gradient, and otherwise
             ``"torch"``. In torch, ``unfolded`` and ``preconditioned`` differentiate through their
