@@ -8,6 +8,5 @@ def settings_of(name, *arguments):
     """What the command ``name`` makes of ``arguments``, without doing its work."""
     found = []
     with mock.patch.object(sys, "argv", [f"{name}.py", *arguments]):
-        group = {"train": "model", "evaluate": "experiment"}[name]
-        app.launch(lambda config: found.append(app.resolved(config)), name, group)
+        app.launch(lambda config: found.append(app.resolved(config)), name)
     return found[0] if len(found) == 1 else found

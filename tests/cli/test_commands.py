@@ -10,7 +10,7 @@ import yaml
 from tests.files.writers import write_mat5
 from tests.helpers import ROOT, TINY_EVALUATION, call, read_csv
 from unfold_irs import Scenario, save_problem, solve
-from unfold_irs.cli.arguments import read_user_config
+from unfold_irs.cli.user_config import read_user_config
 
 pytestmark = pytest.mark.usefixtures("here")
 CONF = ROOT / "conf"

@@ -1,1 +1,1 @@
-"""The two Hydra entry points."""
+"""The two Hydra entry points, and the command that lists a file."""

@@ -1,13 +1,12 @@
 """What the two commands share: Hydra's set-up, and short messages in place of tracebacks."""
 
-import contextlib
-import io
+import functools
 import os
 import re
 import shlex
+import shutil
 import sys
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,32 +18,43 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfold_irs.cli.arguments import prepared, read_user_config, value_of
-from unfold_irs.core.checks import nearest_hint
+from unfold_irs.cli import terminal
+from unfold_irs.cli.arguments import MULTIRUN_FLAGS, for_hydra, names_a_file
+from unfold_irs.cli.help import help_text
+from unfold_irs.cli.keys import CONFIG_DIR, Keys, keys_of
+from unfold_irs.cli.user_config import read_user_config
+from unfold_irs.cli.values import normalised
 
-_PACKAGE = Path(__file__).parents[1]
-#: A wheel carries the configs inside the package; a checkout has them beside it.
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SECTIONS = ("scenario", "data", "model", "training", "trainer", "presets", "profile", "parts")
-_MULTIRUN_FLAGS = {"-m", "--multirun"}
+_GROUP_OF = {"train": "model", "evaluate": "experiment"}
 _COMMAND = "UNFOLD_IRS_COMMAND"  # in the environment, so that launchers' workers see it too
 
 
-def launch(task: Callable[[DictConfig], None], name: str, group: str) -> None:
-    """Run ``task`` on the config ``name``. A user's file may choose from the config ``group``."""
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    multirun = bool(_MULTIRUN_FLAGS & set(sys.argv))
-    if not multirun:  # before Hydra adds a line of its own; a sweep goes on to its other jobs
-        task = _short_errors(wants_traceback)(task)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a terminal may not have every character
+def launch(task: Callable[[DictConfig], None], name: str) -> None:
+    """Run ``task`` on the config ``name``, as the command line changes it."""
+    given, keys = sys.argv[1:], keys_of(name, _GROUP_OF[name])
+    short_messages = functools.partial(
+        terminal.short_messages,
+        (HydraException, OmegaConfBaseException),
+        functools.partial(_short, keys, names_a_file(given)),
+        terminal.traceback_wanted(),
+    )
+    if {"-h", "--help", "--version"} & set(given):
+        with short_messages():
+            print(
+                terminal.VERSION if "--version" in given else help_text(name, program(name), keys)
+            )
+        return
+    if not MULTIRUN_FLAGS & set(given):
+        task = short_messages()(task)  # before Hydra adds a line; a sweep goes on to its other jobs
     arguments, environment = sys.argv, dict(os.environ)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints a traceback itself
-    os.environ[_COMMAND] = f"{program(name)} {shlex.join(sys.argv[1:])}".strip()
+    os.environ[_COMMAND] = f"{program(name)} {shlex.join(given)}".strip()
     try:
-        with _short_errors(wants_traceback), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            sys.argv = [sys.argv[0], *_hydra_arguments(sys.argv[1:], group, multirun)]
+        with short_messages():
+            overrides, contents = for_hydra(given, keys)
+            ConfigStore.instance().store("file", contents, group="user", package="_global_")
+            sys.argv = [sys.argv[0], *overrides]
             hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
     finally:
         sys.argv = arguments
@@ -52,22 +62,13 @@ def launch(task: Callable[[DictConfig], None], name: str, group: str) -> None:
         os.environ.update(environment)
 
 
-@contextlib.contextmanager
-def _short_errors(wants_traceback: bool) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
-        if wants_traceback:
-            raise
-        print(f"error: {_short(error)}", file=sys.stderr)
-        raise SystemExit(1) from None
-    except KeyboardInterrupt:
-        raise SystemExit(130) from None
-
-
 def program(name: str) -> str:
     """How the user would start the command ``name``, judging by how this one was started."""
-    return f"python {name}.py" if sys.argv[0].endswith(".py") else f"unfold-irs-{name}"
+    started = Path(sys.argv[0])
+    if started.suffix == ".py":
+        return shlex.join(["python", str(started.with_name(f"{name}.py"))])
+    installed = f"unfold-irs-{name}"
+    return installed if shutil.which(installed) else shlex.quote(str(started.parent / installed))
 
 
 def command() -> str:
@@ -80,8 +81,12 @@ def resolved(config: DictConfig) -> dict[str, Any]:
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     for key in _SECTIONS:
         if not isinstance(plain.get(key, {}), dict):
-            raise ValueError(f"{key}: expected keys and values, got {plain[key]!r}")
-    return {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
+            is_file = key == "data" and isinstance(plain[key], str)
+            hint = f". Did you mean data.path={shlex.quote(plain[key])}?" if is_file else ""
+            raise ValueError(f"{key}: expected keys and values, got {plain[key]!r}{hint}")
+    name = "train" if "training" in plain else "evaluate"
+    settings = {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
+    return normalised(settings, keys_of(name, _GROUP_OF[name]))
 
 
 def given_keys(config: DictConfig) -> set[str]:
@@ -110,33 +115,19 @@ def say_how_to_resume(folder: Path) -> None:
     print(f"\nInterrupted. To carry on: {command()}{where}", file=sys.stderr)
 
 
-def _hydra_arguments(given: list[str], group: str, multirun: bool) -> list[str]:
-    # argparse wants the overrides next to each other.
-    flags = ["--multirun"] * multirun
-    arguments = [prepared(x, multirun) for x in given if x not in _MULTIRUN_FLAGS]
-    path = value_of("config", arguments)
-    contents = read_user_config(str(path)) if path else {}
-    if isinstance(contents.get(group), str):
-        choice = f"{group}={contents.pop(group)}"
-        if not any(argument.startswith(f"{group}=") for argument in arguments):
-            arguments.insert(0, choice)
-    ConfigStore.instance().store("file", contents, group="user", package="_global_")
-    return flags + arguments
-
-
-def _short(error: BaseException) -> str:
+def _short(keys: Keys, has_file: bool, error: BaseException) -> str:
     text = str(error).split("\nConfig search path")[0].split("\n    full_key")[0].strip()
     if unknown := re.match(r"Could not override '([^']+)'", text):
-        files = "".join(path.read_text("utf-8") for path in CONFIG_DIR.rglob("*.yaml"))
-        keys, words = re.findall(r"(?m)^ *(\w+):", files), unknown[1].split(".")
-        hint = nearest_hint(next((word for word in words if word not in keys), ""), keys)
-        return f"{unknown[1]}: no such setting.{hint} --help lists them."
+        if unknown[1] in keys.defaults:
+            return (
+                f"{unknown[1]}: not in this {keys.group}'s config; to add it, write +{unknown[1]}"
+            )
+        return f"{unknown[1]}: no such setting.{keys.hint(unknown[1], has_file)} --help lists them."
+    if several := re.match(r"Ambiguous value for argument '\+*(.*?)=(.*)'", text):
+        as_list = shlex.quote(f"{several[1]}=[{several[2]}]")
+        return f"{several[1]}: several values. For a list, write {as_list}; for a job each, add -m"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; expected key=value, with lists as key=[1,2]"
     if isinstance(error, HydraException) and isinstance(error.__cause__, OmegaConfBaseException):
         text += f": {str(error.__cause__).splitlines()[0]}"
-    return text or type(error).__name__
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    return text

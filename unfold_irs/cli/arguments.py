@@ -1,51 +1,88 @@
-"""Making the command line and a user's YAML file acceptable to Hydra."""
+"""Making the command line, as people type it, acceptable to Hydra."""
 
-import codecs
-import io
-import json
+import ast
+import os
 import re
-from pathlib import Path
+import shlex
+import sys
+from numbers import Real
 from typing import Any
 
-import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+
+from unfold_irs.cli.keys import Keys, spelled_as
+from unfold_irs.cli.ranges import expanded, is_range
+from unfold_irs.cli.user_config import read_user_config
+from unfold_irs.files.advice import in_hydra
 
 #: Sections that take keys of the user's choosing, for which Hydra would want a ``+``.
-_OPEN = ("sweep", "custom", "presets", "trainer", "model", "data.names", "data.axes")
-_TEXT = ("output_dir", "config", "weights", "redraw", "title", "data.path")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_OPEN = (
+    *("sweep", "cases", "custom", "presets", "trainer", "model"),
+    *("data.names", "data.axes", "data.path"),
 )
-#: Text from a web page can have no-break spaces where YAML needs real ones.
-_PASTED_SPACES = re.compile(r"(?:^|[\r\n:,-])[ \xa0]+")
-_MAX_CONFIG_BYTES = 2**20
+_TEXT = re.compile(r"output_dir|config|weights|redraw|title|data\.path(\.\w+)?|.*\.label")
+_NAME_WITH_INDEX = re.compile(r"[\w./]+(?:[{(][\d, ]+[})][\w.]*)+")
+_HYDRAS_FLAGS = re.compile(
+    r"--(hydra-help|cfg|resolve|package|run|multirun|shell-completion|info|experimental-rerun"
+    r"|config-(path|name|dir))(=.*)?|-[a-z]{1,2}"
+)
+_FLAGS_WITH_VALUE = re.compile(r"--(cfg|package|info|config-\w+|experimental-rerun)|-(c[pnd]?|p|i)")
+MULTIRUN_FLAGS = {"-m", "--multirun"}
+
+
+def for_hydra(given: list[str], keys: Keys) -> tuple[list[str], dict[str, Any]]:
+    """Hydra's arguments for the ``given`` ones, and the contents of the user's config file."""
+    multirun = bool(MULTIRUN_FLAGS & set(given))
+    flags, overrides = _separated(_rejoined([x for x in given if x not in MULTIRUN_FLAGS]))
+    path = value_of("config", [prepared(x, multirun) for x in overrides if _key(x) == "config"])
+    contents = read_user_config(str(path)) if path else {}
+    if isinstance(contents.get(keys.group), str):
+        choice = f"{keys.group}={contents.pop(keys.group)}"
+        if keys.group not in map(_key, overrides):
+            overrides.insert(0, choice)
+    data = contents.get("data")
+    has_file = names_a_file(overrides) or (isinstance(data, dict) and bool(data.get("path")))
+    for key in contents:
+        if (meant := keys.full(key, has_file)) != key:
+            raise ValueError(f"{path}: {key}: no such setting. Did you mean {meant}?")
+    placed = [_placed(x, keys, has_file, multirun) for x in overrides]
+    arguments = [prepared(x, multirun) for x in placed]
+    return [*["--multirun"] * multirun, *arguments, *flags], contents
+
+
+def names_a_file(arguments: list[str]) -> bool:
+    """Whether the channels come from a file."""
+    return any(re.fullmatch(r"(--)?(data\.)?path(\.\w+)?", _key(x)) for x in arguments)
 
 
 def prepared(argument: str, multirun: bool) -> str:
-    """``argument`` with ``++`` before a key of an open section, and a path or label quoted."""
+    """``argument`` with ``++`` before a key of an open section, and a value that Hydra reads."""
     key, equals, value = argument.partition("=")
     if not equals or key.startswith(("-", "~")):
         return argument
-    is_text = key.lstrip("+") in _TEXT or key.endswith(".label")
-    literal = value == "null" or value.startswith(("'", '"')) or (multirun and "," in value)
-    if is_text and not ((literal or value.startswith(("[", "{"))) and _parses(argument)):
-        value = _quoted(value)
-    if key.startswith(tuple(f"{section}." for section in _OPEN)) or (
-        key in _OPEN and value[:1] == "{"
-    ):
-        key = f"++{key}"
-    return f"{key}={value}"
+    name = key.lstrip("+")
+    if _TEXT.fullmatch(name):
+        is_quoted = value.startswith(("'", '"', "[", "{"))
+        literal = value == "null" or is_quoted or (multirun and "," in value)
+        if not (literal and _parses(argument)):
+            value = _from_python(value) if is_quoted else value
+            value = value if is_quoted and _parses(f"{key}={value}") else _quoted(value)
+    elif (values := _range_of(name, value, multirun)) is not None:
+        value = values
+    elif not name.startswith(("custom.", "hydra")):
+        value = _from_python(value)
+        if name.startswith("data.names") and not re.search("['\"]", value):
+            value = _NAME_WITH_INDEX.sub(lambda found: _quoted(found[0]), value)
+            value = re.sub(r"\bNone\b", "null", value)
+    is_open = key.startswith(tuple(f"{section}." for section in _OPEN))
+    return f"{'++' * (is_open or (key in _OPEN and value[:1] == '{'))}{key}={value}"
 
 
 def value_of(key: str, arguments: list[str]) -> Any:
     """The value that the last override of ``key`` gives, or None."""
-    given = [argument for argument in arguments if argument.lstrip("+").startswith(f"{key}=")]
+    given = [argument for argument in arguments if _key(argument) == key]
     if not given:
         return None
     override = OverridesParser.create().parse_override(given[-1])
@@ -54,52 +91,96 @@ def value_of(key: str, arguments: list[str]) -> Any:
     return override.value()
 
 
-def as_overrides(config: dict[str, Any]) -> list[str]:
-    """The command-line form of nested settings."""
-
-    def written(value: Any) -> str:
-        if isinstance(value, dict):
-            return "{" + ",".join(f"{key}:{written(item)}" for key, item in value.items()) + "}"
-        if isinstance(value, list):
-            return f"[{','.join(map(written, value))}]"
-        return _quoted(value) if isinstance(value, str) else json.dumps(value)
-
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        is_section = isinstance(value, dict)
-        flat |= {f"{key}.{k}": v for k, v in value.items()} if is_section else {key: value}
-    return [f"{key}={written(value)}" for key, value in flat.items()]
+def _key(argument: str) -> str:
+    return argument.partition("=")[0].lstrip("+")
 
 
-def read_user_config(name: str) -> dict[str, Any]:
-    """The mapping in a YAML file, in UTF-8 or in the encoding that its byte-order mark gives."""
-    path = Path(name).expanduser()
-    if not path.is_file():
-        raise ValueError(f"config: no such file: {path}")
-    if path.stat().st_size > _MAX_CONFIG_BYTES:
-        raise ValueError(f"{path}: expected a YAML file of at most 1 MiB")
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+def _rejoined(words: list[str]) -> list[str]:
+    """Undo what a shell does to ``key = [1, 2]``, and what Windows leaves of ``'key=1'``."""
+    joined: list[str] = []
+    for word in words:
+        last = joined[-1] if joined else ""
+        is_open = sum(map(last.count, "[{(")) > sum(map(last.count, ")}]"))
+        if last and (
+            word.startswith("=") or ((is_open or last.endswith(" =")) and "=" not in word)
+        ):
+            joined[-1] = f"{last} {word}"
+        else:
+            joined.append(word)
+    return [re.sub(r"^([\w.+-]+) = ?", r"\1=", re.sub(r"^'(.*=.*)'$", r"\1", x)) for x in joined]
+
+
+def _separated(words: list[str]) -> tuple[list[str], list[str]]:
+    """Hydra's flags with their values, and the overrides, among which ``--key value`` counts."""
+    flags, overrides, rest = [], [], list(words)
+    while rest:
+        word = rest.pop(0)
+        has_value = bool(rest) and "=" not in word and not re.match(r"-[-a-z]|[\w.+/]+=", rest[0])
+        if _HYDRAS_FLAGS.fullmatch(word):
+            takes_it = has_value and _FLAGS_WITH_VALUE.fullmatch(word)
+            flags += [word, rest.pop(0)] if takes_it else [word]
+        elif word.startswith("--") and ("=" in word or has_value):
+            overrides.append(f"{word[2:]}={rest.pop(0)}" if has_value else word[2:])
+        elif "=" in word or word.startswith("~"):
+            overrides.append(word)
+        else:
+            key = "config" if word.endswith((".yaml", ".yml")) else "data.path"
+            key = "weights" if word.endswith(".safetensors") else key
+            is_file = key != "data.path" or os.path.exists(word)
+            hint = f" Did you mean {shlex.quote(f'{key}={word}')}?" if is_file else ""
+            raise ValueError(f"cannot read {word!r}; expected key=value.{hint}")
+    return flags, overrides
+
+
+def _placed(argument: str, keys: Keys, has_file: bool, multirun: bool) -> str:
+    """``argument`` under its full key; several values of one setting are a sweep."""
+    key, equals, value = argument.partition("=")
+    if not equals or key.startswith(("+", "~")):
+        return argument
+    full = keys.full(key, has_file)
+    if full == keys.group:
+        value = value.removesuffix(".yaml")
+        if "." in value and f"{full}.layer" in keys.defaults:
+            raise ValueError(
+                f"{full}: expected a config's name. Did you mean {full}.layer={value}?"
+            )
+        return f"{full}={spelled_as(value, keys.choices) or value}"
+    section, _, leaf = full.rpartition(".")
+    if (
+        "sweep" in keys.defaults
+        and full in keys.defaults
+        and not (multirun or _TEXT.fullmatch(full))
+    ):
+        default = keys.defaults[full]
+        is_number = section == "scenario" and (leaf == "num_tiles" or isinstance(default, Real))
+        is_single = is_number or (not section and not isinstance(default, list | dict))
+        if (is_single and is_range(value)) or (is_number and value.startswith("[")):
+            full = f"sweep.{leaf}"
+    if full != key:
+        print(f"note: {key} is read as {full}", file=sys.stderr)
+    return f"{full}={value}"
+
+
+def _range_of(key: str, value: str, multirun: bool) -> str | None:
+    """A range as a list for ``sweep``, or as the values of a multirun's jobs."""
+    if multirun and value.startswith("range("):  # Hydra's own
+        return None
+    as_jobs = multirun and is_range(value) and not key.startswith(("hydra", "trainer", "custom"))
+    values = expanded(key, value) if as_jobs or key.startswith("sweep.") else None
+    if values is None:
+        return None
+    return in_hydra(values) if key.startswith("sweep.") else in_hydra(values)[1:-1]
+
+
+def _from_python(value: str) -> str:
+    """None, tuples and dicts with quoted keys, which Hydra does not read as Python does."""
+    if value != "None" and not value.startswith(("{", "(", "[")):
+        return value
     try:
-        text = raw.decode(encoding).rstrip("\x1a")
-        if "\0" in text:
-            raise UnicodeError
-    except UnicodeError:
-        raise ValueError(f"{path}: not UTF-8 text; save the file as UTF-8") from None
-    text = _PASTED_SPACES.sub(lambda found: found[0].replace("\xa0", " "), text)
-    try:
-        # OmegaConf's loader reads 1e-9 as a number and refuses a repeated key; PyYAML's does not.
-        is_mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode)
-        config = OmegaConf.to_container(OmegaConf.load(io.StringIO(text))) if is_mapping else None
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        hint = "; use spaces, not tabs" if "\\t" in str(error.problem) else ""
-        raise ValueError(f"{path}, line {line}: {error.problem}{hint}") from None
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path}: not valid YAML ({error})") from None
-    if not isinstance(config, dict) or not config:
-        raise ValueError(f"{path}: expected YAML keys and values, such as 'draws: 50'")
-    return {str(key): value for key, value in config.items()}
+        literal = ast.literal_eval(re.sub(r"(?<=: )null(?=[,}])", "None", value))
+        return in_hydra(literal) if "None" in value or not _parses(f"x={value}") else value
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return value
 
 
 def _quoted(text: str) -> str:

@@ -14,7 +14,7 @@ from unfold_irs.cli.arguments import prepared
 
 def main() -> None:
     """Evaluate as the command line says."""
-    app.launch(_task, "evaluate", group="experiment")
+    app.launch(_task, "evaluate")
 
 
 class MergeJobs(Callback):

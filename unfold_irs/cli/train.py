@@ -1,5 +1,6 @@
 """``python train.py`` and ``unfold-irs-train``."""
 
+import re
 import shlex
 
 from hydra.core.hydra_config import HydraConfig
@@ -7,14 +8,15 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
 from unfold_irs.cli import app
-from unfold_irs.cli.arguments import as_overrides, read_user_config
+from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.dataset import GOAL_DEFAULTS
+from unfold_irs.files.advice import as_overrides
 from unfold_irs.files.runs import dotted
 
 
 def main() -> None:
     """Train a network as the command line says."""
-    app.launch(_task, "train", group="model")
+    app.launch(_task, "train")
 
 
 def _task(config: DictConfig) -> None:
@@ -27,7 +29,8 @@ def _task(config: DictConfig) -> None:
         app.say_how_to_resume(folder)
         raise KeyboardInterrupt from None
     if weights is not None:
-        arguments = shlex.join([f"weights={weights}", *_own_layer(config), *_same_channels(config)])
+        overrides = [f"weights={weights}", *_same_channels(config), *_same_code_and_goal(config)]
+        arguments = shlex.join(overrides)
         print(f"Wrote {weights}. To evaluate it:\n\n    {app.program('evaluate')} {arguments}")
 
 
@@ -39,14 +42,18 @@ def _given_keys(config: DictConfig) -> set[str]:
     return given
 
 
-def _own_layer(config: DictConfig) -> list[str]:
-    name = str(config.model.get("layer"))
-    return [f"layer={name}"] if "." in name else []
+def _same_code_and_goal(config: DictConfig) -> list[str]:
+    """The overrides that name the user's own layer, and what was trained for."""
+    settings = app.resolved(config)
+    layer = settings["model"].get("layer")
+    own = {"layer": layer if re.search("[.:]", str(layer)) else None}
+    own |= {key: settings.get(key) for key in GOAL_DEFAULTS}
+    return as_overrides({key: value for key, value in own.items() if value is not None})
 
 
 def _same_channels(config: DictConfig) -> list[str]:
     """The overrides that make the evaluation draw from what was trained on."""
-    sections = ("scenario", "data", "estimation_error", *GOAL_DEFAULTS)
+    sections = ("scenario", "data", "estimation_error")
     typed = [x.lstrip("+") for x in HydraConfig.get().overrides.task]
     typed = [x for x in typed if x.split("=")[0].split(".")[0] in sections]
     stored = read_user_config(config.config) if config.config else {}
