@@ -64,6 +64,8 @@ def test_single_rows_and_columns(contents, expected, tmp_path):
         ("1.5,x\n3,4\n", "line 1, column 2 is 'x'"),
         ("#N/A,#N/A\n3.5,4\n", "line 1, column 1 is '#N/A'"),
         ("1.234;1,5\n2;3\n", "one kind of decimal mark"),
+        ("(1.5);2\n", "'\\(1.5\\)'"),
+        ("0,5;1.234,5\n", "column 1 is '0,5'"),
         ("1_0;2\n", "'1_0'"),
         ("a,b\n", "without numbers"),
         ("1.5,2".encode("utf-16-le"), "UTF-8"),

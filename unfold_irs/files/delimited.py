@@ -13,7 +13,7 @@ from unfold_irs.files.variables import Refused, Variable, held
 _TYPOGRAPHY = str.maketrans("\u2212\xa0\u202f", "-  ")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#))")  # a spreadsheet's errors begin with # too
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[-\d.]|[ij]\b)")
-_IMAGINARY = re.compile(r"\*?[iI](?=\)?$)")
+_IMAGINARY_PART = re.compile(r"\*?[ij](?=\)?$)", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -42,7 +42,10 @@ def read_delimited(path: Path) -> Variable:
     ]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1])):
         return held(_matrix(lines[1:], declared[1]))
-    separators = [x for x in ";\t|," if any(x in line for _, line in lines)]
+    last = lines[-1][1].strip() if lines else ""
+    if sure := [x for x in ";|" if x in last]:
+        return held(_matrix(lines, sure[0]))
+    separators = [x for x in "\t," if any(x in line for _, line in lines)]
     readings, failures = [], []
     for separator in (*separators, " "):
         try:
@@ -87,7 +90,7 @@ def _matrix(lines: list[tuple[int, str]], separator: str) -> np.ndarray:
                 len(values),
             )
     matrix = np.array(values).reshape(len(rows), -1)
-    is_complex = any(re.search(r"[ij]\)?$", cell, re.I) for row in rows for cell in row.cells)
+    is_complex = any(_IMAGINARY_PART.search(cell) for row in rows for cell in row.cells)
     return matrix if is_complex else matrix.real
 
 
@@ -131,9 +134,10 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _number(cell: str) -> complex | None:
-    if "_" in cell:  # Python would take it between digits
+    # Python takes _ between digits, and a spreadsheet's (1.5) may mean -1.5.
+    if "_" in cell or (cell.startswith("(") and not _IMAGINARY_PART.search(cell)):
         return None
     try:
-        return complex(_IMAGINARY.sub("j", cell.replace("+-", "-").replace(",", ".")))
+        return complex(_IMAGINARY_PART.sub("j", cell.replace("+-", "-").replace(",", ".")))
     except ValueError:
         return None
