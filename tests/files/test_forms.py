@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.files import writers
 from tests.files.writers import AXES, CLEAN, NAMES, assert_same, links_of, tree_of
-from tests.helpers import assert_close, gaussian_problem
+from tests.helpers import ROOT, assert_close, gaussian_problem
 from unfold_irs import load_problem, solve
 
 each_nesting = pytest.mark.parametrize("write", writers.NESTING)
@@ -203,3 +203,25 @@ def test_sparse_matrices_of_scipy(layout, tmp_path):
     for link, array in zip(AXES, links_of(), strict=True):
         scipy.sparse.save_npz(tmp_path / link, scipy.sparse.coo_array(array[0]).asformat(layout))
     assert_same(load_problem(tmp_path, **REST), CLEAN[0])
+
+
+def as_stored_by(tool, link, array):
+    """``array`` [time, frequency, rx, tx] in the layout of ``tool``."""
+    to_users = link != "tx_irs"
+    if tool == "Sionna RT":
+        return np.expand_dims(array.transpose(2, 3, 0, 1), (1, 2) if to_users else (0, 2))
+    if tool == "QuaDRiGa":
+        array = array.transpose(2, 3, 1, 0)
+        return list(array[:, None]) if to_users else array
+    array = array.reshape(-1, *array.shape[2:]).transpose(1, 2, 0)
+    return array if tool == "SimRIS" else np.expand_dims(array, 1 if to_users else 0)
+
+
+@pytest.mark.parametrize("tool", ["Sionna RT", "DeepMIMO 4", "QuaDRiGa", "SimRIS"])
+def test_the_recipes_of_the_docs(tool, path):
+    page = (ROOT / "docs/own-channels.md").read_text("utf-8")
+    (row,) = (line for line in page.splitlines() if line.startswith(f"| {tool} |"))
+    axes = dict(zip(AXES, row.replace("`", "").replace("|", "").split()[-3:], strict=True))
+    tree = tree_of(CLEAN[:6], form=lambda x: x.reshape(2, 3, *x.shape[1:]))
+    writers.write_mat5(path, tree | {link: as_stored_by(tool, link, tree[link]) for link in AXES})
+    assert_same(load_problem(path, axes=axes), CLEAN[:6])
