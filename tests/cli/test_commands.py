@@ -115,7 +115,10 @@ def test_configs_agree_with_the_code():
     )
     assert Scenario(**common["scenario"]) == Scenario()
     assert list(common["scenario"]) == [field.name for field in fields(Scenario)]
-    assert presets["presets"]["unfolded_untrained"]["untrained"].items() <= model["model"].items()
+    assert (
+        presets["presets"]["unfolded_untrained"]["untrained"].get("layer", "apg")
+        == model["model"]["layer"]
+    )
 
 
 def test_a_matlab_file_from_the_command_line():

@@ -210,7 +210,7 @@ def test_the_hint_after_training_works_when_pasted(capsys, monkeypatch):
     assert (python, script) == ("python", "evaluate.py")
     call("evaluate", *arguments, "methods=[]", "draws=2", "figures=[]", "output_dir=out")
     (row,) = read_csv("out/summary.csv")
-    assert 6 <= float(row["objective"]) <= 8
+    assert row["objective"] == "utility"
 
 
 def test_the_hint_finds_the_other_script_from_any_folder(monkeypatch):

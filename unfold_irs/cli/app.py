@@ -24,6 +24,7 @@ from unfold_irs.cli.help import help_text
 from unfold_irs.cli.keys import CONFIG_DIR, Keys, keys_of
 from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.cli.values import normalised
+from unfold_irs.core.checks import nearest_hint
 
 _SECTIONS = ("scenario", "data", "model", "training", "trainer", "presets", "profile", "parts")
 _GROUP_OF = {"train": "model", "evaluate": "experiment"}
@@ -123,6 +124,9 @@ def _short(keys: Keys, has_file: bool, error: BaseException) -> str:
                 f"{unknown[1]}: not in this {keys.group}'s config; to add it, write +{unknown[1]}"
             )
         return f"{unknown[1]}: no such setting.{keys.hint(unknown[1], has_file)} --help lists them."
+    if absent := re.search(rf"Could not find '{keys.group}/(.*)'", text):
+        hint = nearest_hint(absent[1], keys.choices) or f" Expected: {', '.join(keys.choices)}."
+        return f"{keys.group}: there is no {absent[1]!r}.{hint}"
     if several := re.match(r"Ambiguous value for argument '\+*(.*?)=(.*)'", text):
         as_list = shlex.quote(f"{several[1]}=[{several[2]}]")
         return f"{several[1]}: several values. For a list, write {as_list}; for a job each, add -m"

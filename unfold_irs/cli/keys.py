@@ -72,14 +72,12 @@ class Keys:
     def hint(self, key: str, has_file: bool) -> str:
         """A question that names the setting which the unknown ``key`` is likeliest to mean."""
         section, _, leaf = key.rpartition(".")
+        if section not in self.defaults and (hint := nearest_hint(section, self.under(""))):
+            return hint
         word = _OTHER_WORDS.get(_squashed(leaf), leaf)
         if (meant := self.full(word, has_file)) in self.defaults and meant != key:
             return f" Did you mean {meant}?"
-        if section in self.defaults:
-            hint = nearest_hint(leaf, self.under(section))
-        else:
-            hint = nearest_hint(section, self.under(""))
-        if hint:
+        if section and (hint := nearest_hint(leaf, self.under(section))):
             return hint
         sections = ("", *(("data", "scenario") if has_file else ("scenario", "data")), *_SECTIONS)
         full = {x: f"{s}.{x}".lstrip(".") for s in reversed(sections) for x in self.under(s)}
