@@ -1,6 +1,6 @@
 """A damped Gauss-Newton step in the beams and the phases together. See docs/method.md.
 
-Beams have unit power here, and sqrt(P) is folded into the channel.
+Beams are in units of sqrt(P) here, and sqrt(P) is folded into the channel.
 """
 
 from typing import NamedTuple
@@ -8,40 +8,38 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import abs2, adjoint, normalise, regularised_inverse
+from unfold_irs.core.algebra import abs2, adjoint, conj, negligible, normalise
+from unfold_irs.core.knobs import CG_TOLERANCE, GUARD, MOST_CG_STEPS, PLAIN_CG_STEPS, Extras, Knobs
+from unfold_irs.core.multipliers import Aims, aims_of, group_multipliers, levelled_powers
+from unfold_irs.core.objectives import RateObjective
+from unfold_irs.core.power_control import reception_with
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.rates import effective_channel, receive, softmax_in_group
+from unfold_irs.core.rates import Reception, receive, scaled_channel, softmax_in_group, sum_in_group
+from unfold_irs.core.stiffness import Stiffness
+from unfold_irs.core.subsets import served_groups
 
-CG_STEPS = 4
-GUARD = 1e-12
+__all__ = ["Iterate", "Knobs", "Recall", "first_iterate", "newton_step"]
 
 
-class Knobs(NamedTuple):
-    """The twelve positive, dimensionless settings of a step."""
+class Recall(NamedTuple):
+    """What a step remembers of the steps before it."""
 
-    tau: Tensor  #: how strongly a low rate draws attention within its group
-    recall: Tensor  #: odds of keeping the attention scores of earlier steps
-    floor: Tensor  #: curvature granted to a user without attention
-    push: Tensor  #: how far that user's interference is driven down
-    signal_curvature: Tensor
-    beam_damping: Tensor  #: times the price of power
-    beam_damping_floor: Tensor
-    beam_momentum: Tensor
-    tile_damping_size: Tensor  #: times the size of the pull on a tile
-    tile_damping_radial: Tensor  #: times its outward part
-    tile_damping_mean: Tensor  #: times its root mean square over tiles
-    tile_momentum: Tensor
+    beam_move: Tensor  #: [B, N, G]
+    tile_move: Tensor  #: [B, M], about radians
+    signal_turn: Tensor  #: [B, K], about radians
+    scores: Tensor  #: [B, K], logits of the attention
+    duals: Tensor  #: [B, G], see `group_multipliers`
+    lifts: Tensor  #: [B, G]
 
 
 class Iterate(NamedTuple):
-    """A point, and what a step remembers of the steps before it."""
+    """A point, what is received there, and what is remembered."""
 
     beams: Tensor  #: [B, N, G]
     reflection: Tensor  #: [B, M]
     channel: Tensor  #: sqrt(P) Z, [B, K, N]
-    beam_move: Tensor  #: [B, N, G]
-    tile_move: Tensor  #: [B, M], about radians
-    scores: Tensor  #: [B, K], logits of the attention
+    reception: Reception
+    recall: Recall
 
 
 class _Model(NamedTuple):
@@ -51,92 +49,128 @@ class _Model(NamedTuple):
     target: Tensor  # [B, K, G]
     price: Tensor  # [B, 1, 1], the multiplier of the power budget
     damping: Tensor  # [B, 1, 1]
-    scores: Tensor  # [B, K]
 
 
 def first_iterate(problem: Problem, beams: Tensor, reflection: Tensor) -> Iterate:
     """An iterate with nothing to remember."""
-    channel = _scaled_channel(problem, reflection)
-    blanks = (torch.zeros_like(x) for x in (beams, reflection.real, channel.real[..., 0]))
-    return Iterate(beams, reflection, channel, *blanks)
+    channel = scaled_channel(problem, reflection)
+    reception = receive(problem, channel @ beams)
+    users, groups = reception.signal, beams.real[:, 0]
+    blanks = (torch.zeros_like(x) for x in (beams, reflection.real, users, users, groups, groups))
+    return Iterate(beams, reflection, channel, reception, Recall(*blanks))
 
 
-def newton_step(problem: Problem, iterate: Iterate, knobs: Knobs) -> Iterate:
-    """Turn the tiles as if the beams followed, then fit the beams to the channel that results."""
-    amplitudes = iterate.channel @ iterate.beams
-    model = _local_model(problem, amplitudes, iterate.scores, knobs)
-    drift = knobs.beam_momentum * iterate.beam_move - model.price / model.damping * iterate.beams
+def newton_step(
+    problem: Problem,
+    objective: RateObjective,
+    iterate: Iterate,
+    knobs: Knobs[Tensor],
+    extras: Extras[Tensor],
+    adaptive: bool,
+) -> Iterate:
+    """Turn the tiles as if the beams followed, fit the beams to the result, and level the powers.
 
-    angle = _tile_step(problem, iterate, model, model.target - iterate.channel @ drift, knobs)
+    Every setting is [B or 1, 1].
+    """
+    before, recall = iterate.reception.amplitudes, iterate.recall
+    loads = abs2(iterate.beams).sum(1)
+    load = loads.sum(1, keepdim=True) + negligible(loads)
+    served = served_groups(problem, loads)
+    aims = aims_of(problem, objective, served, extras)
+    model, recall = _local_model(problem, aims, iterate, loads, load, knobs, extras)
+    drift = knobs.beam_momentum[..., None] * recall.beam_move
+    drift = drift - model.price / model.damping * iterate.beams
+
+    miss = model.target - iterate.channel @ drift
+    angle = _tile_step(problem, iterate, model, miss, knobs, adaptive)
     shrink = (1 + angle.square()).rsqrt()
     reflection = iterate.reflection * torch.complex(shrink, angle * shrink)
     reflection = reflection * abs2(reflection).rsqrt()
 
-    channel = _scaled_channel(problem, reflection)
+    channel = scaled_channel(problem, reflection)
     beams = iterate.beams + drift
-    miss = amplitudes + model.target - channel @ beams
-    correction = adjoint(channel) @ _by_beam(_stiffness(channel, model), miss)
-    beams = normalise(beams + correction * (1 / model.damping), (1, 2))
-    return Iterate(beams, reflection, channel, beams - iterate.beams, angle * shrink, model.scores)
+    stiffness = Stiffness(channel, model.curvature, model.damping)
+    beams = beams + stiffness.fit(before + model.target - channel @ beams)
+    beams = normalise(beams, (1, 2)) * load.sqrt()[..., None]
+
+    fitted = receive(problem, channel @ beams)
+    factors = levelled_powers(problem, aims, fitted, extras.levelling)
+    load = (abs2(beams).sum(1) * factors).sum(1) + negligible(loads)
+    levelled = reception_with(problem, fitted.gains, factors)
+    factors = factors * objective.power_factor(problem, levelled, load)[:, None]
+    # A faded beam is cut off: its subnormal numbers are slow, and its gradient overflows.
+    scale = (factors.sqrt() * served)[:, None]
+    reception = receive(problem, fitted.amplitudes * scale)
+
+    old, new = ((x * problem.membership).sum(2) for x in (before, reception.amplitudes))
+    recall = recall._replace(
+        beam_move=(beams - iterate.beams) * served[:, None],
+        tile_move=angle * shrink,
+        signal_turn=(new * conj(old)).imag / (abs2(new) + abs2(new - old) + negligible(new)),
+    )
+    return Iterate(beams * scale, reflection, channel, reception, recall)
 
 
-def _scaled_channel(problem: Problem, reflection: Tensor) -> Tensor:
-    return effective_channel(problem, reflection) * problem.power.sqrt()[:, None, None]
-
-
-def _local_model(problem: Problem, amplitudes: Tensor, scores: Tensor, knobs: Knobs) -> _Model:
-    own, groups = problem.membership, problem.groups
-    reception = receive(problem, amplitudes)
-    inverse_total = 1 / (reception.signal + reception.interference)
+def _local_model(
+    problem: Problem,
+    aims: Aims,
+    iterate: Iterate,
+    loads: Tensor,
+    load: Tensor,
+    knobs: Knobs[Tensor],
+    extras: Extras[Tensor],
+) -> tuple[_Model, Recall]:
+    own, groups, reception, recall = problem.membership, problem.groups, *iterate[3:]
+    interference = reception.interference
+    inverse_total = 1 / (reception.signal + interference)
     saturation = reception.signal * inverse_total
-    harm = saturation / reception.interference
+    harm = saturation / interference
     size = own.sum(0)
 
     # At low SNR rates differ little in nats; dividing by the saturation keeps tau scale-free.
-    mean_saturation = ((saturation[..., None] * own).sum(1) / size)[:, groups]
+    mean_saturation = (sum_in_group(problem, saturation) / size)[:, groups]
     standing = reception.nats / (mean_saturation + GUARD)
-    scores = knobs.recall / (1 + knobs.recall) * scores - knobs.tau * standing
-    attention = softmax_in_group(problem, scores) * problem.weights[groups]
+    scores = knobs.recall / (1 + knobs.recall) * recall.scores - knobs.tau * standing
+    in_group = softmax_in_group(problem, scores - extras.tau_now * standing)
+    remembered = (recall.duals, recall.lifts, extras.floor_gain)
+    multipliers, duals, lifts = group_multipliers(
+        problem, aims, reception, in_group * harm, loads / load, *remembered
+    )
+    attention = in_group * multipliers[:, groups]
 
-    floor = knobs.floor * (problem.weights / size)[groups]
+    floor = knobs.floor * (multipliers / size)[:, groups]
     care = attention + floor + GUARD
     own_curvature = inverse_total * knobs.signal_curvature
     curvature = care[..., None] * own_curvature[..., None].where(own, harm[..., None]) + GUARD**2
     grow = attention / (care * knobs.signal_curvature)
     shrink = (attention + floor * knobs.push) / care
-    target = amplitudes * grow[..., None].where(own, -shrink[..., None])
+    turn = (extras.phase_momentum * recall.signal_turn)[..., None] * own
+    stretch = grow[..., None].where(own, -shrink[..., None])
+    target = reception.amplitudes * torch.complex(stretch, turn)
 
-    price = (attention * harm).sum(1) + GUARD
-    damping = knobs.beam_damping * price + knobs.beam_damping_floor * (attention * saturation).sum(
-        1
-    )
-    return _Model(curvature, target, price[:, None, None], damping[:, None, None], scores)
-
-
-def _stiffness(channel: Tensor, model: _Model) -> Tensor:
-    """W_l = (diag(1 / curvature_l) + Z Z^H / damping)^-1, [B, G, K, K]: what F cannot absorb."""
-    root = model.curvature.sqrt().mT
-    scale = root[..., :, None] * root[..., None, :]
-    gram = channel @ adjoint(channel) * (1 / model.damping)
-    return regularised_inverse(gram[:, None] * scale, 1.0) * scale
-
-
-def _by_beam(stiffness: Tensor, amplitudes: Tensor) -> Tensor:
-    """Column l of [B, K, G] times W_l."""
-    return (stiffness * amplitudes.mT[:, :, None, :]).sum(-1).mT
+    price = ((attention * harm).sum(1, keepdim=True) + GUARD) / load
+    activity = (attention * saturation).sum(1, keepdim=True) / load
+    damping = knobs.beam_damping * price + knobs.beam_damping_floor * activity
+    model = _Model(curvature, target, price[..., None], damping[..., None])
+    return model, recall._replace(scores=scores, duals=duals, lifts=lifts)
 
 
 def _tile_step(
-    problem: Problem, iterate: Iterate, model: _Model, miss: Tensor, knobs: Knobs
+    problem: Problem,
+    iterate: Iterate,
+    model: _Model,
+    miss: Tensor,
+    knobs: Knobs[Tensor],
+    adaptive: bool,
 ) -> Tensor:
     """Conjugate gradients on (damping + Re J^H W J) angle = Re J^H W miss + momentum."""
-    stiffness = _stiffness(iterate.channel, model)
+    stiffness = Stiffness(iterate.channel, model.curvature, model.damping)
     scaled = iterate.reflection * problem.power.sqrt()[:, None]
     lit = (iterate.beams.mT @ problem.tx_irs.mT) * scaled[:, None]
 
     def pull_back(amplitudes: Tensor) -> Tensor:
         """The conjugate of J^H W amplitudes, which spares conjugating the large arrays."""
-        return ((adjoint(_by_beam(stiffness, amplitudes)) @ problem.irs_user) * lit).sum(1)
+        return ((adjoint(stiffness.resist(amplitudes)) @ problem.irs_user) * lit).sum(1)
 
     pull = pull_back(miss)
     strength = abs2(pull)
@@ -146,18 +180,22 @@ def _tile_step(
         + knobs.tile_damping_radial * pull.real.relu()
         + knobs.tile_damping_mean * mean_square.sqrt()
     )
-    residual = damping * knobs.tile_momentum * iterate.tile_move - pull.imag
+    residual = damping * knobs.tile_momentum * iterate.recall.tile_move - pull.imag
     direction = residual / damping
     size = (residual * direction).sum(1, keepdim=True)
-    guard = 1e-6 * size + GUARD
-    angle = torch.zeros_like(residual)
-    for _ in range(CG_STEPS):
+    guard, enough = 1e-6 * size + GUARD, CG_TOLERANCE * size
+    angle, going = torch.zeros_like(residual), torch.ones_like(size, dtype=torch.bool)
+    for _ in range(MOST_CG_STEPS if adaptive else PLAIN_CG_STEPS):
         moved = problem.irs_user @ (lit * direction[:, None]).mT
         product = damping * direction + pull_back(moved).real
-        length = size / ((direction * product).sum(1, keepdim=True).abs() + guard)
+        length = going * size / ((direction * product).sum(1, keepdim=True).abs() + guard)
         angle = angle + length * direction
         residual = residual - length * product
         scaled_residual = residual / damping
         size, previous = (residual * scaled_residual).sum(1, keepdim=True), size
         direction = scaled_residual + size / (previous + guard) * direction
+        if adaptive:
+            going = going & (size > enough)
+            if not torch.compiler.is_compiling() and not torch.func.debug_unwrap(going).any():
+                break
     return angle

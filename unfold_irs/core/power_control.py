@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unfold_irs.core.algebra import negligible
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, split_gains, worst_in_group, worst_ratio
 
 ROUNDS = 16
 #: A full step is exact where noise limits the rates, and twice too long where interference does.
 DAMPING = 2 / 3
-GUARD = 1e-30
 
 
 def reception_with(problem: Problem, gains: Tensor, factors: Tensor) -> Reception:
@@ -26,9 +26,9 @@ def reception_with(problem: Problem, gains: Tensor, factors: Tensor) -> Receptio
 def levelling_factors(sinr: Tensor, shares: Tensor) -> Tensor:
     """The SINR that would put every group at the mean of R_g / share_g, over its own: [B, G]."""
     level = torch.log1p(sinr).where(shares > 0, 0).sum(1, keepdim=True) / (
-        shares.sum(1, keepdim=True) + GUARD
+        shares.sum(1, keepdim=True) + negligible(sinr)
     )
-    return (torch.expm1(level * shares) + GUARD) / (sinr + GUARD)
+    return (torch.expm1(level * shares) + negligible(sinr)) / (sinr + negligible(sinr))
 
 
 def balanced_powers(
@@ -48,7 +48,7 @@ def balanced_powers(
     best = factors = torch.ones_like(loads)
     best_worth = torch.full_like(loads[:, 0], -torch.inf)
     for _ in range(ROUNDS):
-        load = (loads * factors).sum(1) + GUARD
+        load = (loads * factors).sum(1) + negligible(loads)
         total = power_factor(problem, reception_with(problem, gains, factors), load)
         factors = factors * total[:, None]
         reception = reception_with(problem, gains, factors)

@@ -48,8 +48,9 @@ def feasible_set_of(problem: Problem) -> FeasibleSet:
 
 def has_power_budget(problem: Problem) -> bool:
     """Whether the total power is the only limit on the beams."""
-    method = feasible_set_of(problem).project_beams
-    return getattr(method, "__func__", None) is FeasibleSet.project_beams
+    constraints = feasible_set_of(problem)
+    is_inherited = getattr(type(constraints), "project_beams", None) is FeasibleSet.project_beams
+    return is_inherited and "project_beams" not in getattr(constraints, "__dict__", ())
 
 
 def load_of(problem: Problem, beamformers: Tensor) -> Tensor:

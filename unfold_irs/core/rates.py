@@ -40,6 +40,11 @@ def effective_channel(problem: Problem, reflection: Tensor) -> Tensor:
     return problem.direct + (problem.irs_user * reflection[:, None, :]) @ problem.tx_irs
 
 
+def scaled_channel(problem: Problem, reflection: Tensor) -> Tensor:
+    """sqrt(P) Z, [B, K, N]: the channel of beams whose full power is 1."""
+    return effective_channel(problem, reflection) * problem.power.sqrt()[:, None, None]
+
+
 def receive(problem: Problem, amplitudes: Tensor) -> Reception:
     """Split Y [B, K, G] into each user's signal and interference."""
     return Reception(amplitudes, *split_gains(problem, abs2(amplitudes)))
@@ -64,6 +69,12 @@ def by_group(problem: Problem, values: Tensor, fill: float) -> Tensor:
 def worst_in_group(problem: Problem, rates: Tensor) -> Tensor:
     """min over k in g of ``rates``: [B, K] -> [B, G]."""
     return by_group(problem, rates, math.inf).amin(1)
+
+
+def sum_in_group(problem: Problem, values: Tensor) -> Tensor:
+    """The sum over k in g: [B, K, ...] -> [B, G, ...]. Autocast would round a matrix product."""
+    total = values.new_zeros(values.shape[0], problem.num_groups, *values.shape[2:])
+    return total.index_add(1, problem.groups, values)
 
 
 def softmax_in_group(problem: Problem, scores: Tensor) -> Tensor:

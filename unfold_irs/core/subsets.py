@@ -4,8 +4,11 @@ import functools
 import itertools
 
 import numpy as np
+from torch import Tensor
 
+from unfold_irs.core.knobs import FADED, VANISHED
 from unfold_irs.core.problem import Problem
+from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group
 
 _EXHAUSTIVE_UP_TO = 4
 _THOROUGH_COUNT = 127  # every subset of seven groups
@@ -18,10 +21,22 @@ def candidate_subsets(problem: Problem, *, thorough: bool = False) -> np.ndarray
     are the i strongest for every i, and any one group with the none, one or two strongest; so
     S < 4 G. ``thorough`` adds up to 127 others, which makes them all for up to seven groups.
     """
+    if not may_drop_groups(problem):
+        return np.ones((1, 1, problem.num_groups), bool)
     table = _subsets_of_ranks(problem.num_groups, thorough)
     if problem.num_groups <= _EXHAUSTIVE_UP_TO:
         return table[None]
     return np.ascontiguousarray(table[:, _ranks(problem)].transpose(1, 0, 2))
+
+
+def is_exhaustive(problem: Problem) -> bool:
+    """Whether `candidate_subsets` are all the subsets that can win."""
+    return problem.num_groups <= _EXHAUSTIVE_UP_TO or not may_drop_groups(problem)
+
+
+def nested_subsets(problem: Problem) -> np.ndarray:
+    """The G strongest groups, the G - 1 strongest, and so on: bool [B, G, G]."""
+    return _ranks(problem)[:, None] < np.arange(problem.num_groups, 0, -1)[:, None]
 
 
 @functools.cache
@@ -49,3 +64,34 @@ def _ranks(problem: Problem) -> np.ndarray:
     # A beam shared among a group's users gives each about the harmonic share of their gains.
     shared = 1 / (membership / (gain[..., None] + 1e-30)).sum(1)
     return np.argsort(np.argsort(-weights * np.log1p(shared), kind="stable"), kind="stable")
+
+
+def training_subsets(problem: Problem) -> np.ndarray:
+    """A subset for each instance, bool [B, G]: the strongest groups, in log-uniform numbers."""
+    count, groups = len(problem), problem.num_groups
+    if not may_drop_groups(problem):
+        return np.ones((count, groups), bool)
+    # The range overshoots, so that about a third of the instances serve every group.
+    sizes = 1.5 * (groups / 1.5) ** np.linspace(1.4, -0.15, count)
+    return _ranks(problem) < sizes.round().clip(1)[:, None]
+
+
+def solo_bounds(problem: Problem) -> Tensor:
+    """[B, G] in bit/s/Hz: no point gives a group a higher weighted rate.
+
+    It is that of its weakest user with all the power, no interference and every path in phase.
+    """
+    reflected = (problem.irs_user.abs() * problem.tx_irs.norm(dim=2)[:, None]).sum(2)
+    gain = problem.power[:, None] * (problem.direct.norm(dim=2) + reflected).square()
+    return problem.weights * worst_in_group(problem, gain).log1p() / NATS_PER_BIT
+
+
+def served_groups(problem: Problem, loads: Tensor) -> Tensor:
+    """Ones for the groups whose ``loads`` [B, G] have not faded away, and zeros for the rest."""
+    least = FADED if may_drop_groups(problem) else VANISHED
+    return (loads > least * loads.sum(1, keepdim=True)).to(loads)
+
+
+def may_drop_groups(problem: Problem) -> bool:
+    """Whether an answer may leave a group without power."""
+    return problem.objective == "sum" and problem.min_rate is None

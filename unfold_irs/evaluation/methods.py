@@ -22,7 +22,7 @@ from unfold_irs.evaluation.sources import source_digests
 from unfold_irs.files.naming import import_named
 from unfold_irs.files.runs import dotted
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.solvers.solve import METHODS, _require_able
+from unfold_irs.solvers.solve import METHODS, require_able
 
 #: The keys of an entry that change no result.
 REMARKS = ("label", "math", "requires", "sum_only")
@@ -65,7 +65,7 @@ class Method:
         """Why it cannot solve ``problem``, if it cannot."""
         if self.solver is not None:
             try:
-                _require_able(self.solver, problem)
+                require_able(self.solver, problem)
             except ValueError as error:
                 return str(error)
         is_papers = problem.objective == "sum" and problem.min_rate is None

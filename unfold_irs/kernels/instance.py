@@ -36,6 +36,8 @@ class Instance(NamedTuple):
     own: Matrix  # [K, G], 1 where the user is in the group
     group: np.ndarray  # [K]
     weight: Vector  # [G]
+    size: np.ndarray  # [G], users; they are sorted by group
+    alive: Vector  # [G], 0 once the preconditioned layers have dropped the group
     heaviest: Vector  # [1], the largest weight, served or not
     share: Vector  # [G], the proportions of max_min and min_power
     target: Vector  # [G], nats
@@ -67,6 +69,8 @@ def new_instance(batch: Batch) -> Instance:
         complex_matrix(users, tiles, like),
         real_matrix(users, groups, like),
         np.zeros(users, np.int64),
+        np.zeros(groups),
+        np.zeros(groups, np.int64),
         np.zeros(groups),
         np.zeros(1),
         np.zeros(groups),
@@ -121,6 +125,7 @@ def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> No
     for g in range(len(weights)):
         if not served[g]:
             continue
+        it.size[column] = 0
         for k in range(len(groups)):
             if groups[k] == g:
                 it.group[row] = column
@@ -130,6 +135,7 @@ def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> No
                 for m in range(irs_user.shape[2]):
                     it.irs_user[row, 0, m] = irs_user[index, k, m].real * amplitude
                     it.irs_user[row, 1, m] = irs_user[index, k, m].imag * amplitude
+                it.size[column] += 1
                 row += 1
         column += 1
     it.counts[0], it.counts[1], it.counts[2] = row, column, irs_user.shape[2]

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.kernels.instance import (
+    GOAL,
+    MIN_POWER,
     NATS_PER_BIT,
+    SUM,
     Batch,
     Instance,
     new_instance,
@@ -17,17 +20,19 @@ from unfold_irs.kernels.instance import (
 )
 from unfold_irs.kernels.matrices import (
     Matrix,
+    blend,
     clear,
     complex_matrix,
     copy,
     inner,
     multiply_adjoint,
     multiply_transposed,
+    negligible,
     normalise,
     real_matrix,
     to_unit_circle,
 )
-from unfold_irs.kernels.objectives import smoothed
+from unfold_irs.kernels.objectives import power_factor, smoothed, sum_rate, worst_ratio
 from unfold_irs.kernels.rates import (
     amplitude_gradient,
     reflection_gradient,
@@ -71,6 +76,7 @@ class _Stage(NamedTuple):
     dent: float
     bits: int
     phase_unit: float
+    radius: float  # of the beams
 
 
 @routine
@@ -99,7 +105,7 @@ def _dented(tiles: Matrix, stage: _Stage, share: float, out: Matrix) -> None:
 
 @routine
 def _evaluate(it: Instance, point: _Point, stage: _Stage) -> tuple[float, float]:
-    """The stage's objective in nats, and the sum rate in bit/s/Hz."""
+    """The stage's objective in nats, and the merit."""
     if stage.dent:
         _dented(point.tiles, stage, stage.dent, it.illumination)
     update_channel(it, it.illumination if stage.dent else point.tiles)
@@ -117,10 +123,12 @@ def _gradient(
     multiply_adjoint(it.channel, users, slopes, raw.beams)
     multiply_transposed(point.beams, groups, it.tx_irs, it.illumination)
     reflection_gradient(it.irs_user, users, it.illumination, groups, slopes, raw.tiles)
-    price, column = inner(raw.beams, point.beams), 0
+    price, column = inner(raw.beams, point.beams) / stage.radius**2, 0
     for n in range(len(point.beams)):
         for lane in range(0, point.beams.shape[-1], WIDTH):
-            tangent = 2 * (load(raw.beams, n, lane) - price * load(point.beams, n, lane))
+            tangent = (
+                2 * stage.radius * (load(raw.beams, n, lane) - price * load(point.beams, n, lane))
+            )
             store(vectors, _NEW_GRADIENT, column, real(tangent))
             store(vectors, _NEW_GRADIENT, column + WIDTH, imag(tangent))
             column += 2 * WIDTH
@@ -133,18 +141,19 @@ def _gradient(
 
 
 @routine
-def _move(point: _Point, vectors: Matrix, length: float, phase_unit: float, out: _Point) -> None:
+def _move(point: _Point, vectors: Matrix, length: float, stage: _Stage, out: _Point) -> None:
     column = 0
     for n in range(len(point.beams)):
         for lane in range(0, point.beams.shape[-1], WIDTH):
             step = pair(
                 load(vectors, _DIRECTION, column), load(vectors, _DIRECTION, column + WIDTH)
             )
-            store(out.beams, n, lane, load(point.beams, n, lane) + length * step)
+            store(out.beams, n, lane, load(point.beams, n, lane) + length * stage.radius * step)
             column += 2 * WIDTH
-    normalise(out.beams)
+    size = math.sqrt(inner(out.beams, out.beams) + negligible(out.beams) * stage.radius**2)
+    blend(stage.radius / size, out.beams, 0.0, out.beams, out.beams)
     for m in range(0, point.tiles.shape[-1], WIDTH):
-        angle = length * phase_unit * load(vectors, _DIRECTION, column + m)
+        angle = length * stage.phase_unit * load(vectors, _DIRECTION, column + m)
         turned = load(point.tiles, 0, m) * pair(1.0, angle)
         store(out.tiles, 0, m, turned * (1 / sqrt(abs2(turned))))
 
@@ -183,6 +192,17 @@ def _assign(source: _Point, out: _Point) -> None:
     copy(source.tiles, out.tiles)
 
 
+@routine
+def _rescale(it: Instance, point: _Point) -> float:
+    """Twin of `Objective.rescale`. Returns the merit."""
+    update_channel(it, point.tiles)
+    merit = transmit(it, point.beams)
+    if it.counts[GOAL] != MIN_POWER:
+        return merit
+    blend(math.sqrt(power_factor(it, it.load[0])), point.beams, 0.0, point.beams, point.beams)
+    return transmit(it, point.beams)
+
+
 @kernel
 def polish(
     first: int,
@@ -217,10 +237,8 @@ def polish(
     served = np.zeros(groups, np.bool_)
     phase_unit = math.sqrt(PHASE_SCALE * size)
     for b in range(first, last):
-        heaviest = 0.0
         for g in range(groups):
-            heaviest = max(heaviest, float(weights[g]))
-            served[g] = False
+            served[g] = batch[7] != SUM or len(batch[6]) > 0
             for n in range(antennas):
                 served[g] |= beamformers[b, n, g] != 0
         read_feed(batch, b, it)
@@ -229,13 +247,15 @@ def polish(
         normalise(point.beams)
         to_unit_circle(point.tiles)
         clear(vectors)
+        best_rate = _rescale(it, point)
         _assign(point, best)
-        _, best_rate = _evaluate(it, point, _Stage(1.0, 0.0, bits, phase_unit))
-        nats = best_rate * NATS_PER_BIT
-        level = min(1.0, nats / heaviest + 1e-12)
+        nats = sum_rate(it) * NATS_PER_BIT if batch[7] == SUM else worst_ratio(it, it.share)
+        level = min(1.0, nats / (it.heaviest[0] if batch[7] == SUM else 1.0) + 1e-12)
         steps, done = 0, False
         for row in range(len(stages)):
-            stage = _Stage(stages[row, 0] / level, stages[row, 1], bits, phase_unit)
+            _rescale(it, point)
+            radius = math.sqrt(inner(point.beams, point.beams) + negligible(beams))
+            stage = _Stage(stages[row, 0] / level, stages[row, 1], bits, phase_unit, radius)
             value, _ = _evaluate(it, point, stage)
             _gradient(it, point, stage, slopes, raw, vectors)
             scale = FIRST_MOVE / math.sqrt(_dot(vectors, _NEW_GRADIENT, _NEW_GRADIENT) + 1e-30)
@@ -248,7 +268,7 @@ def polish(
                 slope = _dot(vectors, _GRADIENT, _DIRECTION)
                 length, done = 1.0, True
                 for _ in range(MAX_SHRINKS):
-                    _move(point, vectors, length, phase_unit, trial)
+                    _move(point, vectors, length, stage, trial)
                     new, rate = _evaluate(it, trial, stage)
                     if new > value + SUFFICIENT_GAIN * length * abs(slope):
                         value, done = new, False

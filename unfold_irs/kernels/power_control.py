@@ -15,14 +15,13 @@ from unfold_irs.kernels.instance import (
     Instance,
     Vector,
 )
-from unfold_irs.kernels.matrices import Matrix, real_matrix
+from unfold_irs.kernels.matrices import Matrix, negligible, real_matrix
 from unfold_irs.kernels.objectives import lower, power_factor
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, sqrt, store, total, zeros
 
 ROUNDS = 16
 DAMPING = 2 / 3
-GUARD = 1e-30
 #: Rows of `Powers.rows`.
 LOADS, FACTORS, BEST = range(3)
 
@@ -64,7 +63,7 @@ def receive_with(it: Instance, powers: Powers, row: int) -> float:
             unwanted += power * (1 - load(it.own, k, lane))
         it.users[SIGNAL, k], it.users[LEAKAGE, k] = total(wanted), total(unwanted)
         it.users[INTERFERENCE, k] = 1 + it.users[LEAKAGE, k]
-    result = GUARD
+    result = negligible(it.own)
     for g in range(it.counts[1]):
         result += powers.rows[LOADS, g] * powers.rows[row, g]
     return result
@@ -83,6 +82,7 @@ def scale_beams(powers: Powers, row: int, beams: Matrix) -> None:
 def _balance(it: Instance, powers: Powers, shares: Vector, unit: float) -> None:
     """Fill the row BEST for the proportions ``shares`` / ``unit``."""
     groups, rows, sinr, best_worth = it.counts[1], powers.rows, powers.sinr, -math.inf
+    tiny = negligible(rows)
     for g in range(groups):
         rows[FACTORS, g] = rows[BEST, g] = 1
     for _ in range(ROUNDS):
@@ -94,7 +94,7 @@ def _balance(it: Instance, powers: Powers, shares: Vector, unit: float) -> None:
         for k in range(it.counts[0]):
             ratio = scale * it.users[SIGNAL, k] / (1 + scale * it.users[LEAKAGE, k])
             sinr[it.group[k]] = lower(sinr[it.group[k]], ratio)
-        worth, nats, mass = math.inf, 0.0, GUARD
+        worth, nats, mass = math.inf, 0.0, tiny
         for g in range(groups):
             if shares[g] > 0:
                 rate, share = math.log1p(sinr[g]), shares[g] / unit
@@ -103,7 +103,7 @@ def _balance(it: Instance, powers: Powers, shares: Vector, unit: float) -> None:
         for g in range(groups):
             if worth > best_worth:
                 rows[BEST, g] = rows[FACTORS, g]
-            wanted = (math.expm1(nats / mass * shares[g] / unit) + GUARD) / (sinr[g] + GUARD)
+            wanted = (math.expm1(nats / mass * shares[g] / unit) + tiny) / (sinr[g] + tiny)
             rows[FACTORS, g] *= min(max(wanted, 1e-4), 1e4) ** DAMPING
         if worth > best_worth:
             best_worth = worth
@@ -112,7 +112,8 @@ def _balance(it: Instance, powers: Powers, shares: Vector, unit: float) -> None:
 @routine
 def _meet_floors(it: Instance, powers: Powers) -> None:
     """Fill the row BEST with the least move towards the powers that come nearest the targets."""
-    rows, highest, used = powers.rows, GUARD, GUARD
+    rows = powers.rows
+    highest = used = tiny = negligible(rows)
     for g in range(it.counts[1]):
         highest, used = max(highest, it.target[g]), used + rows[LOADS, g]
     for g in range(it.counts[1]):
@@ -129,7 +130,7 @@ def _meet_floors(it: Instance, powers: Powers) -> None:
         for k in range(it.counts[0]):
             lack = powers.lack[k]
             spare = it.users[SIGNAL, k] - it.target_sinr[it.group[k]] * it.users[INTERFERENCE, k]
-            move = max(move, 1.0 if spare < 0 else lack / (lack + spare + GUARD))
+            move = max(move, 1.0 if spare < 0 else lack / (lack + spare + tiny))
     for g in range(it.counts[1]):
         rows[BEST, g] = (1 - move) / used + (move * rows[BEST, g] if missed else 0.0)
 

@@ -1,6 +1,6 @@
-"""Twin of the informed start."""
+"""Twins of the starts."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
@@ -17,41 +17,32 @@ from unfold_irs.kernels.matrices import (
     blend,
     clear,
     complex_matrix,
-    factorise,
-    multiply_adjoint,
+    multiply,
+    multiply_transposed,
     negligible,
     normalise,
-    real_matrix,
-    substitute,
     to_unit_circle,
 )
 from unfold_irs.kernels.rates import reflection_gradient, update_channel
-from unfold_irs.kernels.simd.jit import allocating, kernel, routine
-from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, put, real, sqrt, store, total, zeros
+from unfold_irs.kernels.simd.jit import kernel, routine
+from unfold_irs.kernels.simd.lanes import (
+    WIDTH,
+    abs2,
+    get,
+    load,
+    put,
+    real,
+    sqrt,
+    store,
+    total,
+    zeros,
+)
 from unfold_irs.kernels.simd.shared import release, share
+from unfold_irs.kernels.stiffness import Systems, by_user, factorise, fit, new_systems, substitute
 
 ALIGNMENT_ROUNDS = 3
-
-
-class Systems(NamedTuple):
-    """Room to solve one K x K system for each beam."""
-
-    ridge: Matrix  # [K, G]
-    factor: Matrix
-    dual: Matrix  # [K, G], right-hand sides, then solutions
-    primal: Matrix  # [N, G], Z^H dual
-
-
-@allocating
-def new_systems(it: Instance) -> Systems:
-    """Room for the systems of ``it``."""
-    users, groups, like = len(it.group), len(it.weight), it.own[0]
-    return Systems(
-        real_matrix(users, groups, like),
-        complex_matrix(users * (users + 3) // 2, groups, like),
-        complex_matrix(users, groups, like),
-        complex_matrix(len(it.tx_irs), groups, like),
-    )
+LEAKAGE_ROUNDS = 2
+OWN_CURVATURE = 1e-6
 
 
 @routine
@@ -73,10 +64,7 @@ def _align(it: Instance, tiles: Matrix) -> None:
     for _ in range(ALIGNMENT_ROUNDS):
         update_channel(it, tiles)
         for k in range(users):
-            power = real(zeros(channel))
-            for n in range(0, channel.shape[-1], WIDTH):
-                power += abs2(load(channel, k, n))
-            scale = 1 / (total(power) + negligible(channel))
+            scale = 1 / (user_gain(it, k) + negligible(channel))
             for n in range(0, channel.shape[-1], WIDTH):
                 store(channel, k, n, load(channel, k, n) * scale)
         reflection_gradient(it.irs_user, users, it.tx_irs, len(it.tx_irs), channel, tiles)
@@ -85,31 +73,100 @@ def _align(it: Instance, tiles: Matrix) -> None:
 
 @routine
 def informed_start(it: Instance, systems: Systems, beams: Matrix, tiles: Matrix) -> None:
-    """The informed start for the served groups."""
-    users = it.counts[0]
+    """The informed start for the served groups. It leaves Z current."""
+    users, largest = it.counts[0], 0
     _align(it, tiles)
     update_channel(it, tiles)
     for k in range(users):
         for lane in range(0, beams.shape[-1], WIDTH):
-            store(systems.ridge, k, lane, users)
-    factorise(it.channel, users, 1.0, systems.ridge, systems.factor)
+            store(systems.curvature, k, lane, 1.0)
+    factorise(it, systems, float(users))
+    for g in range(it.counts[1]):
+        largest = max(largest, it.size[g])
     clear(beams)
-    # Each round zero-forces one more user of every group; users are sorted by group.
-    for rank in range(users):
-        clear(systems.dual)
-        position, found = 0, False
-        for k in range(users):
-            position = position + 1 if k > 0 and it.group[k] == it.group[k - 1] else 0
-            if position == rank:
-                put(systems.dual, k, it.group[k], 1.0)
-                found = True
-        if not found:
-            break
-        substitute(systems.factor, users, systems.dual)
-        multiply_adjoint(it.channel, users, systems.dual, systems.primal)
+    for rank in range(largest):  # each round zero-forces one more user of every group
+        clear(systems.dual if by_user(it) else systems.primal)
+        k = rank
+        for g in range(it.counts[1]):
+            if rank < it.size[g] and by_user(it):
+                put(systems.dual, k, g, 1.0)
+            elif rank < it.size[g]:
+                for n in range(len(beams)):
+                    put(systems.primal, n, g, get(it.channel, k, n).conjugate() / users)
+            k += it.size[g]
+        if by_user(it):
+            fit(it, systems, float(users))
+        else:
+            substitute(systems.factor, len(beams), systems.primal)
         _normalise_columns(systems.primal)
         blend(1.0, beams, 1.0, systems.primal, beams)
     _normalise_columns(beams)
+    normalise(beams)
+
+
+@routine
+def user_gain(it: Instance, k: int) -> float:
+    """|z_k|^2."""
+    power = zeros(it.own)
+    for n in range(0, it.channel.shape[-1], WIDTH):
+        power += abs2(load(it.channel, k, n))
+    return float(total(power))
+
+
+@routine
+def _aim_beams(it: Instance, systems: Systems, damping: float, beams: Matrix) -> None:
+    """Fit the beams to the phases in Y, and update Y."""
+    tiny = negligible(beams)
+    for k in range(it.counts[0]):
+        size = 1 / (OWN_CURVATURE * math.sqrt(user_gain(it, k) + tiny))
+        for lane in range(0, beams.shape[-1], WIDTH):
+            own = load(it.amplitudes, k, lane) * load(it.own, k, lane)
+            store(systems.dual, k, lane, own * (size / sqrt(abs2(own) + tiny)))
+    fit(it, systems, damping)
+    blend(damping, systems.primal, 0.0, systems.primal, beams)
+    _normalise_columns(beams)
+    multiply(it.channel, it.counts[0], beams, it.amplitudes)
+
+
+@routine
+def _aim_tiles(it: Instance, slopes: Matrix, beams: Matrix, tiles: Matrix) -> None:
+    users, groups, tiny, signal = it.counts[0], it.counts[1], negligible(beams), zeros(it.own)
+    for k in range(users):
+        for lane in range(0, beams.shape[-1], WIDTH):
+            signal += abs2(load(it.amplitudes, k, lane)) * load(it.own, k, lane)
+    mean = total(signal) / max(users, 1) + tiny
+    for k in range(users):
+        for lane in range(0, beams.shape[-1], WIDTH):
+            own = load(it.amplitudes, k, lane) * load(it.own, k, lane)
+            store(slopes, k, lane, own * (1 / (sqrt(abs2(own) + tiny) * sqrt(abs2(own) + mean))))
+    multiply_transposed(beams, groups, it.tx_irs, it.illumination)
+    reflection_gradient(it.irs_user, users, it.illumination, groups, slopes, tiles)
+    to_unit_circle(tiles)
+
+
+@routine
+def leakage_start(
+    it: Instance, systems: Systems, ridge: float, beams: Matrix, tiles: Matrix
+) -> None:
+    """Twin of `core.starts.leakage_point`. It leaves Z current."""
+    users = it.counts[0]
+    for m in range(0, tiles.shape[-1], WIDTH):
+        store(tiles, 0, m, 1.0)
+    for k in range(users):
+        for lane in range(0, beams.shape[-1], WIDTH):
+            store(systems.curvature, k, lane, OWN_CURVATURE + (1 - load(it.own, k, lane)))
+            store(it.amplitudes, k, lane, 1.0)
+    for step in range(LEAKAGE_ROUNDS + 1):
+        if step:
+            _aim_tiles(it, systems.dual, beams, tiles)
+        update_channel(it, tiles)
+        gain = 0.0
+        for k in range(users):
+            gain += user_gain(it, k)
+        damping = max(users, 1) + ridge * gain / max(users, 1)
+        factorise(it, systems, damping)
+        for _ in range(1 if step else 2):
+            _aim_beams(it, systems, damping, beams)
     normalise(beams)
 
 

@@ -1,17 +1,22 @@
 """Several starts go through the preconditioned layers, and the weak ones drop out."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
-from unfold_irs.core.batches import join, take
-from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.starts import informed_point
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer, Progress
+from unfold_irs.core.knobs import CALM_LAYERS, INFORMED, INFORMED_AT_REST, LEAKAGE, PLAIN_EXTRAS
+from unfold_irs.core.objectives import objective_of
+from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.starts import informed_point, leakage_point
+from unfold_irs.core.subsets import may_drop_groups, solo_bounds
+from unfold_irs.nn.convention import Memory, call_layer
+from unfold_irs.nn.preconditioned_layer import PreconditionedLayer, as_first_layer_sees
+from unfold_irs.nn.unfolded import UnfoldedAPG
 
-INFORMED = -1
 _SLAB_ENTRIES = 2**21  # channel entries copied at once, when starts run side by side
 
 
@@ -19,7 +24,7 @@ class Entrants(NamedTuple):
     """The S starts of each instance. A first axis of 1 serves every instance."""
 
     served: np.ndarray  #: bool [B or 1, S, G], the groups that get power
-    source: np.ndarray  #: [S], the guess that the start is cut from, or `INFORMED`
+    source: np.ndarray  #: [S], the guess that the start is cut from, or a name such as `LEAKAGE`
     beams: np.ndarray  #: [B or 1, R, N, G], the guesses' beams at unit power
     reflection: np.ndarray  #: [B or 1, R, M]
 
@@ -28,70 +33,156 @@ class Finish(NamedTuple):
     """The W winners of each instance, best first."""
 
     points: Point  #: [B * W, ...], an instance's winners next to each other
-    starts: Tensor  #: [B, W], which entrants they were
-    history: Tensor  #: [B, L + 1], the best rate so far, in bit/s/Hz
+    depths: Tensor  #: [B], the layers that the longest-running start went through
+    history: Tensor | None  #: [B, L + 1], the best merit so far
+    promises: Tensor  #: [B, S], what each start was last ranked by
 
 
-def informed_entrants(served: np.ndarray, problem: Problem) -> Entrants:
-    """An informed start for each of the subsets ``served``."""
-    dtype = np.complex64 if problem.dtype == torch.complex64 else np.complex128
-    return Entrants(
-        served,
-        np.full(served.shape[1], INFORMED),
-        np.empty((1, 0, 0, 0), dtype),
-        np.empty((1, 0, 0), dtype),
-    )
+class _Runners(NamedTuple):
+    """One row for each start."""
+
+    point: Point
+    memory: Memory
+    merit: Tensor
+    best: Point
+    record: Tensor  # the merit of best
+    calm: Tensor  # layers in a row that changed the merit by less than the tolerance
+    depth: Tensor
 
 
-def race(problem: Problem, entrants: Entrants, settings: Tensor, heats: np.ndarray) -> Finish:
-    """Run the layers with ``settings`` [L, 12] on every start that is still in the race.
+def race(
+    problem: Problem,
+    network: UnfoldedAPG,
+    entrants: Entrants,
+    heats: np.ndarray,
+    tolerance: float,
+    start: Point | None = None,
+) -> Finish:
+    """Run the layers on every start that is still in the race, and keep the best points.
+
+    After a heat, starts are ranked by the best of their merit and the next layer's forecast. After
+    the first, those drop out whose `solo_bounds` are below what the first start has reached.
 
     Args:
         heats: rows of (layers done by the end of the heat, starts that go on).
+        tolerance: a start rests once `CALM_LAYERS` change its merit by less than this share.
+        start: stands for the one guess of ``entrants``, so that gradients reach it.
     """
-    batch, device = len(problem), problem.device
-    instances = torch.arange(batch, device=device)[:, None]
-    starts = torch.arange(len(entrants.source), device=device).expand(batch, -1)
-    size = problem.num_tiles * (problem.num_users + problem.num_antennas)
-    state: Progress | None = None
-    history, done = [], 0
+    batch, count, device = len(problem), len(entrants.source), problem.device
+    owners = torch.arange(batch, device=device).repeat_interleave(count)
+    rows = torch.arange(batch * count, device=device).view(batch, count)
+    slab_rows = max(1, _SLAB_ENTRIES // problem.irs_user[0].numel() // 2)
+    state = _joined(
+        [
+            _first_state(problem[owners[x]], network, entrants, x // count, x % count, start)
+            for x in rows.flatten().split(slab_rows)
+        ]
+    )
+    records, running, done = [state.record.detach()], rows, 0
+    promises = torch.zeros_like(records[0])
+    allowed = torch.ones_like(state.record, dtype=torch.bool)
     for depth, going_on in heats.tolist():
-        owners = instances.expand_as(starts).flatten()
-        slabs, rates = [], []
-        for rows in torch.arange(len(owners), device=device).split(max(1, _SLAB_ENTRIES // size)):
-            slab = problem[owners[rows]]
-            if state is None:
-                point = _start_points(slab, entrants, owners[rows], starts.flatten()[rows])
-                progress = PreconditionedLayer.begin(slab, point)
-            else:
-                progress = take(state, rows)
-            seen = [progress.best_rate]
-            for row in settings[done:depth]:
-                progress = PreconditionedLayer.advance(slab, progress, row)
-                seen.append(progress.best_rate)
-            slabs.append(progress)
-            rates.append(torch.stack(seen, 1))
-        leading = torch.cat(rates).unflatten(0, starts.shape).amax(1)
-        history.append(leading if state is None else leading[:, 1:])
-        state = join(slabs)
-        order = state.best_rate.view(starts.shape).argsort(dim=1, descending=True, stable=True)
-        order = order[:, :going_on]
-        state = take(state, (instances * starts.shape[1] + order).flatten())
-        starts, done = starts.gather(1, order), depth
-    assert state is not None
-    amplitude = problem.power.sqrt().repeat_interleave(starts.shape[1])[:, None, None]
-    points = Point(state.best.beamformers * amplitude, state.best.reflection)
-    return Finish(points, starts, torch.cat(history, 1))
+        for layer in network.layers[done:depth]:
+            awake = running.flatten()
+            awake = awake[allowed[awake] & (state.calm[awake] < CALM_LAYERS)]
+            parts = [
+                _advance(problem[owners[x]], layer, _rows(state, x), tolerance)
+                for x in awake.split(slab_rows)
+                if len(x)
+            ]
+            state = _overwritten(state, awake, _joined(parts)) if parts else state
+            records.append(state.record.detach())
+        if done == 0 and count > 1 and may_drop_groups(problem):
+            served = torch.tensor(entrants.served, device=device)
+            bounds = (solo_bounds(problem)[:, None] * served).sum(2)
+            allowed = ~(bounds < state.record[rows[:, :1]]).index_fill(1, rows[0, :1], False)
+            allowed = allowed.flatten()
+        judge = network.layers[depth] if depth < network.num_layers else None
+        promise = _promise(problem, judge, state, owners, running.flatten())
+        promises[running] = promise.view_as(running).where(allowed[running], -math.inf)
+        running, done = _leading(running, promises[running])[:, :going_on], depth
+    order = _leading(rows, state.record.where(allowed, -math.inf)[rows])[:, : int(heats[-1, 1])]
+    order = order.where(allowed[order], order[:, :1]).flatten()
+    history = torch.stack(records, 1).where(allowed[:, None], -math.inf)[rows].amax(1)
+    depths = (state.depth * allowed)[rows].amax(1)
+    return Finish(Point(*(x[order] for x in state.best)), depths, history, promises[rows])
 
 
-def _start_points(slab: Problem, entrants: Entrants, owners: Tensor, starts: Tensor) -> Point:
+def _leading(rows: Tensor, scores: Tensor) -> Tensor:
+    return rows.gather(1, scores.argsort(dim=1, descending=True, stable=True))
+
+
+@torch.no_grad()
+def _promise(
+    problem: Problem, layer: torch.nn.Module | None, state: _Runners, owners: Tensor, rows: Tensor
+) -> Tensor:
+    if not may_drop_groups(problem) or not isinstance(layer, PreconditionedLayer):
+        return state.record[rows]
+    forecast = layer.forecast(problem[owners[rows]], Point(*(x[rows] for x in state.point)))
+    return (
+        state.record[rows].fmax(forecast).where(state.calm[rows] < CALM_LAYERS, state.record[rows])
+    )
+
+
+def _first_state(
+    slab: Problem,
+    network: UnfoldedAPG,
+    entrants: Entrants,
+    owners: Tensor,
+    starts: Tensor,
+    start: Point | None,
+) -> _Runners:
+    if start is None:
+        point = _start_points(slab, network.layers[0], entrants, owners, starts)
+    else:
+        point = Point(*(x[owners] for x in start))
+    point = as_first_layer_sees(slab, point)
+    merit, zeros = objective_of(slab).merit(slab, point).detach(), torch.zeros_like(owners)
+    at_rest = torch.tensor(entrants.source == INFORMED_AT_REST, device=slab.device)[starts]
+    return _Runners(point, {}, merit, point, merit, at_rest * CALM_LAYERS, zeros)
+
+
+def _start_points(
+    slab: Problem, layer: torch.nn.Module, entrants: Entrants, owners: Tensor, starts: Tensor
+) -> Point:
     all_served, all_sources, *guesses = (torch.tensor(x, device=slab.device) for x in entrants)
     served, source = all_served[owners % len(all_served), starts], all_sources[starts]
-    beams, reflection = informed_point(slab, served)
-    guessed = (source != INFORMED).nonzero()[:, 0]
-    if len(guessed):
-        which = (owners[guessed] % len(guesses[0]), source[guessed])
-        cut = guesses[0][which] * served[guessed, None] * slab.power[guessed, None, None].sqrt()
-        beams = beams.index_put((guessed,), cut)
-        reflection = reflection.index_put((guessed,), guesses[1][which])
-    return Point(beams, reflection)
+    ridge = torch.tensor([[PLAIN_EXTRAS.start_ridge]])
+    if isinstance(layer, PreconditionedLayer):
+        ridge = layer.start_ridge()
+    point = leakage_point(slab, served, ridge.to(slab.power))
+    if (source <= INFORMED).any():
+        point = where_point(source <= INFORMED, informed_point(slab, served), point)
+    if (source > LEAKAGE).any():
+        which = (owners % len(guesses[0]), source.clamp_min(0))
+        cut = guesses[0][which] * served[:, None] * slab.power[:, None, None].sqrt()
+        point = where_point(source > LEAKAGE, Point(cut, guesses[1][which]), point)
+    return point
+
+
+def _advance(slab: Problem, layer: torch.nn.Module, state: _Runners, tolerance: float) -> _Runners:
+    point, memory = call_layer(layer, slab, state.point, state.memory)
+    with torch.no_grad():
+        merit = objective_of(slab).merit(slab, point)
+    better = merit > state.record
+    calm = (state.calm + 1) * ((merit - state.merit).abs() < tolerance * merit.abs())
+    best = where_point(better, point, state.best), merit.where(better, state.record)
+    return _Runners(point, memory, merit, *best, calm, state.depth + 1)
+
+
+def _rows(state: _Runners, rows: Tensor) -> _Runners:
+    return tree_map(lambda x: x[rows], state)
+
+
+def _joined(states: list[_Runners]) -> _Runners:
+    return tree_map(lambda *parts: torch.cat(parts), *states)
+
+
+def _overwritten(state: _Runners, rows: Tensor, new: _Runners) -> _Runners:
+    """``state`` with ``new`` at ``rows``. The other rows get zeros for new kinds of memory."""
+    count = len(state.merit)
+    memory = {
+        name: state.memory[name] if name in state.memory else x.new_zeros(count, *x.shape[1:])
+        for name, x in new.memory.items()
+    }
+    return tree_map(lambda x, y: x.index_put((rows,), y), state._replace(memory=memory), new)

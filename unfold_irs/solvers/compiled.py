@@ -4,6 +4,7 @@ It calls no torch operator, since each costs microseconds and wakes torch's own 
 check no bounds, so every shape is checked here.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -63,6 +64,12 @@ def point_arrays(batch: Batch, point: Point) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+@functools.cache
+def everyone(groups: int) -> np.ndarray:
+    """The subset of all groups, bool [G]."""
+    return np.ones(groups, bool)
+
+
 def blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
     """Room for beams [*leading, N, G] and tiles [*leading, M]."""
     _, tiles, antennas = batch[1].shape
@@ -72,9 +79,9 @@ def blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
 
 def informed_point(problem: Problem, threads: int) -> Point:
     """Twin of `core.starts.informed_point`."""
-    batch, everyone = batch_of(problem), np.ones(problem.num_groups, bool)
+    batch = batch_of(problem)
     point, threads = blank_point(batch, len(problem)), _threads_for_one_pass(batch, threads)
-    spread(starts.informed, len(problem), threads, batch, everyone, *point)
+    spread(starts.informed, len(problem), threads, batch, everyone(len(batch[5])), *point)
     return Point(from_numpy(point[0]), from_numpy(point[1]))
 
 
@@ -88,7 +95,7 @@ def measure(problem: Problem, point: Point, threads: int, settle: bool) -> Measu
         point = Point(from_numpy(beams), from_numpy(tiles))
     rates = np.empty((count, len(batch[3])), dtype), np.empty((count, groups), dtype)
     figures, feasible = np.empty((4, count), dtype), np.empty(count, bool)
-    arguments = (batch, np.ones(groups, bool), settle, beams, tiles, *rates, figures, feasible)
+    arguments = (batch, everyone(groups), settle, beams, tiles, *rates, figures, feasible)
     spread(finish.finish, count, _threads_for_one_pass(batch, threads), *arguments)
     return Measures(point, *map(from_numpy, (*rates, *figures, feasible)))
 
@@ -115,7 +122,7 @@ def iterate(
     beams, tiles = (x.copy() for x in point_arrays(batch, start))
     iterations, converged = np.empty(count, np.int64), np.empty(count, bool)
     history = np.empty((count, (longest + 1) * request.history), batch[4].dtype)
-    inputs = (batch, np.ones(len(batch[5]), bool), beams, tiles, *settings)
+    inputs = (batch, everyone(len(batch[5])), beams, tiles, *settings)
     spread(kernel, count, request.threads, *inputs, iterations, converged, history)
     return Run(
         Point(from_numpy(beams), from_numpy(tiles)),

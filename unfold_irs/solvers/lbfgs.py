@@ -3,7 +3,7 @@
 A stage maximises smoothed(tau) at theta = u (1 - dent + dent conj(u)^L), over unit-modulus u. A
 dent above 0 flattens the circle between the L = 2^bits grid points, and so draws u to them. Below
 1 nat tau follows the rate, so that the stages mean the same at any SNR. A group without power
-stays so.
+stays so. For the least power, each stage keeps the power that met the rates when it began.
 """
 
 import math
@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import abs2, conj, inner, normalise
+from unfold_irs.core.algebra import abs2, conj, inner, negligible, normalise
 from unfold_irs.core.gradients import beam_gradient, reflection_gradient
-from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
+from unfold_irs.core.objectives import amplitude_gradient, rate_objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import (
@@ -25,6 +25,8 @@ from unfold_irs.core.rates import (
     receive,
     reception_at,
     weighted_sum,
+    worst_in_group,
+    worst_ratio,
 )
 from unfold_irs.solvers.loop import until_done
 from unfold_irs.solvers.request import Request, Run
@@ -42,6 +44,7 @@ class _Stage(NamedTuple):
     tau: Tensor
     dent: Tensor
     least_gain: Tensor
+    power: Tensor  # watts
 
 
 class _State(NamedTuple):
@@ -67,24 +70,28 @@ def run_polish(
     max_iterations: int,
     tolerance: float,
     bits: int = 0,
+    keep_last: bool = False,
 ) -> Run:
     """Run ``stages`` of (tau, dent), each until `WINDOW` iterations gain under tolerance * rate.
 
-    Returns the point with the best true rate on the way, or with ``bits`` the last one.
+    Returns the point of the highest merit on the way, or with ``bits`` or ``keep_last`` the last.
     """
+    bits = bits or int(keep_last)  # without a dent, the grid changes nothing else
     if request.compiled:
         from unfold_irs.kernels.polish import polish
         from unfold_irs.solvers.compiled import iterate
 
         settings = (np.array(stages, float), bits, max_iterations, tolerance)
         return iterate(polish, problem, start, request, max_iterations * len(stages), *settings)
-    point = best = Point(_to_sphere(problem, start[0]), project_reflection(start[1]))
-    rate = weighted_sum(problem, reception_at(problem, point))
-    nats, heaviest = rate * NATS_PER_BIT, problem.weights.max()
-    level = (nats / heaviest + 1e-12).clamp_max(1)
+    objective = rate_objective_of(problem, "the polish")
+    point = Point(_to_sphere(start[0], problem.power), project_reflection(start[1]))
+    point = best = objective.rescale(problem, point)
+    rate, (level, nats) = objective.merit(problem, point), level_of(problem, point)
     iterations, history = torch.zeros_like(rate, dtype=torch.long), rate[:, None]
     for tau, dent in stages:
-        stage = _Stage(tau / level, torch.full_like(level, dent), tolerance * nats)
+        point = objective.rescale(problem, point)
+        power = abs2(point.beamformers).sum((1, 2)) + negligible(level) * problem.power
+        stage = _Stage(tau / level, torch.full_like(level, dent), tolerance * nats, power)
         state, steps, converged, rates = until_done(
             problem,
             _first_state(problem, stage, point, best, rate, bits),
@@ -98,6 +105,17 @@ def run_polish(
     return Run(best, iterations, converged, history if request.history else None)
 
 
+def level_of(problem: Problem, point: Point) -> tuple[Tensor, Tensor]:
+    """What tau is divided by, and the goal's size in nats, at ``point``: both [B]."""
+    shares = rate_objective_of(problem, "the polish").shares(problem)
+    reception = reception_at(problem, point)
+    if shares is None:
+        nats = weighted_sum(problem, reception) * NATS_PER_BIT
+        return (nats / problem.weights.max() + 1e-12).clamp_max(1), nats
+    nats = worst_ratio(worst_in_group(problem, reception.nats), shares)
+    return (nats + 1e-12).clamp_max(1), nats
+
+
 def continue_history(first: Tensor, length: Tensor, second: Tensor, more: Tensor) -> Tensor:
     """``length`` [B] iterations of the history ``first``, then ``more`` [B] of ``second``."""
     steps = torch.arange(int((length + more).max()) + 1, device=first.device)
@@ -106,8 +124,8 @@ def continue_history(first: Tensor, length: Tensor, second: Tensor, more: Tensor
     return early.where(steps <= length[:, None], late)
 
 
-def _to_sphere(problem: Problem, beams: Tensor) -> Tensor:
-    amplitude = problem.power.sqrt()[:, None, None]
+def _to_sphere(beams: Tensor, power: Tensor) -> Tensor:
+    amplitude = power.sqrt()[:, None, None]
     return normalise(beams / amplitude, (1, 2)) * amplitude
 
 
@@ -123,7 +141,9 @@ def _dented(tiles: Tensor, stage: _Stage, bits: int, factor: int = 1) -> Tensor:
 
 def _evaluate(problem: Problem, stage: _Stage, point: Point, bits: int) -> tuple[Tensor, Tensor]:
     reception = reception_at(problem, Point(point[0], _dented(point[1], stage, bits)))
-    return smoothed_objective(problem, reception, stage.tau), weighted_sum(problem, reception)
+    objective = rate_objective_of(problem, "the polish")
+    merit = objective.merit_of(problem, reception, stage.power / problem.power)
+    return objective.soft(problem, reception.nats, stage.tau), merit
 
 
 def _gradient(problem: Problem, stage: _Stage, point: Point, bits: int) -> Tensor:
@@ -131,20 +151,20 @@ def _gradient(problem: Problem, stage: _Stage, point: Point, bits: int) -> Tenso
     channel = effective_channel(problem, _dented(tiles, stage, bits))
     slopes = amplitude_gradient(problem, receive(problem, channel @ beams), stage.tau)
     raw = beam_gradient(channel, slopes)
-    tangent = raw - (inner(raw, beams) / problem.power)[:, None, None] * beams
-    in_beams = 2 * problem.power.sqrt()[:, None] * torch.view_as_real(tangent).flatten(1)
+    tangent = raw - (inner(raw, beams) / stage.power)[:, None, None] * beams
+    in_beams = 2 * stage.power.sqrt()[:, None] * torch.view_as_real(tangent).flatten(1)
     in_tiles = reflection_gradient(problem, problem.tx_irs @ beams, slopes)
     in_phases = 2 * (conj(_dented(tiles, stage, bits, 1 - 2**bits)) * in_tiles).imag
     return torch.cat([in_beams, in_phases * math.sqrt(PHASE_SCALE * problem.num_tiles)], 1)
 
 
-def _moved(problem: Problem, point: Point, move: Tensor) -> Point:
-    tiles = problem.num_tiles
+def _moved(power: Tensor, point: Point, move: Tensor) -> Point:
+    tiles = point.reflection.shape[1]
     in_beams = move[:, :-tiles].reshape(*point.beamformers.shape, 2)
-    step = torch.complex(in_beams[..., 0], in_beams[..., 1]) * problem.power.sqrt()[:, None, None]
+    step = torch.complex(in_beams[..., 0], in_beams[..., 1]) * power.sqrt()[:, None, None]
     angle = move[:, -tiles:] * math.sqrt(PHASE_SCALE * tiles)
     turned = point.reflection * torch.complex(torch.ones_like(angle), angle)
-    return Point(_to_sphere(problem, point.beamformers + step), turned * abs2(turned).rsqrt())
+    return Point(_to_sphere(point.beamformers + step, power), turned * abs2(turned).rsqrt())
 
 
 def _dot(x: Tensor, y: Tensor) -> Tensor:
@@ -178,7 +198,7 @@ def _step(problem: Problem, state: _State, count: int, bits: int) -> tuple[_Stat
     direction = _direction(state, count)
     slope, length = _dot(state.gradient, direction).abs(), torch.ones_like(state.value)
     for _ in range(MAX_SHRINKS):
-        point = _moved(problem, state.point, length[:, None] * direction)
+        point = _moved(state.stage.power, state.point, length[:, None] * direction)
         value, rate = _evaluate(problem, state.stage, point, bits)
         accepted = value > state.value + SUFFICIENT_GAIN * length * slope
         if accepted.all():

@@ -66,6 +66,8 @@ class Method(NamedTuple):
     sum_only: bool = False
     #: Whether gradients flow through its steps on torch. Otherwise they are those of the optimum.
     unrolled: bool = False
+    #: Whether it leaves the phases as they are.
+    fixed_surface: bool = False
     #: The flags among `options` that its kernel does not have.
     uncompiled_options: tuple[str, ...] = ()
     #: What `Solution.backend` says when it does not run compiled.

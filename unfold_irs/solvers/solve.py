@@ -10,14 +10,17 @@ import torch
 from unfold_irs.core.checks import require_choice, require_count, require_positive
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point
-from unfold_irs.core.projections import project
+from unfold_irs.core.projections import has_power_budget, project
 from unfold_irs.core.solution import Solution
+from unfold_irs.core.subsets import may_drop_groups
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network
 from unfold_irs.solvers import quantised
 from unfold_irs.solvers.backend import measure, use_kernels
 from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, socp, unfolded
-from unfold_irs.solvers.request import Method, Request
+from unfold_irs.solvers.request import Measures, Method, Request, Run
+from unfold_irs.solvers.rescue import rescued, revived
+from unfold_irs.solvers.sensitivity import with_gradients
 
 METHODS: dict[str, Method] = {
     "refined": refined.METHOD,
@@ -90,7 +93,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise ValueError(f"problem: expected a Problem, got {type(problem).__name__}")
     require_choice("method", method, METHODS)
-    _require_able(method, problem)
+    require_able(method, problem)
     if isinstance(start, str):
         require_choice("start", start, ("informed", "random"))
     else:
@@ -104,18 +107,14 @@ def solve(
         num_starts=num_starts,
         dense=dense,
     )
-    require_choice("quantiser", quantiser, quantised.QUANTISERS)
-    if phase_bits is not None and require_count("phase_bits", phase_bits) > quantised.MAX_BITS:
-        raise ValueError(f"phase_bits: expected 1 to {quantised.MAX_BITS}, got {phase_bits}")
-    obstacle = METHODS[method].obstacle(options.get("weights"))
-    for name in filter(options.get, METHODS[method].uncompiled_options):
-        obstacle = f"{method} has no compiled kernel with {name}"
-    given = () if isinstance(start, str) else start
-    if torch.is_grad_enabled() and (problem.requires_grad or any(x.requires_grad for x in given)):
-        obstacle = "the inputs require a gradient"
+    _require_quantisable(problem, phase_bits, quantiser)
+    able, given = METHODS[method], () if isinstance(start, str) else start
+    is_differentiated = torch.is_grad_enabled() and (
+        problem.requires_grad or any(x.requires_grad for x in given)
+    )
     request = Request(
         start,
-        use_kernels(backend, problem, obstacle),
+        use_kernels(backend, problem, _obstacle(method, problem, options, is_differentiated)),
         torch.get_num_threads() if threads is None else require_count("threads", threads),
         require_count("seed", seed, minimum=0),
         require_count("offset", offset, minimum=0),
@@ -123,11 +122,20 @@ def solve(
         **options,
     )
 
-    run = METHODS[method].run(problem, request)
-    if phase_bits is not None and method != "no_irs":
-        quantiser = "round" if method == "random_irs" else quantiser
-        run = quantised.quantise(problem, run, request, int(phase_bits), quantiser)
-    measures = measure(problem, run.point, request, settle=True)
+    def attempt(problem: Problem, request: Request) -> Run:
+        run = able.run(problem, request)
+        if phase_bits is None or method == "no_irs":
+            return run
+        way = "round" if able.fixed_surface else quantiser
+        return quantised.quantise(problem, run, request, int(phase_bits), way)
+
+    if is_differentiated and not (able.unrolled and phase_bits is None):
+        with torch.no_grad():
+            run, measures = _answer(problem.detach(), request, attempt)
+        is_fixed = able.fixed_surface or phase_bits is not None
+        measures = with_gradients(problem, measures, request, is_fixed)
+    else:
+        run, measures = _answer(problem, request, attempt)
     sum_rate, merits = measures.sum_rate, run.history
     if not math.isfinite(sum(sum_rate.tolist())):
         raise ValueError(
@@ -135,6 +143,9 @@ def solve(
             f"{int((~sum_rate.isfinite()).nonzero()[0])}; check that the channels are divided by "
             "the noise amplitude once and that power is in watts, or use complex128"
         )
+    if merits is not None and phase_bits is None and not may_drop_groups(problem):
+        is_over = torch.arange(merits.shape[1], device=problem.device) >= run.iterations[:, None]
+        merits = measures.merit[:, None].where(is_over, merits)  # with the powers settled
     return Solution(
         *measures.point,
         sum_rate,
@@ -152,7 +163,47 @@ def solve(
     )
 
 
-def _require_able(method: str, problem: Problem) -> None:
+def _answer(
+    problem: Problem, request: Request, attempt: Callable[[Problem, Request], Run]
+) -> tuple[Run, Measures]:
+    is_built_in = isinstance(problem.objective, str)
+    if is_built_in and not may_drop_groups(problem) and not isinstance(request.start, str):
+        request = request._replace(start=revived(problem, request.start))
+    run = attempt(problem, request)
+    measures = measure(problem, run.point, request, settle=True)
+    has_floors = problem.min_rate is not None and objective_of(problem).maximised
+    if has_floors and has_power_budget(problem) and not all(measures.feasible.tolist()):
+        measures = rescued(problem, measures, request, attempt)
+    return run, measures
+
+
+def _obstacle(
+    method: str, problem: Problem, options: dict[str, Any], is_differentiated: bool
+) -> str | None:
+    able = METHODS[method]
+    if is_differentiated:
+        inputs = (x for x in vars(problem).values() if isinstance(x, torch.Tensor))
+        if able.unrolled or any(torch.func.debug_unwrap(x) is not x for x in inputs):
+            return "the inputs require a gradient"
+    for name in filter(options.get, able.uncompiled_options):
+        return f"{method} has no compiled kernel with {name}"
+    return able.obstacle(options.get("weights"))
+
+
+def _require_quantisable(problem: Problem, phase_bits: int | None, quantiser: str) -> None:
+    require_choice("quantiser", quantiser, quantised.QUANTISERS)
+    if phase_bits is None:
+        return
+    if require_count("phase_bits", phase_bits) > quantised.MAX_BITS:
+        raise ValueError(f"phase_bits: expected 1 to {quantised.MAX_BITS}, got {phase_bits}")
+    if not isinstance(problem.objective, str) or problem.feasible_set is not None:
+        raise ValueError(
+            "phase_bits: not an option with your own objective or feasible_set; "
+            "round the phases in your project_reflection"
+        )
+
+
+def require_able(method: str, problem: Problem) -> None:
     """Refuse, by name, what ``method`` would have to ignore."""
     able, is_own = METHODS[method], not isinstance(problem.objective, str)
     if not able.takes_own_problems and (is_own or problem.feasible_set is not None):

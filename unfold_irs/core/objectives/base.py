@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold_irs.core.gradients import beam_gradient, rate_slopes, reflection_gradient
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
-from unfold_irs.core.rates import Reception, effective_channel, receive, reception_at
+from unfold_irs.core.rates import NATS_PER_BIT, Reception, effective_channel, receive, reception_at
 
 
 class Objective(ABC):
@@ -68,6 +68,14 @@ class RateObjective(Objective):
     @abstractmethod
     def attention(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
         """w_k = d `soft` / d R_k, [B, K]."""
+
+    def envelope(self, problem: Problem, point: Point, tau: Tensor) -> Tensor:
+        """What has the gradient of the optimal `value`, if ``point`` is stationary at ``tau``."""
+        return self.smoothed(problem, point, tau) * self.value_per_nat(problem)
+
+    def value_per_nat(self, problem: Problem) -> Tensor | float:
+        """The `value` of one unit of `soft`."""
+        return 1 / NATS_PER_BIT
 
     def shares(self, problem: Problem) -> Tensor | None:
         """The proportions [B, G] in which the groups' rates should stand, if any; at most 1."""

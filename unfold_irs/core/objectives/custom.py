@@ -29,7 +29,11 @@ class Custom(Objective):
 
     def value(self, problem: Problem, point: Point) -> Tensor:
         value = self.function(problem, point)
-        if not isinstance(value, Tensor) or value.is_complex() or value.shape != (len(problem),):
+        if (
+            not isinstance(value, Tensor)
+            or value.is_complex()
+            or value.shape != (problem.batch_size,)
+        ):
             got = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else value
             raise ValueError(
                 f"objective: expected {self.name} to return a real tensor [B] = [{len(problem)}], "

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from unfold_irs.core.algebra import negligible
 from unfold_irs.core.objectives.base import RateObjective, over_users
 from unfold_irs.core.objectives.targets import MARGIN, nearness, target_nats
 from unfold_irs.core.power_control import balanced_powers, reception_with
@@ -43,6 +44,9 @@ class WithFloors(RateObjective):
         price, shortfall = self._penalty(problem, nats, tau)
         return self.goal.attention(problem, nats, tau) + price * shortfall.sigmoid()
 
+    def value_per_nat(self, problem: Problem) -> Tensor | float:
+        return self.goal.value_per_nat(problem)
+
     def shares(self, problem: Problem) -> Tensor | None:
         return self.goal.shares(problem)
 
@@ -51,15 +55,16 @@ class WithFloors(RateObjective):
 
         SINR_k >= target is linear in the powers, so the least move has a closed form.
         """
-        own = (1 / (loads.sum(1, keepdim=True) + 1e-30)).expand_as(loads)
+        tiny = negligible(loads)
+        own = (1 / (loads.sum(1, keepdim=True) + tiny)).expand_as(loads)
         targets = target_nats(problem)
-        shares = targets / (targets.amax(1, keepdim=True) + 1e-30)
+        shares = targets / (targets.amax(1, keepdim=True) + tiny)
         fair = balanced_powers(problem, gains, loads, shares, self.power_factor)
         wanted = torch.expm1(targets * (1 + MARGIN))[:, problem.groups]
         here, there = (reception_with(problem, gains, factors) for factors in (own, fair))
         lack, spare = (x.signal - wanted * x.interference for x in (here, there))
         lack = (-lack).clamp_min(0)
-        move = (lack / (lack + spare.clamp_min(0) + 1e-30)).amax(1, keepdim=True)
+        move = (lack / (lack + spare.clamp_min(0) + tiny)).amax(1, keepdim=True)
         out_of_reach = (move > 0) & (spare < 0).any(1, keepdim=True)
         return own + move.masked_fill(out_of_reach, 1) * (fair - own)
 

@@ -1,6 +1,7 @@
 """Max-min fairness."""
 
 import math
+from abc import abstractmethod
 
 from torch import Tensor
 
@@ -13,9 +14,9 @@ from unfold_irs.core.rates import NATS_PER_BIT, Reception, worst_in_group, worst
 class Proportional(RateObjective):
     """A goal that climbs min_k R_k / share_g(k), by one softmax over all users."""
 
+    @abstractmethod
     def proportions(self, problem: Problem) -> Tensor:
         """The `shares` before scaling, [B, G]. A group with 0 is not cared for."""
-        raise NotImplementedError
 
     def shares(self, problem: Problem) -> Tensor:
         proportions = self.proportions(problem)
@@ -45,6 +46,9 @@ class MaxMin(Proportional):
 
     def proportions(self, problem: Problem) -> Tensor:
         return problem.weights.expand(problem.batch_size, -1)
+
+    def value_per_nat(self, problem: Problem) -> Tensor:
+        return 1 / (NATS_PER_BIT * problem.weights.max())
 
     def value(self, problem: Problem, point: Point) -> Tensor:
         return self.merit(problem, point)

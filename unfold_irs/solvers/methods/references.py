@@ -43,5 +43,5 @@ def _optimise_beams(problem: Problem, reflection: Tensor, request: Request) -> R
     return run._replace(point=Point(run.point.beamformers, reflection.detach()))
 
 
-RANDOM_IRS = Method(run_random_irs, ITERATIVE)
-NO_IRS = Method(run_no_irs, ITERATIVE)
+RANDOM_IRS = Method(run_random_irs, ITERATIVE, fixed_surface=True)
+NO_IRS = Method(run_no_irs, ITERATIVE, fixed_surface=True)

@@ -4,18 +4,22 @@ import numpy as np
 import torch
 
 from unfold_irs.core.batches import take
+from unfold_irs.core.knobs import INFORMED, LEAKAGE
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
-from unfold_irs.core.subsets import candidate_subsets
-from unfold_irs.nn.race import INFORMED, Entrants
+from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, may_drop_groups
+from unfold_irs.nn.race import Entrants
+from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.lbfgs import continue_history, run_polish
-from unfold_irs.solvers.learned import layer_settings
-from unfold_irs.solvers.methods.preconditioned import run_alone, run_race
+from unfold_irs.solvers.methods import preconditioned
 from unfold_irs.solvers.request import Method, Request, Run, default
+from unfold_irs.solvers.selection import promising_subsets
 
-RANDOM_STARTS = 32
-HEATS = ((4, 20), (9, 10), (14, 4))
+#: For the plain sum, and for the other goals, which have no subsets to share them.
+RANDOM_STARTS, FAIR_RANDOM_STARTS = 18, 6
+#: With many groups: the subsets that enter the race, and the width and depth of their search.
+SEARCH = (15, 4, 3)
 STAGES = ((10.0, 0.0), (60.0, 0.0), (400.0, 0.0), (3000.0, 0.0))
 MAX_ITERATIONS = 500
 TOLERANCE = 1e-5
@@ -23,32 +27,32 @@ TOLERANCE = 1e-5
 
 @torch.no_grad()
 def run(problem: Problem, request: Request) -> Run:
-    """Polish each finalist of the race, or a given start alone, and keep the best."""
-    settings = layer_settings("preconditioned", request.weights)
+    """Polish the answer of `preconditioned` and the finalists of a wider race; keep the best."""
+    layers = request._replace(max_iterations=None, tolerance=None)
+    fast = preconditioned.run(problem, layers)
+    starts = [fast.point]
     if isinstance(request.start, str):
-        finalists, raced = run_race(problem, _entrants(problem, request), settings, HEATS, request)
-    else:
-        finalists, raced = run_alone(problem, request.start, settings, request)
+        entrants = _entrants(problem, layers)
+        heats = _heats(len(entrants.source))
+        wide = racing.run_race(problem, entrants, heats, layers._replace(history=False), 0.0)
+        count = len(wide.points.reflection) // len(problem)
+        starts += [take(wide.points, slice(i, None, count)) for i in range(count)]
     limit = default(request.max_iterations, MAX_ITERATIONS)
     tolerance = default(request.tolerance, TOLERANCE)
-    count = len(finalists.reflection) // len(problem)
-    runs = [
-        run_polish(
-            problem, take(finalists, slice(i, None, count)), request, STAGES, limit, tolerance
-        )
-        for i in range(count)
-    ]
+    runs = [run_polish(problem, x, request, STAGES, limit, tolerance) for x in starts]
     best = best_run(problem, runs, request)
     history = None
-    if raced is not None and best.history is not None:
-        depth = torch.full_like(best.iterations, len(settings))
-        history = continue_history(raced, depth, best.history, best.iterations).cummax(1).values
-    return best._replace(iterations=best.iterations + len(settings), history=history)
+    if fast.history is not None and best.history is not None:
+        history = continue_history(fast.history, fast.iterations, best.history, best.iterations)
+        history = history.cummax(1).values
+    return best._replace(iterations=best.iterations + fast.iterations, history=history)
 
 
 def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
-    """For each instance, the run with the highest sum rate."""
-    winner = torch.stack([measure(problem, run.point, request).merit for run in runs]).argmax(0)
+    """For each instance, the run with the highest merit."""
+    winner = torch.stack([measure(problem, run.point, request, True).merit for run in runs]).argmax(
+        0
+    )
     index = (winner, torch.arange(len(problem), device=problem.device))
 
     def pick(parts: list[torch.Tensor]) -> torch.Tensor:
@@ -64,20 +68,36 @@ def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
     )
 
 
+def _heats(starts: int) -> racing.Heats:
+    """Half go on, then a quarter, then a twelfth; of many starts, fewer."""
+    first = min(starts // 2, 12 + starts // 8)
+    finalists = max(1, min(first // 6, 2 + starts // 200))
+    end = (racing.TO_THE_END, finalists)
+    return ((3, max(4, first)), (7, max(3, first // 2)), (12, finalists + 1), end)
+
+
 def _entrants(problem: Problem, request: Request) -> Entrants:
-    """The informed start on every subset, if asked for, then random ones on the subsets in turn.
+    """Both informed starts on every promising subset, if asked for, then random ones in turn.
 
-    All instances get the same random draws, so that none depends on its place in the batch.
+    Starts beyond the usual number also go to further subsets. All instances get the same random
+    draws, so that none depends on its place in the batch.
     """
-    subsets = candidate_subsets(problem, thorough=True)
+    is_informed = request.start == "informed"
+    further = candidate_subsets(problem, thorough=True)
+    subsets = promising_subsets(problem, request, *SEARCH) if is_informed else further
     kinds = subsets.shape[1]
-    informed = kinds if request.start == "informed" else 0
-    total = default(request.num_starts, informed + max(RANDOM_STARTS, kinds))
-    positions = np.arange(total)
-    source = np.where(positions < informed, INFORMED, (positions - informed) // kinds)
+    random = max(kinds, RANDOM_STARTS if may_drop_groups(problem) else FAIR_RANDOM_STARTS)
+    plan = [(s, source) for source in (LEAKAGE, INFORMED) * is_informed for s in range(kinds)]
+    total = default(request.num_starts, len(plan) + random)
+    plan += [(i % kinds, i // kinds) for i in range(random)]
+    if is_informed and not is_exhaustive(problem):
+        plan += [(kinds + s, LEAKAGE) for s in range(further.shape[1])]
+        subsets = np.concatenate([subsets, further], 1)
+    width = subsets.shape[1]
+    plan += [(i % width, random + i // width) for i in range(total - len(plan))]
+    which, source = (np.array(x) for x in zip(*plan[:total], strict=True))
     beams, reflection = random_draws(problem, max(1, source.max() + 1), request.seed)
-    served = np.ascontiguousarray(subsets[:, positions % kinds])
-    return Entrants(served, source, beams[None], reflection[None])
+    return Entrants(np.ascontiguousarray(subsets[:, which]), source, beams[None], reflection[None])
 
 
-METHOD = Method(run, ("max_iterations", "tolerance", "weights", "num_starts"))
+METHOD = Method(run, ("max_iterations", "tolerance", "weights", "num_starts"), racing.obstacle)

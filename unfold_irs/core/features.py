@@ -1,0 +1,66 @@
+"""Scale-free descriptions of an instance at a point, from which adaptive layers decide."""
+
+import torch
+from torch import Tensor
+
+from unfold_irs.core.algebra import abs2
+from unfold_irs.core.knobs import GUARD, Features, Room
+from unfold_irs.core.problem import Problem
+from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
+from unfold_irs.core.subsets import served_groups
+
+
+def features_of(
+    problem: Problem, channel: Tensor, reception: Reception, loads: Tensor, floors: bool
+) -> Tensor:
+    """`Features` [B, F] over the groups that have power.
+
+    Args:
+        channel: sqrt(P) Z, [B, K, N].
+        loads: each group's share of the budget, [B, G].
+    """
+    served = served_groups(problem, loads)
+    listening = served[:, problem.groups]
+    groups, users = served.sum(1).clamp_min(1), listening.sum(1).clamp_min(1)
+    direct = problem.direct * problem.power.sqrt()[:, None, None]
+    gain, reflected, plain, saturation, quiet = (
+        torch.stack(
+            [
+                abs2(channel).sum(2),
+                abs2(channel - direct).sum(2),
+                abs2(direct).sum(2),
+                reception.signal / (reception.signal + reception.interference),
+                1 / reception.interference,
+            ]
+        )
+        * listening
+    ).sum(2) / users
+    to_avoid = (users - users / groups) / problem.num_antennas
+    features = Features(
+        bias=torch.ones_like(users),
+        crowding=_squashed(to_avoid.square()),
+        audience=_squashed(users / groups / 4),
+        alone=2 / groups - 1,
+        freedom=_squashed(problem.num_tiles / (8 * users * groups)),
+        snr=_squashed((gain * loads.sum(1) / 300 + GUARD) ** 0.25) * 2,
+        surface=2 * reflected / (reflected + plain + GUARD) - 1,
+        saturation=2 * saturation - 1.5,
+        clash=1 - 2 * quiet,
+        floors=torch.full_like(users, floors),
+    )
+    return torch.stack(features, 1)
+
+
+def room_of(problem: Problem, reception: Reception, loads: Tensor) -> Tensor:
+    """`Room` [B, 4], in nats."""
+    weights = problem.weights * served_groups(problem, loads)
+    rates = torch.stack([reception.nats, torch.log1p(reception.leakage)], 2)
+    mean, drowned = (sum_in_group(problem, rates) / problem.membership.sum(0)[:, None]).unbind(2)
+    worst = worst_in_group(problem, reception.nats)
+    room = Room(torch.ones_like(worst), worst, drowned, mean - worst)
+    return (torch.stack(room, 1) * weights[:, None]).sum(2)
+
+
+def _squashed(ratio: Tensor) -> Tensor:
+    """From (0, inf) to (-1, 1), with 1 at 0."""
+    return (ratio - 1) / (ratio + 1)
