@@ -1,3 +1,4 @@
+import json
 import re
 import signal
 from pathlib import Path
@@ -174,6 +175,15 @@ def test_users_networks_run_side_by_side_each_with_its_curve():
         curve = [x for x in read_csv("out/curves.csv") if x["method"] == row["method"]]
         assert len(curve) == network.num_layers + 1
     assert "layer" in refusal("weights=gate.safetensors")
+
+
+def test_weights_outside_their_training_get_one_notice(capsys):
+    network = UnfoldedAPG(2)
+    network.trained_on = {"scenario": json.loads(json.dumps(vars(Scenario(num_tiles=9))))}
+    save_network(network, "mine.safetensors")
+    evaluate("methods=[]", "weights=mine.safetensors", "sweep.power_dbm=[10,20,30]")
+    (notice,) = re.findall("outside its training.*", capsys.readouterr().out)
+    assert "at 2 of 3 points: power_dbm 10, trained on 30; power_dbm 20" in notice
 
 
 def test_own_functions_and_modules_are_scored_by_the_harness():

@@ -21,6 +21,7 @@ from unfold_irs.solvers.solve import METHODS, solve
 
 _ENOUGH_SECONDS = 0.1
 _MOST_REPEATS = 31
+_STARTS_TO_WARM_UP = 2
 _IN_DOUBLE = ("mm", "socp")  # whatever the channels' precision
 
 
@@ -74,8 +75,9 @@ class Call:
     def warm_up(self, problem: Problem) -> None:
         """Compile or load what a first call needs. Users' methods are called once only."""
         if self.method.solver is not None:
+            few = {"num_starts": _STARTS_TO_WARM_UP} if self.options.get("num_starts") else {}
             with self._environment(0):
-                self(problem[0], 0, max_iterations=1)
+                self(problem[0], 0, max_iterations=1, **few)
 
     def timed(self, problem: Problem, first: int, *, repeat: bool = True) -> tuple[Any, float]:
         """The answer, and the seconds that it took: of a short call, the median of repeats."""

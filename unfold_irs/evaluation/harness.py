@@ -126,8 +126,6 @@ def _standing_facts(
     network = method.network
     if method.solver and method.weights == "shipped":
         network = networks.shipped(method.solver, sample)
-    if network and (outside := stop.channels.departures(sample, network.trained_on)):
-        notices.append(f"{method.label} runs outside its training scenario: {'; '.join(outside)}.")
     if call.needs_rounding:
         notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
     shows_steps = method.solver != "refined"  # whose layers are those of preconditioned
@@ -142,6 +140,7 @@ def _standing_facts(
         "timing_only": method.timing_only,
         "draws": stop.channels.count,
         "notices": notices,
+        "untrained_for": stop.channels.departures(sample, network.trained_on) if network else [],
         "steps": networks.learned_settings(network) if network and shows_steps else [],
         "release": unfold_irs.__version__,
         "code": plan.code(place, row),

@@ -97,8 +97,7 @@ def configured_methods(
     notices = [f"custom.{x} takes the place of the preset {x}." for x in custom if x in presets]
     for name in dict.fromkeys(map(str, [*names, *custom])):
         if (entry := entries.get(name)) is None:
-            hint = nearest_hint(name, entries) or nearest_hint(name.lower(), entries)
-            hint = hint or f" Expected some of: {', '.join(entries)}."
+            hint = nearest_hint(name, entries) or f" Expected some of: {', '.join(entries)}."
             raise ValueError(f"methods: no preset {name!r}.{hint}")
         if entry.get("requires") and importlib.util.find_spec(entry["requires"]) is None:
             notices.append(f"{name} is left out: it needs the package {entry['requires']}.")

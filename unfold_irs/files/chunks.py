@@ -1,8 +1,8 @@
 """A chunk: one method's results on consecutive instances, at one point of a sweep.
 
 It is an ``.npz`` file with ``format_version``, ``facts`` in JSON, and arrays by instance. Format 2
-adds the arrays ``objective``, ``power`` and ``feasible``, and the facts ``goal``, ``release`` and
-``code``.
+adds the arrays ``objective``, ``power`` and ``feasible``, and the facts ``goal``,
+``untrained_for``, ``release`` and ``code``.
 """
 
 import json
@@ -59,7 +59,7 @@ def read_chunk(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
         raise ValueError(f"{path}: damaged; delete it, and repeat the run's command") from None
     if require_format(path, "results", arrays.pop("format_version", None), FORMAT_VERSION) == 1:
-        facts |= {"goal": Goal()._asdict(), "release": None, "code": None}
+        facts |= {"goal": Goal()._asdict(), "untrained_for": [], "release": None, "code": None}
         rates = arrays["sum_rate"]
         arrays |= {"objective": rates, "feasible": np.ones(len(rates), bool)}
     return facts, arrays

@@ -33,7 +33,10 @@ _MOST_POINTS = 100
 
 
 def view(function: View) -> View:
-    """Offer ``function`` under its name in ``figures``. Its docstring is the caption."""
+    """Offer ``function`` under its name in ``figures``.
+
+    Its docstring is the caption; a second paragraph is shown only where there are targets.
+    """
     VIEWS[function.__name__] = function
     return function
 
@@ -135,7 +138,10 @@ def convergence(study: Study, styles: Styles) -> Figure | None:
 
 @view
 def distribution(study: Study, styles: Styles) -> Figure | None:
-    """The empirical distribution of the objective. A missed target is worse than any value."""
+    """The empirical distribution of the objective.
+
+    An instance that misses a target counts as worse than any value.
+    """
     panels = panels_of(study, finished(study))
     canvas = Canvas(list(panels), styles)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
@@ -174,7 +180,7 @@ def share_of_baseline(study: Study, styles: Styles) -> Figure | None:
     for panel, ticks in zip(canvas.panels, (names, [""] * len(names)), strict=True):
         panel.axvline(1, color="0.5", linewidth=0.6, zorder=1)
         panel.set_yticks(range(len(names)), list(map(for_figure, ticks)))
-        title = f"Share of {study.baseline_of(cells[0]).facts['label']}"
+        title = f"Share of the baseline ({study.baseline_of(cells[0]).facts['label']})"
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=for_figure(title))
         panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
@@ -189,8 +195,14 @@ def learned_steps(study: Study, styles: Styles) -> Figure | None:
     names = list(dict.fromkeys(found))[:_MOST_SETTINGS]
     if not names:
         return None
+    depth = max(len(cell.facts["steps"]) for cell in cells)
     columns = min(len(names), 3 if len(names) <= 9 else 4)
-    canvas = Canvas(list(map(setting_title, names)), styles, columns, height=1.45)
+    canvas = Canvas(
+        list(map(setting_title, names)),
+        styles,
+        columns,
+        height=1.3 if len(names) > columns else 1.8,
+    )
     for panel, name in zip(canvas.panels, names, strict=True):
         for cell in cells:
             values = {i: x[name] for i, x in enumerate(cell.facts["steps"], 1) if name in x}
@@ -199,7 +211,9 @@ def learned_steps(study: Study, styles: Styles) -> Figure | None:
         if 0 < 5 * panel.dataLim.y0 < panel.dataLim.y1:
             logarithmic(panel, "y")
         _whole_ticks(panel)
+        panel.set_xlim(0, depth + 1)
         panel.minorticks_off()  # too small to read, and slow to draw
+        panel.tick_params(labelbottom=panel in canvas.panels[-columns:])
     for panel in canvas.panels[-columns:]:
         panel.set_xlabel("Layer")
     return canvas.finish()

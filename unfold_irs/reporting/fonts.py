@@ -11,10 +11,12 @@ _OWN = ("STIXGeneral", "DejaVu Serif", "DejaVu Sans")  # these come with Matplot
 def families_for(texts: Iterable[str]) -> tuple[list[str], str]:
     """The font families that cover ``texts``, in order, and the characters that none does."""
     lacking = {x for text in texts for x in text if not x.isascii() and x.isprintable()}
-    families = list(_OWN)
+    families = []
     for family in _OWN:
-        if lacking:
-            lacking -= _covered(FT2Font(font_manager.findfont(family)), lacking)
+        found = _covered(FT2Font(font_manager.findfont(family)), lacking) if lacking else set()
+        if found or not families:  # every further family slows all text down
+            families.append(family)
+            lacking -= found
     # Matplotlib's cached list does not know of fonts installed since it was made.
     for path in sorted(font_manager.findSystemFonts()) if lacking else ():
         try:

@@ -53,6 +53,8 @@ _SETTINGS = {
     "min_rate": "Target rate $r$ (bit/s/Hz)",
     "step_beam": "Beam step in $F$",
     "step_irs": "Phase step in $θ$",
+    "factor_beam": "Factor on the step in $F$",
+    "factor_irs": "Factor on the step in $θ$",
     "tau": "Smoothing $τ$",
     "recall": "Recall of attention",
     "floor": "Curvature floor",

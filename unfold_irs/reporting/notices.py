@@ -7,6 +7,7 @@ from unfold_irs.reporting.labels import three_digits, value_text
 from unfold_irs.reporting.statistics import missed_targets, shares_of_baseline
 
 _MOST_MISSES_NOTED = 12
+_MOST_DEPARTURES_NAMED = 4
 
 
 def study_notices(study: Study) -> list[str]:
@@ -27,7 +28,26 @@ def study_notices(study: Study) -> list[str]:
             f"On one thread, a compiled preconditioned layer does {three_digits(layer)} GFLOP/s, "
             f"{layer / peak:.0%} of this machine's measured peak of {three_digits(peak)} GFLOP/s."
         )
-    return study.notices + notices
+    return study.notices + _outside_training(study) + notices
+
+
+def _outside_training(study: Study) -> list[str]:
+    """One notice for each set of weights, however many points and methods it serves."""
+    found: dict[str, list[list[str]]] = {}
+    for cell in study.cells:
+        found.setdefault(cell.facts["label"], []).append(cell.facts["untrained_for"])
+    labels: dict[str, list[str]] = {}
+    for label, points in found.items():
+        if reasons := list(dict.fromkeys(reason for point in points for reason in point)):
+            where = f" at {sum(map(bool, points))} of {len(points)} points" * (len(points) > 1)
+            more = "; and more" * (len(reasons) > _MOST_DEPARTURES_NAMED)
+            text = f"{where}: {'; '.join(reasons[:_MOST_DEPARTURES_NAMED])}{more}"
+            labels.setdefault(text, []).append(label)
+    return [
+        f"{' and '.join(x)} {'run outside their' if x[1:] else 'runs outside its'} training "
+        f"scenario{text}."
+        for text, x in labels.items()
+    ]
 
 
 def _largest_gaps(study: Study) -> list[str]:

@@ -25,6 +25,7 @@ from unfold_irs.reporting.style import Styles, shown_methods, styles
 from unfold_irs.reporting.tables import study_tables
 
 _DOTS_PER_INCH = 300
+_FORMATS: dict[str, dict[str, Any]] = {"pdf": {}, "png": {"pil_kwargs": {"compress_level": 3}}}
 _LATEX_NOTE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLaTeX or LuaLaTeX."
 
 
@@ -66,13 +67,19 @@ def _write_figures(study: Study, look: Styles, folder: Path, prefix: str) -> lis
                 path = _save(figure, folder, f"{prefix}{name}")
                 drawn.append(
                     {
-                        "caption": inspect.getdoc(VIEWS[name]),
+                        "caption": _caption(name, study),
                         "file": path.stem,
                         "inches": figure.get_figwidth(),
                         "png": base64.b64encode(path.read_bytes()).decode(),
                     }
                 )
     return drawn
+
+
+def _caption(name: str, study: Study) -> str:
+    general, _, about_targets = (inspect.getdoc(VIEWS[name]) or "").partition("\n\n")
+    has_targets = any(cell.goal.has_targets for cell in study.cells)
+    return f"{general} {about_targets * has_targets}".strip()
 
 
 def _in_figures(study: Study) -> Study:
@@ -103,10 +110,10 @@ def _save(figure: Figure, folder: Path, stem: str) -> Path:
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
-    for suffix in ("pdf", "png"):
+    for suffix, options in _FORMATS.items():
         path = folder / f"{stem}.{suffix}"
         with atomically(path) as temporary:
-            figure.savefig(temporary, dpi=_DOTS_PER_INCH)
+            figure.savefig(temporary, dpi=_DOTS_PER_INCH, **options)
     return path
 
 

@@ -78,7 +78,7 @@ def _results(study: Study, title: str, rows: list[Row]) -> Table:
         if len(set(values)) > 1 or name in ("start", "backend"):
             columns.setdefault(name.capitalize(), values)
         else:
-            shared.append(values[0] + {"draws": " draws", "threads": " thread(s)"}.get(name, ""))
+            shared.append(values[0] + {"draws": " draw(s)", "threads": " thread(s)"}.get(name, ""))
     channels = list(dict.fromkeys(row["cell"].facts["channels"] for row in rows))
     where = "First point: " * (len(channels) > 1) + channels[0]
     caption = (
