@@ -11,7 +11,7 @@ import numpy as np
 
 from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, real_matrix
 from unfold_irs.kernels.simd.jit import allocating, routine
-from unfold_irs.kernels.simd.lanes import get, put
+from unfold_irs.kernels.simd.lanes import WIDTH, get, load, put, store
 
 #: direct [B, K, N], tx_irs [B, M, N], irs_user [B, K, M], groups [K], power [B], weights [G],
 #: min_rate [B or 0, G], and the objective's place in `GOALS`
@@ -90,10 +90,18 @@ def new_instance(batch: Batch) -> Instance:
 @routine
 def read_feed(batch: Batch, index: int, it: Instance) -> None:
     """Take ``tx_irs`` of instance ``index``."""
-    tx_irs = batch[1]
-    for m in range(tx_irs.shape[1]):
-        for n in range(tx_irs.shape[2]):
-            put(it.tx_irs, n, m, tx_irs[index, m, n])
+    given, out = batch[1][index], it.tx_irs
+    for n in range(given.shape[1]):
+        for m in range(len(given)):
+            put(out, n, m, given[m, n])
+
+
+@routine
+def _read_row(given: np.ndarray, factor: float, out: Matrix, row: int) -> None:
+    for column in range(len(given)):
+        put(out, row, column, given[column])
+    for column in range(0, out.shape[-1], WIDTH):
+        store(out, row, column, load(out, row, column) * factor)
 
 
 @routine
@@ -130,11 +138,8 @@ def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> No
             if groups[k] == g:
                 it.group[row] = column
                 it.own[row, column] = 1
-                for n in range(direct.shape[2]):
-                    put(it.direct, row, n, direct[index, k, n] * amplitude)
-                for m in range(irs_user.shape[2]):
-                    it.irs_user[row, 0, m] = irs_user[index, k, m].real * amplitude
-                    it.irs_user[row, 1, m] = irs_user[index, k, m].imag * amplitude
+                _read_row(direct[index, k], amplitude, it.direct, row)
+                _read_row(irs_user[index, k], amplitude, it.irs_user, row)
                 it.size[column] += 1
                 row += 1
         column += 1

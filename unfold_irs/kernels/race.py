@@ -139,11 +139,14 @@ def _bound(bounds: Vector, served: np.ndarray) -> float:
 
 
 @routine
-def _is_everyone(served: np.ndarray) -> bool:
-    result = True
+def _serve(batch: Batch, index: int, served: np.ndarray, loaded: np.ndarray, it: Instance) -> None:
+    """`read_users`, unless ``served`` is the subset that is ``loaded`` already."""
+    is_loaded = True
     for g in range(len(served)):
-        result &= served[g]
-    return result
+        is_loaded &= served[g] == loaded[g]
+        loaded[g] = served[g]
+    if not is_loaded:
+        read_users(batch, index, served, it)
 
 
 @routine
@@ -217,12 +220,15 @@ def race(
     groups, powers = share(new_groups(it)), share(new_powers(it))
     runners = share(_new_runners(it, starts, size))
     winners, bounds = len(reflection) // len(power), np.zeros(len(everyone))
+    loaded = np.zeros(len(everyone), np.bool_)
     order, record = runners.order, runners.record
     ridge = math.exp(tables[0, FEATURE.bias, EXTRA.start_ridge])
     for b in range(first, last):
         subsets, guess = served[b % len(served)], b % len(guess_beams)
         read_feed(batch, b, it)
         read_users(batch, b, everyone, it)
+        for g in range(len(loaded)):
+            loaded[g] = True
         is_plain = it.counts[GOAL] == SUM and not it.counts[FLOORS]
         if is_plain and starts > 1:
             _solo_bounds(it, scratch.vectors, bounds)
@@ -238,8 +244,7 @@ def race(
                 if heat == 0:
                     if is_plain and s > 0 and _bound(bounds, subsets[s]) < record[0]:
                         continue
-                    if s > 0 or not _is_everyone(subsets[s]):
-                        read_users(batch, b, subsets[s], it)
+                    _serve(batch, b, subsets[s], loaded, it)
                     if source[s] > LEAKAGE:
                         given = guess_beams[guess, source[s]], guess_tiles[guess, source[s]]
                         read_point(given[0], given[1], 1.0, subsets[s], state.beams, state.tiles)
@@ -247,7 +252,7 @@ def race(
                     runners.calm[s], current = CALM_LAYERS * (source[s] == INFORMED_AT_REST), s
                     _keep(runners, s, state, history[b], 0)
                 elif s != current and runners.calm[s] < CALM_LAYERS:
-                    read_users(batch, b, subsets[s], it)
+                    _serve(batch, b, subsets[s], loaded, it)
                     update_channel(it, state.tiles)
                     transmit(it, state.beams)
                     current = s

@@ -15,6 +15,7 @@ from unfold_irs.kernels.instance import (
 from unfold_irs.kernels.matrices import (
     Matrix,
     add_dots,
+    clear,
     copy,
     inner,
     multiply,
@@ -79,16 +80,27 @@ def reflection_gradient(
     irs_user: Matrix, users: int, illumination: Matrix, beams: int, slopes: Matrix, out: Matrix
 ) -> None:
     """out_m = sum_kl conj(irs_user_km illumination_lm) slopes_kl."""
-    for m in range(0, out.shape[-1], WIDTH):
-        result = zeros(out)
-        for j in range(0, beams, 2):
-            j2 = min(j + 1, beams - 1)
-            first = second = zeros(out)
+    end = out.shape[-1]
+    if beams == 0:
+        clear(out)
+    # Two beams by two runs of tiles at a time, which keeps the multipliers busy.
+    for j in range(0, beams, 2):
+        j2 = min(j + 1, beams - 1)
+        for m in range(0, end, 2 * WIDTH):
+            m2 = min(m + WIDTH, end - WIDTH)
+            s11 = s12 = s21 = s22 = zeros(out)
             for k in range(users):
-                back = conj(load(irs_user, k, m))
-                first += back * get(slopes, k, j)
-                second += back * get(slopes, k, j2)
-            result += first * conj(load(illumination, j, m))
+                back1, back2 = conj(load(irs_user, k, m)), conj(load(irs_user, k, m2))
+                first, second = get(slopes, k, j), get(slopes, k, j2)
+                s11 += back1 * first
+                s12 += back1 * second
+                s21 += back2 * first
+                s22 += back2 * second
+            s11, s21 = s11 * conj(load(illumination, j, m)), s21 * conj(load(illumination, j, m2))
             if j2 > j:
-                result += second * conj(load(illumination, j2, m))
-        store(out, 0, m, result)
+                s11 += s12 * conj(load(illumination, j2, m))
+                s21 += s22 * conj(load(illumination, j2, m2))
+            if j:
+                s11, s21 = s11 + load(out, 0, m), s21 + load(out, 0, m2)
+            store(out, 0, m, s11)
+            store(out, 0, m2, s21)

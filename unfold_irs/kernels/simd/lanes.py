@@ -201,13 +201,21 @@ def put(e: _Emitter) -> Parts:
 @_operation(lambda x: _scalar(x.precision, x.is_complex))
 def total(e: _Emitter) -> Parts:
     """``total(x)``: the sum of the lanes."""
-    sums = []
-    for part in e.vectors(0):
-        while (half := part.type.count // 2) > 0:
-            low, high = list(range(half)), list(range(half, 2 * half))
-            part = e.fadd(e.shuffle(part, low), e.shuffle(part, high))
-        sums.append(e.builder.extract_element(part, _INDEX(0)))
-    return sums
+    parts = e.vectors(0)
+    if len(parts) == 1:
+        return [e.builder.extract_element(_folded(e, parts[0], 1), _INDEX(0))]
+    # With the parts interleaved, each shuffle and addition serves both.
+    order = [i + part * WIDTH for i in range(WIDTH) for part in range(2)]
+    both = _folded(e, e.builder.shuffle_vector(*parts, ir.VectorType(_INDEX, len(order))(order)), 2)
+    return [e.builder.extract_element(both, _INDEX(part)) for part in range(2)]
+
+
+def _folded(e: _Emitter, vector: Any, count: int) -> Any:
+    """Add the halves of ``vector`` until ``count`` entries are left."""
+    while (half := vector.type.count // 2) >= count:
+        low, high = list(range(half)), list(range(half, 2 * half))
+        vector = e.fadd(e.shuffle(vector, low), e.shuffle(vector, high))
+    return vector
 
 
 @_operation(_real)
