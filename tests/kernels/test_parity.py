@@ -11,8 +11,14 @@ from unfold_irs.solvers import compiled
 from unfold_irs.solvers.lbfgs import run_polish
 from unfold_irs.solvers.request import Request
 
-# Sizes on both sides of the eight lanes.
-SHAPES = [(3, 10, (1, 0, 1, 2, 1)), (1, 1, (0,)), (9, 16, (0, 1)), (10, 33, (*range(9), 3))]
+# Sizes on both sides of the eight lanes, and many more users than antennas.
+SHAPES = [
+    (3, 10, (1, 0, 1, 2, 1)),
+    (1, 1, (0,)),
+    (9, 16, (0, 1)),
+    (10, 33, (*range(9), 3)),
+    (2, 19, (0, 1, 2) * 3),
+]
 each_shape = pytest.mark.parametrize("shape", SHAPES)
 
 

@@ -58,7 +58,7 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
     if request.compiled:
         from unfold_irs.solvers import compiled
 
-        return compiled.measure(problem, point, request.threads, settle)
+        return compiled.measure(problem, point, request, settle)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
     users = reception_at(problem, point).nats / NATS_PER_BIT

@@ -20,9 +20,16 @@ from unfold_irs.solvers.request import Measures, Request, Run
 _REAL = {np.dtype(np.complex64): np.float32, np.dtype(np.complex128): np.float64}
 
 
+def _values(tensor: Tensor) -> np.ndarray:
+    try:
+        return np.ascontiguousarray(tensor.numpy())  # a third of the time of force=True
+    except RuntimeError:
+        return np.ascontiguousarray(tensor.numpy(force=True))
+
+
 def array(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """``tensor`` as a C-ordered array, if it has this ``shape`` and ``dtype``."""
-    values = np.ascontiguousarray(tensor.numpy(force=True))
+    values = _values(tensor)
     if values.shape != shape or values.dtype != dtype:
         raise ValueError(
             f"{name}: expected {np.dtype(dtype)} {list(shape)}, "
@@ -33,7 +40,7 @@ def array(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: Any) -> np.n
 
 def batch_of(problem: Problem) -> Batch:
     """The arrays of ``problem``, checked against each other."""
-    direct = np.ascontiguousarray(problem.direct.numpy(force=True))
+    direct = _values(problem.direct)
     if direct.ndim != 3 or direct.dtype not in _REAL or problem.tx_irs.ndim != 3:
         raise ValueError("problem: expected complex channels with three axes each")
     (count, users, antennas), tiles = direct.shape, problem.tx_irs.shape[1]
@@ -53,6 +60,15 @@ def batch_of(problem: Problem) -> Batch:
         else array("min_rate", problem.min_rate, (count, groups), real),
         GOALS.index(problem.objective),
     )
+
+
+def batch_for(problem: Problem, request: Request) -> Batch:
+    """`batch_of`, checked once for the kernels of one request that run on the same problem."""
+    if request.checked is None:
+        return batch_of(problem)
+    if not request.checked or request.checked[0] is not problem:
+        request.checked[:] = problem, batch_of(problem)
+    return request.checked[1]
 
 
 def point_arrays(batch: Batch, point: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +101,9 @@ def informed_point(problem: Problem, threads: int) -> Point:
     return Point(from_numpy(point[0]), from_numpy(point[1]))
 
 
-def measure(problem: Problem, point: Point, threads: int, settle: bool) -> Measures:
+def measure(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:
     """Twin of `solvers.backend.measure`."""
-    batch = batch_of(problem)
+    batch, threads = batch_for(problem, request), request.threads
     count, groups, dtype = len(batch[4]), len(batch[5]), batch[4].dtype
     beams, tiles = point_arrays(batch, point)
     if settle := settle and bool(batch[7] or len(batch[6])):
@@ -118,7 +134,7 @@ def iterate(
     It takes (first, last, batch, everyone, beams, tiles, *settings, iterations, converged,
     history), and works in place. ``history`` holds merits, and has no columns unless asked for.
     """
-    batch, count = batch_of(problem), len(problem)
+    batch, count = batch_for(problem, request), len(problem)
     beams, tiles = (x.copy() for x in point_arrays(batch, start))
     iterations, converged = np.empty(count, np.int64), np.empty(count, bool)
     history = np.empty((count, (longest + 1) * request.history), batch[4].dtype)

@@ -38,7 +38,7 @@ def leakage_entrants(served: np.ndarray, problem: Problem) -> Entrants:
 
 def informed_entrants(served: np.ndarray, problem: Problem) -> Entrants:
     """`leakage_entrants`, and the informed start on the first subset, as a mark to beat."""
-    served = np.concatenate([served, served[:, :1]], 1)
+    served = np.concatenate((served, served[:, :1]), 1)
     return Entrants(
         served, *_no_guesses(served.shape[1], _COMPLEX[problem.dtype], INFORMED_AT_REST)
     )
@@ -86,7 +86,7 @@ def compiled_race(
     from unfold_irs.kernels import race as kernel
     from unfold_irs.solvers import compiled
 
-    batch, count, starts = compiled.batch_of(problem), len(problem), len(entrants.source)
+    batch, count, starts = compiled.batch_for(problem, request), len(problem), len(entrants.source)
     network, real = network_for("preconditioned", problem, request.weights), batch[4].dtype
     tables, adaptive = (_shipped_tables if request.weights is None else _tables)(network, real)
     tables = tables[: request.max_iterations]

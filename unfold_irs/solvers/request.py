@@ -1,7 +1,7 @@
 """What `solve` hands to a method, and what it gets back."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -28,6 +28,8 @@ class Request(NamedTuple):
     weights: UnfoldedAPG | None = None
     num_starts: int | None = None
     dense: bool | None = None
+    #: The problem that a kernel last ran on, and its arrays; see `compiled.batch_for`.
+    checked: list[Any] | None = None
 
 
 class Run(NamedTuple):

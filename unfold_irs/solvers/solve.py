@@ -119,6 +119,7 @@ def solve(
         require_count("seed", seed, minimum=0),
         require_count("offset", offset, minimum=0),
         bool(history),
+        checked=[],
         **options,
     )
 

@@ -29,7 +29,8 @@ def run(problem: Problem, request: Request) -> Run:
     else:
         finish = racing.run_alone(problem, request.start, request, default(request.tolerance, 0.0))
     history = None if finish.history is None else finish.history[:, : int(finish.depths.max()) + 1]
-    never = torch.from_numpy(np.zeros(len(problem), bool)).to(problem.device)
+    never = torch.from_numpy(np.zeros(len(problem), bool))
+    never = never if request.compiled else never.to(problem.device)
     return Run(finish.points, finish.depths, never, history)
 
 

@@ -1,0 +1,66 @@
+"""The compiled race and polish against torch, for every goal."""
+
+import pytest
+import torch
+
+from tests.helpers import GOALS, assert_close, gaussian_problem
+from unfold_irs import UnfoldedAPG, initial_point, solve
+from unfold_irs.solvers.lbfgs import run_polish
+from unfold_irs.solvers.request import Request
+
+# K x K systems, and N x N ones.
+SHAPES = [(3, 10, (1, 0, 1, 2, 1)), (2, 19, (0, 1, 2, 0, 1, 2, 0, 0, 1))]
+each_goal = pytest.mark.parametrize("goal", GOALS)
+
+
+def network(adaptive):
+    """Every feature and every part of the forecast matters in an adaptive one."""
+    made = UnfoldedAPG(7, layer="preconditioned", adaptive=adaptive)
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for parameter in made.parameters():
+            parameter += 0.2 * torch.randn(parameter.shape, generator=generator)
+    return made
+
+
+def assert_same_solutions(problem, **options):
+    ours, theirs = (
+        solve(problem, "preconditioned", backend=backend, history=True, **options)
+        for backend in ("numba", "torch")
+    )
+    for name in ("history", "objective", "user_rates", "power", "iterations", "feasible"):
+        assert_close(getattr(ours, name), getattr(theirs, name), 1e-5)
+
+
+@each_goal
+@pytest.mark.parametrize(("shape", "adaptive"), [(SHAPES[0], False), *[(x, True) for x in SHAPES]])
+def test_layers(goal, shape, adaptive):
+    problem = gaussian_problem(2, *shape, **GOALS[goal])
+    assert_same_solutions(problem, weights=network(adaptive), tolerance=0.02)
+
+
+def test_groups_that_fade_or_have_no_weight():
+    problem = gaussian_problem(2, 2, 5, (0, 1, 2, 3) * 2, power=1e4, weights=[1, 0, 1, 0.5])
+    assert_same_solutions(problem, num_starts=1, tolerance=0)
+    assert_same_solutions(problem.replace(objective="max_min", power=3), max_iterations=9)
+
+
+@each_goal
+def test_polish(goal):
+    problem = gaussian_problem(2, 6, power=8.0, **GOALS[goal])
+    start, stages = initial_point(problem), [(5.0, 0.0), (20.0, 0.0)]
+    ours, theirs = (
+        run_polish(problem, start, Request(start, is_compiled, 1, history=True), stages, 12, 1e-9)
+        for is_compiled in (True, False)
+    )
+    assert_close(ours, theirs, 1e-5)
+
+
+@pytest.mark.parametrize("user", range(5))
+@pytest.mark.parametrize("method", ["refined", "preconditioned", "unfolded", "apg"])
+def test_an_overflow_of_any_user_is_an_error(user, method):
+    problem = gaussian_problem(dtype=torch.complex64)
+    direct = problem.direct.clone()
+    direct[1, user] *= 1e25
+    with pytest.raises(ValueError, match=r"overflowed .* on instance 1"):
+        solve(problem.replace(direct=direct), method, "random", backend="numba", max_iterations=2)
