@@ -15,7 +15,7 @@ presets:
   random_irs: {solver: random_irs, label: Random phases}
   no_irs: {solver: no_irs, label: No surface}
 
-  socp: {solver: socp, label: SOCP, threads: 1, requires: cvxpy} # seconds for each instance
+  socp: {solver: socp, label: SOCP, threads: 1, chunk_size: 1, requires: cvxpy} # seconds for each instance
   search: {solver: refined, label: "Search, 2,000 starts", num_starts: 2000}
 
   refined_rounded: {solver: refined, label: "Refined, rounded", quantiser: round}

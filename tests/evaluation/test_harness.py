@@ -58,7 +58,8 @@ def test_the_summary_is_paired_on_the_same_draws():
 def test_chunks_change_no_rate():
     options = ("methods=[apg_random,random_irs,refined]", "estimation_error=0.01")
     evaluate(*options, folder="whole")
-    evaluate(*options, "chunk_size=3", folder="cut")
+    evaluate(*options, "chunk_size=3", "presets.refined.chunk_size=1", folder="cut")
+    assert len(list(Path("cut/chunks").iterdir())) == 2 + 2 + 4
     for method in ("apg_random", "random_irs", "refined"):
         np.testing.assert_allclose(rates(method, "whole"), rates(method, "cut"), rtol=1e-9)
 

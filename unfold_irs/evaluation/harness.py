@@ -45,10 +45,7 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
         if answers:
             for notice in notices:  # now, since a run may be long; and again beside the results
                 tracker.say(notice)
-            tracker.say(
-                f"{answers:,} answers to compute, by {len(+work)} method(s) at "
-                f"{len(plan.stops):,} point(s). Kernels compile on first use."
-            )
+            tracker.announce(answers, len(plan.stops))
         for place in range(len(plan.stops)):
             _run_stop(ledger, place, tracker)
     if plan.config["save_solutions"]:
@@ -59,11 +56,11 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
 def _pending(ledger: Ledger, place: int, row: int) -> Iterator[tuple[int, int, int]]:
     """(first, count, row) of the chunks to run, cut where those of an unbroken run would be."""
     stop = ledger.plan.stops[place]
+    size = stop.chunk_size_for(ledger.plan.methods[row])
     for gap in ledger.gaps(place, row):
         first = gap.start
         while first < gap.stop:
-            room = stop.chunk_size - (first - stop.channels.first) % stop.chunk_size
-            count = min(room, gap.stop - first)
+            count = min(size - (first - stop.channels.first) % size, gap.stop - first)
             yield first, count, row
             first += count
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import unfold_irs
+from unfold_irs.core.saving import atomically
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.record import grown, record_of
 from unfold_irs.evaluation.sources import PACKAGE, source_digests
@@ -62,7 +63,8 @@ class Ledger:
             folders = (self.folder / "superseded" / str(n) for n in itertools.count(1))
             aside = next(folder for folder in folders if not folder.exists())
             (aside / "chunks").mkdir(parents=True)
-            (aside / RECORD).write_bytes((self.folder / RECORD).read_bytes())
+            with atomically(aside / RECORD) as temporary:
+                temporary.write_bytes((self.folder / RECORD).read_bytes())
             for path in itertools.chain(*self._stale.values()):
                 path.replace(aside / "chunks" / path.name)
             for reasons, names in _grouped(

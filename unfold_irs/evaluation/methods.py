@@ -25,7 +25,7 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.solvers.solve import METHODS, require_able
 
 #: The keys of an entry that change no result.
-REMARKS = ("label", "math", "requires", "sum_only")
+REMARKS = ("label", "math", "requires", "sum_only", "chunk_size")
 _COMMON_OPTIONS = ("start", "backend", "threads", "phase_bits", "quantiser")
 _DESCRIPTIONS: tuple[str, ...] = ("start", "backend", "threads")
 _OWN_KEYS = (*_DESCRIPTIONS, *REMARKS, "state_dict", "_partial_")
@@ -33,6 +33,7 @@ _LIMITS = {
     "max_iterations": limits.MAX_ITERATIONS,
     "num_starts": limits.MAX_STARTS,
     "threads": limits.MAX_THREADS,
+    "chunk_size": limits.MAX_DRAWS,
 }
 
 
@@ -49,6 +50,7 @@ class Method:
     weights: str = ""  #: a file, ``"shipped"``, ``"untrained"`` or nothing
     timing_only: bool = False  #: cut short, to measure the time of an iteration
     sum_only: bool = False  #: of a function: it solves only the paper's problem
+    chunk_size: int | None = None  #: of a slow method, so that its results are saved sooner
     asked_for: bool = True  #: whether the user named it
     imported: tuple[str, ...] = ()  #: dotted names of the user's code behind it
 
@@ -104,11 +106,12 @@ def configured_methods(
             continue
         where = f"{'custom' if name in custom else 'presets'}.{name}"
         require_flag(f"{where}.math", entry.get("math", False))
-        for key in _LIMITS.keys() & (entry.keys() if "solver" in entry else {"threads"}):
+        for key in _LIMITS.keys() & (entry.keys() if "solver" in entry else _OWN_KEYS):
             if entry.get(key) is not None:
                 limits.require_within(f"{where}.{key}", entry[key], _LIMITS[key])
         method = (_of_solver if "solver" in entry else _of_target)(name, entry, where)
-        methods.append(replace(method, asked_for=name in custom or "methods" in given))
+        asked_for = name in custom or "methods" in given
+        methods.append(replace(method, asked_for=asked_for, chunk_size=entry.get("chunk_size")))
     local, about_local = _of_local_weights(config["weights"], config["layer"], entries)
     if not methods + local:
         raise ValueError(f"methods: expected at least one, got none. {' '.join(notices)}".strip())
@@ -124,7 +127,7 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     require_choice(f"{where}.solver", solver, METHODS)
     options = (*_COMMON_OPTIONS, *METHODS[solver].options)
     is_learned = "weights" in options
-    own = ("solver", "label", "math", "requires", "timing_only")
+    own = ("solver", "label", "math", "requires", "chunk_size", "timing_only")
     require_keys(where, entry, (*own, *("untrained", "layer") * is_learned, *options))
     method = Method(
         name,

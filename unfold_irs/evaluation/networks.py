@@ -74,7 +74,8 @@ def shipped(solver: str, problem: Problem) -> UnfoldedAPG:
 def code_names(network: UnfoldedAPG, layer: Any) -> tuple[str, ...]:
     """Dotted names of the code behind ``network``, which was built from the setting ``layer``."""
     named = [x for x in (layer if isinstance(layer, list) else [layer]) if "." in str(x)]
-    return tuple({*named, *(type(module).__module__ for module in network.modules())})
+    homes = {type(module).__module__ for module in network.modules()}
+    return (*named, *(home for home in homes if not home.startswith("torch.")))
 
 
 def learned_settings(network: UnfoldedAPG) -> list[dict[str, float]]:

@@ -45,6 +45,10 @@ class Stop:
     chunk_size: int
     rows: tuple[int, ...] = ()  #: the methods that can solve its problem
 
+    def chunk_size_for(self, method: Method) -> int:
+        """The point's own, unless ``method`` has a smaller one."""
+        return min(self.chunk_size, method.chunk_size or self.chunk_size, self.channels.count)
+
     @cached_property
     def code(self) -> dict[str, str]:
         """Hashes of the user's objective and feasible set, and of what a file sets."""

@@ -37,7 +37,7 @@ def _prepare(config: dict[str, Any], place: int, row: int) -> tuple[Call, Any, i
     """The call, its first chunk, the chunk's first number, and the seconds of warming up."""
     plan = make_plan(config)
     stop = plan.stops[place]
-    first, count = stop.channels.first, min(stop.chunk_size, stop.channels.count)
+    first, count = stop.channels.first, stop.chunk_size_for(plan.methods[row])
     call = Call(plan.methods[row], stop.settings, config["seed"])
     problem = stop.channels.take(first, count)
     began = time.perf_counter()

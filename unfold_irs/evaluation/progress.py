@@ -11,6 +11,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 _SECONDS_BETWEEN_LINES = 10
 _LONG_SECONDS = 60
+_MUCH_WORK = 10**8
+_BYTES_AN_ANSWER = 300  # in the chunks and instances.csv, with a few users
 
 
 class Tracker:
@@ -30,7 +32,8 @@ class Tracker:
             BarColumn(), TaskProgressColumn(), text, console=self.console, transient=True
         )
         self.task = self.bar.add_task(title, total=self.total)
-        self.last_line, self.has_estimated = time.monotonic(), False
+        self.last_line = time.monotonic()
+        self.estimates: set[str] = set()
 
     def __enter__(self) -> Self:
         if self.console.is_terminal:
@@ -46,6 +49,19 @@ class Tracker:
         self.console.out(f"{self.title}: {text}")
         self.last_line = time.monotonic()
 
+    def announce(self, answers: int, points: int) -> None:
+        """Say how much there is to do, before any of it."""
+        self.say(
+            f"{answers:,} answers to compute, by {len(self.left)} method(s) at {points:,} "
+            "point(s). Kernels compile on first use."
+        )
+        if self.total > _MUCH_WORK:
+            self.say(
+                f"a large run, of {self.total:.2g} channel entries and an estimated "
+                f"{1 + answers * _BYTES_AN_ANSWER // 10**6:,} MB of results. Its time is estimated "
+                "from the first chunk."
+            )
+
     def begin(self, activity: str) -> None:
         """Show what is being done."""
         if self.done:
@@ -57,15 +73,16 @@ class Tracker:
             self.say(f"{done / self.total:.0%}, {activity}")
 
     def end(self, name: str, work: int, seconds: float) -> None:
-        """Note that the method ``name`` did ``work``. Long work is announced once all are timed."""
+        """Note that the method ``name`` did ``work``. Long work gets an estimate at once."""
         self.done[name] += work
         self.left[name] -= work
         self.spent[name] += seconds
-        all_timed = all(name in self.done for name in +self.left)
-        if all_timed and not self.has_estimated and self.seconds_left() > _LONG_SECONDS:
-            self.has_estimated = True
+        kind = "about" if all(name in self.done for name in +self.left) else "at least"
+        known = sum(self.spent[x] / done * self.left[x] for x, done in self.done.items())
+        if known > _LONG_SECONDS and kind not in self.estimates:
+            self.estimates.add(kind)
             self.say(
-                f"estimated time about {timedelta(seconds=round(self.seconds_left()))}. "
+                f"estimated time {kind} {timedelta(seconds=round(known))}. "
                 "Ctrl-C stops it, and what is finished is kept."
             )
 
