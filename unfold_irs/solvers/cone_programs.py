@@ -22,6 +22,9 @@ except ImportError as error:
 Aim = Literal["sum", "ratio", "power"]
 #: The floor of a group that has none. The bound on a rate, unlike the rate, can be negative.
 _NO_FLOOR = -10.0
+#: A warm start would make an instance depend on the one before it. QDLDL keeps to one thread, and
+#: is quicker on these programs than Clarabel's own choice.
+_OPTIONS = {"warm_start": False, "direct_solve_method": "qdldl"}
 
 
 class Bounds(NamedTuple):
@@ -79,8 +82,7 @@ class _Program:
             with warnings.catch_warnings():
                 # The caller judges every answer by its true rates.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                # A warm start would make an instance depend on the one before it.
-                self.problem.solve(cp.CLARABEL, enforce_dpp=True, warm_start=False, max_threads=1)
+                self.problem.solve(cp.CLARABEL, enforce_dpp=True, **_OPTIONS)
         except cp.SolverError:
             return None
         if self.move.value is None:

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 200
 PRECISION = torch.complex128
-#: The range of the tiles' pull towards the unit circle, and its factors after a step.
-_LEAST_PULL, _MOST_PULL = 1e-4, 1e4
+#: The tiles' pull towards the unit circle after the first refused step, and where it gives up.
+_FIRST_PULL, _MOST_PULL = 1e-2, 1e4
 _AFTER_KEPT, _AFTER_REFUSED = 0.7, 4.0
 
 
@@ -66,7 +66,7 @@ class _Search:
         self.problem, self.objective = problem, rate_objective_of(problem, "socp")
         self.point = self._at_best_power(start)
         self.merit = float(self.objective.merit(problem, self.point))
-        self.pull = _LEAST_PULL
+        self.pull = 0.0
 
     def step_beams(self) -> bool | None:
         """Whether the step was kept; None if the solver failed."""
@@ -89,7 +89,7 @@ class _Search:
             return None
         reflection = project_reflection(torch.from_numpy(tiles)[None])
         kept = self._offer(self.point._replace(reflection=reflection))
-        self.pull = max(self.pull * (_AFTER_KEPT if kept else _AFTER_REFUSED), _LEAST_PULL)
+        self.pull = self.pull * _AFTER_KEPT if kept else max(self.pull * _AFTER_REFUSED, _FIRST_PULL)
         return kept
 
     def _model(self) -> tuple[tuple["BeamProgram", "TileProgram"], "Bounds", "Goal"]:
