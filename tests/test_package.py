@@ -5,10 +5,12 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from tests.helpers import ROOT, TINY_EVALUATION, TINY_TRAINING, read_csv
 
@@ -20,7 +22,7 @@ MAY_IMPORT = {
     "nn": {"core"},
     "solvers": {"core", "nn", "kernels"},
     "training": {"core", "channels", "files", "dataset", "nn"},
-    "evaluation": {"core", "channels", "files", "dataset", "nn", "solvers", "reporting"},
+    "evaluation": {"core", "channels", "files", "dataset", "nn", "solvers"},
     "reporting": {"core", "files"},
 }
 
@@ -42,6 +44,19 @@ def test_imports_run_one_way(package):
     assert {x.split(".")[1] for x in modules if x.startswith("unfold_irs.")} <= MAY_IMPORT[
         package
     ] | {package}
+
+
+def test_every_range_starts_at_the_tested_release():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    lines = (ROOT / "constraints.txt").read_text("utf-8").lower().splitlines()
+    pins = dict(line.split("==") for line in lines if "==" in line)
+    extras = [
+        x for name, each in project["optional-dependencies"].items() if name != "dev" for x in each
+    ]
+    for requirement in map(Requirement, project["dependencies"] + extras):
+        pin = pins[requirement.name]
+        (floor,) = (x.version for x in requirement.specifier if x.operator == ">=")
+        assert pin in requirement.specifier and floor.split(".") == pin.split(".")[:2], requirement
 
 
 def test_importing_loads_nothing_heavy():
