@@ -89,7 +89,9 @@ class _Search:
             return None
         reflection = project_reflection(torch.from_numpy(tiles)[None])
         kept = self._offer(self.point._replace(reflection=reflection))
-        self.pull = self.pull * _AFTER_KEPT if kept else max(self.pull * _AFTER_REFUSED, _FIRST_PULL)
+        self.pull = (
+            self.pull * _AFTER_KEPT if kept else max(self.pull * _AFTER_REFUSED, _FIRST_PULL)
+        )
         return kept
 
     def _model(self) -> tuple[tuple["BeamProgram", "TileProgram"], "Bounds", "Goal"]:
