@@ -189,6 +189,11 @@ def test_double_precision_never_reaches_a_device_that_lacks_it():
             problem.to("meta")
 
 
+class Idle(torch.nn.Module):
+    def forward(self, problem, point):
+        return point
+
+
 class Model(torch.nn.Module):
     """Builds its problem in ``forward``. Tensors among the arguments become buffers."""
 
@@ -214,9 +219,13 @@ def channels(**options):
 
 
 MODELS = {
-    "lists": {"weights": [1.0, 0.3, 0.7], "layer": "preconditioned"},
-    "buffers": {"groups": torch.tensor(GROUPS), "power": torch.tensor(2.0)},
-    "arrays": {"groups": np.array(GROUPS), **GOALS["floor"]},
+    "lists": {"weights": [1.0, 0.3, 0.7], **GOALS["min_power"]},
+    "buffers": {
+        "groups": torch.tensor(GROUPS),
+        "power": torch.tensor(2.0),
+        "layer": "preconditioned",
+    },
+    "arrays": {"groups": np.array(GROUPS), **GOALS["floor"], "layer": [Idle()]},
 }
 
 
