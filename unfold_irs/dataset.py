@@ -55,7 +55,13 @@ def configured_goal(settings: dict[str, Any]) -> dict[str, Any]:
     """
     goal = {key: settings[key] for key in GOAL_DEFAULTS if settings.get(key) is not None}
     for key in goal.keys() & {"objective", "feasible_set"}:
-        if "." in str(goal[key]):
+        if {".", ":"} & set(str(goal[key])):
             found = import_named(key, str(goal[key]))
-            goal[key] = found() if isinstance(found, type) else found
+            try:
+                goal[key] = found() if isinstance(found, type) else found
+            except TypeError as error:
+                raise ValueError(
+                    f"{key}: cannot build {goal[key]} without arguments ({error}); "
+                    "name an instance of it"
+                ) from error
     return goal

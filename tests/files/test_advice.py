@@ -71,12 +71,13 @@ def test_suggestions_work_in_python_and_on_the_command_line(case):
     if expected is not None:
         assert_same(problem, expected)
 
-    arguments = ["data.path=mine.pt"]
+    arguments, settings = ["data.path=mine.pt"], {"data": {"path": "mine.pt"}, "scenario": {}}
     for _ in range(4):
         try:
-            return assert_same(configured_problem(settings_of("evaluate", *arguments)), problem)
+            return assert_same(configured_problem(settings), problem)
         except ValueError as error:
             arguments += shlex.split(first_suggestion(str(error), r"data\."))
+        settings = settings_of("evaluate", *arguments)
     pytest.fail(f"still refused with {arguments}")
 
 

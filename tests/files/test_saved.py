@@ -103,3 +103,10 @@ def test_a_workspace_gives_a_goal_only_if_it_is_meant(tmp_path):
     writers.assert_same(load_problem(path, names={"min_rate": "min_rate"}), floors)
     writers.write_mat5(path, writers.tree_of(objective="max_min", min_rate=rates))
     writers.assert_same(load_problem(path), floors.replace(objective="max_min"))
+
+
+def test_a_goal_that_is_no_longer_text_does_not_become_the_sum(path):
+    saved = {"unfold_irs_format_version": 2, "objective": {"value": "max_min"}}
+    writers.write_npz(path, writers.tree_of(**saved))
+    with pytest.raises(ValueError, match="objective: expected text"):
+        load_problem(path)

@@ -119,6 +119,8 @@ def say_how_to_resume(folder: Path) -> None:
 def _short(keys: Keys, has_file: bool, error: BaseException) -> str:
     text = str(error).split("\nConfig search path")[0].split("\n    full_key")[0].strip()
     if unknown := re.match(r"Could not override '([^']+)'", text):
+        if isinstance(keys.defaults.get(unknown[1]), dict) and error.__cause__:
+            return f"{unknown[1]}: {str(error.__cause__).splitlines()[0]}. --help lists its keys."
         if unknown[1] in keys.defaults:
             return (
                 f"{unknown[1]}: not in this {keys.group}'s config; to add it, write +{unknown[1]}"
@@ -127,6 +129,8 @@ def _short(keys: Keys, has_file: bool, error: BaseException) -> str:
     if absent := re.search(rf"Could not find '{keys.group}/(.*)'", text):
         hint = nearest_hint(absent[1], keys.choices) or f" Expected: {', '.join(keys.choices)}."
         return f"{keys.group}: there is no {absent[1]!r}.{hint}"
+    if text.startswith("Config group override must be"):
+        return f"{keys.group}: expected one of {', '.join(keys.choices)}"
     if several := re.match(r"Ambiguous value for argument '\+*(.*?)=(.*)'", text):
         as_list = shlex.quote(f"{several[1]}=[{several[2]}]")
         return f"{several[1]}: several values. For a list, write {as_list}; for a job each, add -m"

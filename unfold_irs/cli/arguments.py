@@ -121,7 +121,7 @@ def _separated(words: list[str]) -> tuple[list[str], list[str]]:
             flags += [word, rest.pop(0)] if takes_it else [word]
         elif word.startswith("--") and ("=" in word or has_value):
             overrides.append(f"{word[2:]}={rest.pop(0)}" if has_value else word[2:])
-        elif "=" in word or word.startswith("~"):
+        elif "=" in word[1:] or word.startswith("~"):
             overrides.append(word)
         else:
             key = "config" if word.endswith((".yaml", ".yml")) else "data.path"
@@ -135,6 +135,8 @@ def _separated(words: list[str]) -> tuple[list[str], list[str]]:
 def _placed(argument: str, keys: Keys, has_file: bool, multirun: bool) -> str:
     """``argument`` under its full key; several values of one setting are a sweep."""
     key, equals, value = argument.partition("=")
+    if key.startswith("~") and key[1:] in keys.under("") and key[1:] != keys.group:
+        raise ValueError(f"{key}: the command needs {key[1:]}; give it a value, or leave it out")
     if not equals or key.startswith(("+", "~")):
         return argument
     full = keys.full(key, has_file)

@@ -23,6 +23,7 @@ def short_messages(
         wants_traceback = traceback_wanted()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may not have every character
+    expected: tuple[type[Exception], ...] = (ValueError, OSError, MemoryError, *kinds)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -30,7 +31,7 @@ def short_messages(
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(1) from None
-    except (ValueError, OSError, MemoryError, *kinds) as error:
+    except expected as error:
         if wants_traceback:
             raise
         print(f"error: {describe(error) or type(error).__name__}", file=sys.stderr)

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from unfold_irs.cli.ranges import expanded, is_range
 from unfold_irs.files.text import decoded
@@ -39,8 +40,8 @@ def read_user_config(name: str) -> dict[str, Any]:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
         hint = "; use spaces, not tabs" if "\\t" in str(error.problem) else ""
         raise ValueError(f"{path}, line {line}: {error.problem}{hint}") from None
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path}: not valid YAML ({error})") from None
+    except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
+        raise ValueError(f"{path}: not valid YAML ({str(error).splitlines()[0]})") from None
     if not isinstance(config, dict) or not config:
         raise ValueError(f"{path}: expected YAML keys and values, such as 'draws: 50'")
     return {str(key): value for key, value in config.items()}

@@ -47,6 +47,8 @@ def normalised(settings: dict[str, Any], keys: Keys) -> dict[str, Any]:
             return _weights_file(value)
         return spelled_as(value, choices.get(leaf, ())) or value
 
+    if isinstance(settings.get("figures"), str):
+        settings = settings | {"figures": [settings["figures"]]}
     return dict(convert("", settings))
 
 

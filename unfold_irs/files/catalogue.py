@@ -139,15 +139,17 @@ class Catalogue(ExitStack):
         """Whether a variable outside any struct is called ``name``."""
         return any(key[1] == name for key in self.variables)
 
-    def text(self, role: str) -> str | None:
-        """The text for ``role``. Unless the user named it, anything else is passed over."""
+    def text(self, role: str, *, strict: bool = False) -> str | None:
+        """The text for ``role``. Anything else is passed over, unless named or ``strict``."""
         if self.names.get(role) is not None:
-            variable = self.resolve(role, self.names[role])
-            if variable.text is None:
-                raise self.error(f"{role}: expected text, but {self._label(role)} is {variable}")
-            return variable.text
-        texts = (x.text for key, x in self.variables.items() if key[1] == role)
-        return None if role in self.names else next(texts, None)
+            variable, strict = self.resolve(role, self.names[role]), True
+        elif role not in self.names and self.has(role):
+            variable = next(x for key, x in self.variables.items() if key[1] == role)
+        else:
+            return None
+        if strict and variable.text is None:
+            raise self.error(f"{role}: expected text, but it is {variable}")
+        return variable.text
 
     def spare(self) -> dict[str, Variable]:
         """The arrays that no role has taken."""

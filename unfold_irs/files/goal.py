@@ -33,7 +33,7 @@ def read_goal(catalogue: Catalogue, style: str | None, **given: Any) -> dict[str
     """
     goal = {key: value for key, value in given.items() if value is not None}
     for key in ("objective", "feasible_set"):
-        text = "" if key in goal else catalogue.text(key) or ""
+        text = "" if key in goal else catalogue.text(key, strict=style is not None) or ""
         if text.startswith(_OWN):
             raise OwnCodeNeeded(
                 f"{catalogue.title}: {key}: the problem was saved with your own, "

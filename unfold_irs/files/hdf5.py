@@ -137,7 +137,8 @@ def _sparse(group: h5py.Group) -> Variable:
         dense = np.zeros(shape, values.dtype)
         if "data" in group and max(values.size, group["ir"].size) > max(2 * dense.size, 2**20):
             raise ValueError("more entries than the matrix has room for")
-        counts = np.diff(_read(group["jc"]).ravel().astype(np.int64))
+        starts = _read(group["jc"]).ravel().astype(np.int64)
+        counts = starts[1:] - starts[:-1]
         if counts.sum() > values.size:
             raise ValueError("fewer entries than its columns promise")
         if count := counts.sum():

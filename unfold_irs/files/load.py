@@ -98,8 +98,9 @@ def load_problem(
         channels = read_links(catalogue, links, layout, conjugated)
     if noise is not None:
         _divide_by_noise(channels, noise)
+    direct, tx_irs, irs_user = channels.values()
     try:
-        problem = Problem(**channels, groups=labels, power=budget, weights=weights, **goal)
+        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **goal)
     except ValueError as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
     _warn_of_doubts(problem, catalogue)

@@ -89,7 +89,8 @@ def _entries(path: Path) -> Iterator[_Entry]:
 
 
 def _entry(head: bytes, order: str, place: range) -> _Entry:
-    parts, position = [], 8
+    parts: list[bytes] = []
+    position = 8
     for _ in range(4):
         if len(parts) == 3 and struct.unpack_from(f"{order}I", parts[0])[0] & 0xFF != _OPAQUE:
             break
