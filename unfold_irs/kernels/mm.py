@@ -273,8 +273,9 @@ def iterate(
     power, groups, size = batch[4], len(everyone), reflection.shape[1]
     it = share(new_instance(batch))
     work = share(_new_work(len(it.group), groups, size, power))
-    beams = share(_new_block(np.bool_(False), len(it.tx_irs), groups, power))
-    tiles = share(_new_block(np.bool_(True), np.int64(1), size, power))
+    # Literals would give the blocks two types, and every routine would be compiled twice.
+    beams = share(_new_block(bool(0), len(it.tx_irs), groups, power))
+    tiles = share(_new_block(bool(1), len(work.row), size, power))
     for b in range(first, last):
         read_feed(batch, b, it)
         read_users(batch, b, everyone, it)
