@@ -13,6 +13,7 @@ from unfold_irs.nn.apg_layer import APGLayer
 from unfold_irs.nn.checks import OutsideTrainingWarning
 from unfold_irs.nn.convention import Memory
 from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import (
     beam_gradient,
     gradients,
@@ -38,6 +39,7 @@ __all__ = [
     "Point",
     "PreconditionedLayer",
     "Problem",
+    "ScaledAPGLayer",
     "Scenario",
     "Solution",
     "UnfoldedAPG",

@@ -159,9 +159,12 @@ def test_backward_through_the_last_layers_only(checkpoint):
     assert_close(cut[3:], full[3:])
 
 
-@pytest.mark.parametrize("kind", ["apg", "preconditioned"])
-def test_states_stand_for_the_trajectory(kind):
-    network = UnfoldedAPG(3, layer=kind)
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("apg", {}), ("preconditioned", {}), ("preconditioned", {"adaptive": True})],
+)
+def test_states_stand_for_the_trajectory(kind, options):
+    network = UnfoldedAPG(3, layer=kind, **options)
     points = [network.layers[0].answer(PROBLEM, state) for state in network.states(PROBLEM)]
     assert_close(points, network.trajectory(PROBLEM), 1e-6)
     assert network.layer_type == kind and len(network.settings()) == 3

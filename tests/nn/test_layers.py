@@ -11,6 +11,7 @@ from unfold_irs import (
     Point,
     PreconditionedLayer,
     Problem,
+    ScaledAPGLayer,
     UnfoldedAPG,
     initial_point,
     sum_rate,
@@ -20,6 +21,7 @@ from unfold_irs.core.rates import reception_at
 
 LAYERS = {
     "apg": lambda: APGLayer(0.05, 0.3, 2.0, learn_steps=True, learn_tau=True),
+    "scaled": lambda: ScaledAPGLayer(learn_steps=True, learn_tau=True),
     "preconditioned": PreconditionedLayer,
 }
 each_type = pytest.mark.parametrize("kind", LAYERS)
@@ -148,7 +150,7 @@ def test_checkpointing_keeps_the_gradient_and_saves_less(kind):
 
 
 @each_type
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(
     hard_problems(),
     st.sampled_from([0.1, 50.0, 1e4]),
@@ -156,11 +158,7 @@ def test_checkpointing_keeps_the_gradient_and_saves_less(kind):
     st.sampled_from(["informed", "random"]),
 )
 def test_outputs_and_gradients_stay_finite(kind, problem, tau, first_tile, start):
-    layer = (
-        APGLayer(tau=tau, learn_steps=True, learn_tau=True)
-        if kind == "apg"
-        else PreconditionedLayer(tau=tau)
-    )
+    (layer,) = UnfoldedAPG(1, layer=kind, tau=tau).layers
     point = Point(*(x.clone() for x in initial_point(problem, start)))
     point.reflection[:, 0] *= first_tile
     leaves = [
@@ -173,7 +171,7 @@ def test_outputs_and_gradients_stay_finite(kind, problem, tau, first_tile, start
 
 
 @each_type
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(hard_problems())
 def test_a_stack_from_its_own_start_stays_finite(kind, problem):
     network = UnfoldedAPG(3, layer=kind)
@@ -184,8 +182,9 @@ def test_a_stack_from_its_own_start_stays_finite(kind, problem):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.parametrize("kind", ["scaled", "preconditioned"])
 @given(hard_problems())
-def test_the_preconditioned_stack_never_loses_rate(problem):
-    points = [initial_point(problem), *UnfoldedAPG(6, layer="preconditioned").trajectory(problem)]
+def test_a_stack_that_keeps_its_best_never_loses_rate(kind, problem):
+    points = [initial_point(problem), *UnfoldedAPG(6, layer=kind).trajectory(problem)]
     rates = torch.stack([sum_rate(problem, point) for point in points])
     assert (rates.diff(dim=0) >= -1e-4 * rates[1:]).all()

@@ -11,10 +11,12 @@ from torch import Tensor, nn
 from unfold_irs.core.apg_step import apg_iteration
 from unfold_irs.core.checks import per_instance, require_positive
 from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.nn.convention import stock
 
 _ARGUMENTS = ("step_beam", "step_irs", "tau")
 
 
+@stock
 class APGLayer(nn.Module):
     """Exactly one iteration of Algorithm 1, on the objective smoothed with ``tau`` (in nats).
 
@@ -84,14 +86,18 @@ class APGLayer(nn.Module):
         settings = self.settings().to(like)
         if like.dtype != torch.float64:
             return settings
-        stored = self._logarithms().detach()
-        unchanged = (stored.to(like) == like.new_tensor(self._stored)) & (settings > 0)
-        return settings * (like.new_tensor(self._given) / stored.exp().to(like)).where(unchanged, 1)
+        stored = self._logarithms().detach().movedim(0, -1)  # trials give [3, B]
+        wide = stored.to(like)
+        exact = like.new_tensor(self._given).where(
+            wide == like.new_tensor(self._stored), wide.exp()
+        )
+        return settings * (exact / stored.exp().to(like)).where(exact > 0, 1).movedim(-1, 0)
 
     def named_settings(self) -> dict[str, float]:
         """The current settings as plain numbers."""
-        values = self.settings_like(torch.empty(0, dtype=torch.float64, device="cpu"))
-        return dict(zip(self.names, values.tolist(), strict=True))
+        logarithms = [getattr(self, f"log_{name}").item().real for name in self.names]
+        rows = zip(self.names, logarithms, self._stored, self._given, strict=True)
+        return {name: given if x == stored else float(np.exp(x)) for name, x, stored, given in rows}
 
     def constructor_options(self) -> dict[str, float | bool]:
         """The arguments that built this layer."""
@@ -138,4 +144,5 @@ class APGLayer(nn.Module):
         return state
 
     def _logarithms(self) -> Tensor:
-        return torch.stack([getattr(self, f"log_{name}") for name in self.names]).real
+        logarithms = (getattr(self, f"log_{name}") for name in self.names)
+        return torch.stack(torch.broadcast_tensors(*logarithms)).real

@@ -9,16 +9,17 @@ from torch import nn
 
 from unfold_irs.core.checks import nearest_hint
 from unfold_irs.nn.apg_layer import APGLayer
-from unfold_irs.nn.convention import stock
 from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 
 Factory = Callable[..., nn.Module]
 Options = dict[str, object]
 
 #: The built-in layers, by the names that `UnfoldedAPG`, configs and files know them by.
 LAYER_TYPES: dict[str, type[nn.Module]] = {
-    "apg": stock(APGLayer),
-    "preconditioned": stock(PreconditionedLayer),
+    "apg": APGLayer,
+    "scaled": ScaledAPGLayer,
+    "preconditioned": PreconditionedLayer,
 }
 _NOTE = "_built_by"
 

@@ -16,6 +16,7 @@ from unfold_irs.core.projections import project
 from unfold_irs.core.starts import informed_point
 from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of
 from unfold_irs.nn.convention import HasSettings, Memory, call_layer, is_stock, stock, uncompiled
+from unfold_irs.nn.preconditioned_layer import PreconditionedLayer, Progress
 
 DEFAULT_DEPTH = 20
 MAX_LAYERS = 100_000
@@ -110,9 +111,12 @@ class UnfoldedAPG(nn.Module):
         """The network cut to at most ``count`` layers. It shares them, and its hooks."""
         if count is None or count >= self.num_layers:
             return self
-        other = copy.copy(self)
-        other._modules = self._modules | {"layers": self.layers[:count]}
-        return other
+        return self._with_layers(list(self.layers)[: require_count("count", count)])
+
+    def repeated(self, times: int) -> "UnfoldedAPG":
+        """A deeper network that runs these very layers ``times`` times over."""
+        require_within("times", times, MAX_LAYERS // self.num_layers)
+        return self._with_layers(list(self.layers) * times)
 
     def forward(self, problem: Problem, point: Point | None = None) -> Point:
         """The answer after the last layer, from ``point`` or from the informed start."""
@@ -148,24 +152,31 @@ class UnfoldedAPG(nn.Module):
                 point, memory = call_layer(*arguments)
             yield Step(point, memory)
 
-    def states(self, problem: Problem, point: Point | None = None) -> Iterator[tuple[Any, ...]]:
+    def states(self, problem: Problem, point: Point | None = None) -> Iterator[Point | Progress]:
         """After each layer, what ``layers[0].answer`` takes.
 
         That is the answer itself, but for stock ``"preconditioned"`` layers their `Progress`.
         """
-        kind: Any = LAYER_TYPES["preconditioned"]
-        if not all(is_stock(layer, kind) for layer in self.layers):
+        plain = [x for x in self.layers if isinstance(x, PreconditionedLayer)]
+        if sum(is_stock(x, PreconditionedLayer) for x in plain) < self.num_layers:
             yield from self.answers(problem, point)
             return
-        state = kind.begin(problem, _start(problem, point))
-        for settings in self.settings():
-            state = kind.advance(problem, state, settings)
+        state = PreconditionedLayer.begin(problem, _start(problem, point))
+        for layer in plain:
+            settings = layer.table() if layer.adaptive else layer.settings()
+            state = layer.advance(problem, state, settings)
             yield state
+
+    def _with_layers(self, layers: list[nn.Module]) -> "UnfoldedAPG":
+        other = copy.copy(self)
+        other._modules = self._modules | {"layers": nn.ModuleList(layers)}
+        return other
 
 
 def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iterator[Point]:
     """After each of ``points``, the one of highest merit yet, with ``start`` made feasible."""
     objective, best = objective_of(problem), project(problem, start)
+    best = objective.rescale(problem, best)
     with torch.no_grad():
         record = objective.merit(problem, best)
     for point in points:

@@ -20,7 +20,6 @@ from unfold_irs.nn.records import Makers, MissingLayerError, Record, rebuild, re
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 
 FORMAT_VERSION = 2
-METHOD_OF_LAYER = {"apg": "unfolded", "preconditioned": "preconditioned"}  # for evaluation/methods
 SHIPPED_METHODS = ("unfolded", "preconditioned")
 _SHIPPED = Path(__file__).with_name("shipped")
 
@@ -106,7 +105,7 @@ def shipped_network(method: str, objective: str = "sum") -> UnfoldedAPG:
 
     Args:
         objective: ``"sum"``, ``"max_min"``, ``"min_power"``, or ``"min_rate"`` for the sum with
-            minimum rates. The last three share one network.
+            minimum rates. The last three share one network, which is the sum's if no other ships.
     """
     return load_network(shipped_path(method, objective))
 

@@ -21,7 +21,7 @@ def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = Non
     A shipped one is loaded once, frozen and shared: do not change it.
     """
     if weights is None:
-        return _shipped(method, _is_plain_sum(problem))
+        return _shipped(method, problem.objective == "sum" and problem.min_rate is None)
     # Any layers of the user's own can run one after another, which is all that `unfolded` does.
     runs_anyway = method == "unfolded" and weights.layer_type not in LAYER_TYPES
     if weights.method != method and not runs_anyway:
@@ -29,20 +29,6 @@ def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = Non
             f"weights: expected a network for {method!r}, got one for {weights.method!r}"
         )
     return weights
-
-
-def layer_settings(
-    method: str, weights: UnfoldedAPG | None, problem: Problem | None = None
-) -> np.ndarray:
-    """[L, settings] of `network_for`, for a kernel. Without a problem, the goal is the sum."""
-    if weights is None:
-        return _shipped_settings(method, problem is None or _is_plain_sum(problem))
-    if weights.method != method:
-        raise ValueError(
-            f"weights: expected a network for {method!r}, got one for {weights.method!r}"
-        )
-    with torch.no_grad():
-        return finite_table(weights.settings())
 
 
 def finite_table(settings: torch.Tensor) -> np.ndarray:
@@ -86,16 +72,7 @@ def frozen(network: nn.Module) -> Iterator[None]:
         switch(True)
 
 
-def _is_plain_sum(problem: Problem) -> bool:
-    return problem.objective == "sum" and problem.min_rate is None
-
-
 @functools.cache
 def _shipped(method: str, plain_sum: bool) -> UnfoldedAPG:
     network = shipped_network(method, "sum" if plain_sum else "max_min")
     return network.eval().requires_grad_(False)
-
-
-@functools.cache
-def _shipped_settings(method: str, plain_sum: bool) -> np.ndarray:
-    return finite_table(_shipped(method, plain_sum).settings())
