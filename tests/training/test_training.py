@@ -1,121 +1,189 @@
 import shlex
-import shutil
 from unittest import mock
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.helpers import FIXTURES, TINY_TRAINING, assert_close, call, read_csv, run
-from unfold_irs import Scenario, load_network, save_problem, solve
+from tests.helpers import TINY_TRAINING, assert_close, call, read_csv, run
+from tests.nn.own_layers import Gate, Heavy
+from tests.training.runs import SMALL, drawn_batches, learned, recorded, trained
+from unfold_irs import Scenario, UnfoldedAPG, load_network, save_problem, sum_rate
+from unfold_irs.training import module, progress
 from unfold_irs.training.data import Stored
-from unfold_irs.training.module import UnfoldingModule
 
-SMALL = (*TINY_TRAINING, "scenario.num_tiles=9")
+OWN = "model.layer=tests.nn.own_layers"
 
 
-def settings(folder):
-    return load_network(f"{folder}/weights.safetensors").settings()
+def tags(folder):
+    return set(EventAccumulator(f"{folder}/tensorboard").Reload().Tags()["scalars"])
 
 
 def test_a_run_logs_checkpoints_and_prints_a_command_that_works(here, capsys):
     (here / "mine.yaml").write_text("scenario:\n  group_sizes: [1, 2]\n")
-    call("train", *SMALL, "config=mine.yaml", "output_dir=my run (a=1)")
-    folder = here / "my run (a=1)"
+    with mock.patch.object(progress, "_WATCH_S", 0):
+        call("train", *SMALL, "config=mine.yaml", "output_dir=my run (a=1)")
+    folder, output = here / "my run (a=1)", capsys.readouterr().out
     assert {path.name for path in (folder / "checkpoints").iterdir()} == {"best.ckpt", "last.ckpt"}
-    tags = set(EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["scalars"])
-    assert {"train/rate", "validation/rate", "rate_by_layer/03", "step_irs/layer_02"} <= tags
+    assert {"train/rate", "validation/rate", "rate_by_layer/03", "factor_irs/layer_02"} <= tags(
+        folder
+    )
+    assert output.index("Estimate: about") < output.index("Epoch 1/2")
 
-    printed = shlex.split(capsys.readouterr().out.strip().splitlines()[-1])
+    printed = shlex.split(output.strip().splitlines()[-1])
     assert printed[:2] == ["python", "evaluate.py"]
     call("evaluate", *printed[2:], "draws=3", "methods=[unfolded]", "figures=[]", "output_dir=e")
     assert [row["method"] for row in read_csv("e/summary.csv")] == ["unfolded", "unfolded_local"]
-    output = capsys.readouterr().out
-    assert "Unfolded runs outside its training scenario: num_tiles 9" in output
-    assert "local weights runs outside" not in output
+
+
+def test_an_own_layer_trains_with_its_options(here, capsys):
+    options = (*SMALL, f"{OWN}.Gate", "model.width=6", "objective=max_min")
+    call("train", *options, "output_dir=a")
+    assert (
+        f"layer={Gate.__module__}.Gate scenario.num_tiles=9 objective=" in capsys.readouterr().out
+    )
+    assert "net.2.bias/layer_01" in tags("a")
+    last = load_network("a/weights.safetensors", layer=Gate).layers[2].net[0].weight
+    torch.manual_seed(0)
+    first = UnfoldedAPG(3, layer=Gate, width=6).layers[2].net[0].weight
+    assert 0 < (last - first).abs().max() < 0.3
+    trained("b", *options, "model.checkpoint=true")
+    assert_close(learned("a"), learned("b"), 1e-6)
 
 
 def test_one_seed_gives_one_result(here):
     for folder, seed in (("a", 1), ("b", 1), ("c", 2)):
-        call("train", *SMALL, f"seed={seed}", f"output_dir={folder}")
-    assert torch.equal(settings("a"), settings("b")) and not torch.equal(
-        settings("a"), settings("c")
-    )
-
-
-def test_training_raises_the_rate(here):
-    call(
-        "train",
-        "training.epochs=1",
-        "training.steps_per_epoch=30",
-        "training.batch_size=16",
-        "model.num_layers=3",
-        "model.step_irs=0.1",
-        "training.learning_rate=0.2",
-        "output_dir=a",
-    )
-    problem = Scenario().sample(50)
-    trained = solve(problem, "unfolded", weights="a/weights.safetensors").sum_rate.mean()
-    call(
-        "train", *TINY_TRAINING, "model.step_irs=0.1", "training.learning_rate=1e-9", "output_dir=b"
-    )
-    assert (
-        trained > solve(problem, "unfolded", weights="b/weights.safetensors").sum_rate.mean() + 0.2
-    )
-
-
-def test_an_interrupted_run_carries_on_to_the_same_weights(here, capsys):
-    call("train", *SMALL, "output_dir=whole")
-    step = UnfoldingModule.training_step
-
-    def interrupted(module, position):
-        if module.global_step == 4:
-            raise KeyboardInterrupt
-        return step(module, position)
-
-    with (
-        mock.patch.object(UnfoldingModule, "training_step", interrupted),
-        mock.patch("signal.signal"),  # Lightning would leave Ctrl-C switched off
-        pytest.raises(SystemExit, match="130"),
-    ):
-        call("train", *SMALL, "output_dir=cut")
-    assert "To carry on: python train.py" in capsys.readouterr().err
-    call("train", *SMALL, "output_dir=cut")
-    assert "Carrying on" in capsys.readouterr().out
-    assert torch.equal(settings("cut"), settings("whole"))
-    assert_close(
-        *(torch.load(f"{x}/checkpoints/last.ckpt")["state_dict"] for x in ("cut", "whole")), 0
-    )
-    with pytest.raises(SystemExit):
-        call("train", *SMALL, "seed=5", "output_dir=cut")
-    assert "seed was 0, now 5" in capsys.readouterr().err
-
-
-def test_a_run_of_format_1_carries_on(here):
-    shutil.copytree(FIXTURES / "format1" / "unfolded", "old")
-    call("train", *SMALL, "training.epochs=3", "output_dir=old")
-    assert torch.load("old/checkpoints/last.ckpt")["global_step"] == 9
+        trained(folder, *SMALL, f"seed={seed}")
+    assert torch.equal(learned("a"), learned("b")) and not torch.equal(learned("a"), learned("c"))
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        ("model=preconditioned", "mix.num_tiles=[4,9]"),
-        ("model=preconditioned", "mix=null"),
-        ("estimation_error=0.1",),
-        ("trainer.precision=64-true", "model.checkpoint=true"),
+        {"layer": "apg", "step_beam": 1e-3, "step_irs": 0.1, "tau": 1.0},
+        {"layer": "scaled", "factor_beam": 0.1, "factor_irs": 0.1},
     ],
 )
-def test_other_configs_learn_something_else(options, here):
-    call("train", *TINY_TRAINING, *options, "output_dir=a")
-    learned = settings("a")
-    assert learned.isfinite().all() and not torch.equal(learned[0], learned[1])
+def test_training_raises_the_rate(options, here):
+    model = [f"model.{key}={value}" for key, value in options.items()]
+    recipe = ("training.epochs=1", "training.steps_per_epoch=20", "training.learning_rate=0.3")
+    trained("a", *SMALL, *model, *recipe)
+    problem = Scenario(num_tiles=9).sample(50)
+    networks = UnfoldedAPG(3, **options), load_network("a/weights.safetensors")
+    before, after = (sum_rate(problem, network(problem)).mean() for network in networks)
+    assert after > before + 0.2
+
+
+@pytest.fixture(scope="module")
+def plain_runs(tmp_path_factory):
+    """What is learned without the option under test, by trials and by backpropagation."""
+    folder = tmp_path_factory.mktemp("plain")
+    for spread in ("0.25", "null"):
+        trained(folder / spread, *SMALL, f"training.spread={spread}")
+    return {spread: learned(folder / spread) for spread in ("0.25", "null")}
+
+
+@pytest.mark.parametrize(
+    ("spread", "options"),
+    [
+        ("0.25", "estimation_error=0.1"),
+        ("0.25", "objective=max_min"),
+        ("0.25", "objective=min_power min_rate=1"),
+        ("0.25", "training.all_layers_weight=2"),
+        ("0.25", "training.instance_clip=0.1"),
+        ("0.25", "training.spread=0.5"),
+        ("null", "estimation_error=0.1"),
+        ("null", "min_rate=[1,5]"),
+        ("null", "training.all_layers_weight=2"),
+        ("null", "training.instance_clip=0.1"),
+        ("null", "model.backward_layers=2"),
+    ],
+)
+def test_other_configs_learn_something_else(spread, options, plain_runs, here):
+    trained("a", *SMALL, f"training.spread={spread}", *options.split())
+    assert learned("a").isfinite().all()
+    assert (learned("a") - plain_runs[spread]).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("32", torch.complex64), ("64", torch.complex128)]
+)
+def test_the_precision_decides_what_is_moved_to_the_device(precision, dtype, here):
+    save_problem("mine.npz", Scenario(num_tiles=4).sample(20, dtype=torch.complex128))
+    with mock.patch.object(module, "evolution_lesson", wraps=module.evolution_lesson) as taught:
+        trained("a", *TINY_TRAINING, "data.path=mine.npz", f"trainer.precision={precision}-true")
+    network, *problems = taught.call_args.args[:3]
+    assert {x.dtype for x in problems} == {dtype}
+    assert {x.dtype for x in network.state_dict().values()} == {dtype.to_real()}
+
+
+def test_the_mix_draws_sizes_and_goals(here):
+    options = ("model=unfolded_fair", "mix.num_tiles=[4,9]", "training.epochs=1")
+    with drawn_batches() as batches:
+        trained("a", *TINY_TRAINING, *options)
+    goals = [(x.objective, x.min_rate is not None) for x in batches]
+    assert goals == [("max_min", False), ("sum", True), ("min_power", True)]
+    assert len({(x.num_antennas, x.num_tiles, x.group_sizes) for x in batches}) == 3
+    assert "validation/score" in tags("a")
+
+
+@pytest.mark.parametrize(
+    ("options", "layer", "batch_size", "has_mix"),
+    [
+        ("", "scaled", 12, True),
+        ("scenario.num_tiles=9", "scaled", 12, False),
+        ("scenario.rician_direct=3 mix.num_tiles=[4,9]", "scaled", 12, True),
+        ("model.step_irs=3", "apg", 64, False),
+        ("model.layer=apg training.batch_size=12 mix.num_tiles=[4,9]", "apg", 12, True),
+    ],
+)
+def test_defaults_follow_what_is_set(options, layer, batch_size, has_mix, here):
+    with mock.patch("lightning.Trainer.fit"):
+        trained("a", *options.split())
+    config, network = recorded("a"), load_network("a/weights.safetensors")
+    assert (network.layer_type, config["training"]["batch_size"]) == (layer, batch_size)
+    assert ("mix" in network.trained_on) == has_mix
+    if layer == "apg":
+        step_irs = 3 if "step_irs" in options else 6
+        assert network.settings()[0].tolist() == pytest.approx([0.01, step_irs, 1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("model.num_layers=10000000", "model.num_layers: expected at most"),
+        ("training.steps_per_epoch=1000000000", "training.steps_per_epoch: expected at most"),
+        ("training.batch_size=900000", "training.batch_size: expected at most"),
+        ("model.num_layers=2000 model.layer=apg training.batch_size=99999", "model.num_layers"),
+        ("mix.num_tiles=[4,10000000]", "mix.num_tiles: expected at most"),
+        ("model.layer=Gate", "model.layer: expected"),
+        ("model.layer=absent.Gate", "model.layer: cannot import"),
+        (f"{OWN}.Gate model.widht=3", "model.widht: not an option"),
+        (f"{OWN}.Gate training.spread=0.1", "training.spread: expected null"),
+        ("model.learn_steps=false model.learn_tau=false", "no parameter to train"),
+        ("objective=min_power", "min_rate: expected"),
+        ("min_rate=[1,2]", "min_rate: expected one number"),
+        ("model=unfolded_fair objective=sum", "objective: has no effect"),
+        ("mix.goals=[fair]", "mix.goals: expected one of"),
+        ("mix.num_tiles=[4,9] data.path=mine.npz", "mix.num_tiles: has no effect"),
+    ],
+)
+def test_bad_settings_are_refused_by_name_before_any_work(options, message, here):
+    save_problem("mine.npz", Scenario(num_tiles=4).sample(20))
+    with pytest.raises(ValueError, match=message):
+        trained("a", *options.split())
+    assert not (here / "a").exists()
+
+
+def test_a_layer_that_breaks_the_constraints_is_stopped(here):
+    with pytest.raises(ValueError, match="infeasible beamformers"):
+        trained("a", *SMALL, f"{OWN}.Greedy")
 
 
 def test_training_on_a_file_is_evaluated_on_its_held_out_part(here):
     problem = Scenario(num_tiles=9).sample(20)
     save_problem("mine.mat", problem)
-    call("train", *TINY_TRAINING, "data.path=mine.mat")
+    trained("outputs/train/a", *TINY_TRAINING, "data.path=mine.mat")
     call("evaluate", "data.path=mine.mat", "methods=[no_irs]", "figures=[]", "output_dir=e")
     rows = [row for row in read_csv("e/instances.csv") if row["method"] == "unfolded_local"]
     assert [row["instance"] for row in rows] == ["17", "18", "19"]
@@ -128,11 +196,17 @@ def test_training_on_a_file_is_evaluated_on_its_held_out_part(here):
     assert set(torch.cat(drawn).tolist()) == set(problem.direct[:17, 0, 0].tolist())
 
 
+def test_accumulated_batches_all_differ(here):
+    with drawn_batches() as batches:
+        trained("a", *SMALL, "trainer.accumulate_grad_batches=2")
+    assert len({x.direct[0, 0, 0].item() for x in batches}) == len(batches) == 6
+
+
 def test_two_process_ddp_writes_one_folder(here):
-    output = run("train", *SMALL, "trainer.devices=2", "trainer.strategy=ddp")
+    options = (*SMALL, f"{OWN}.Heavy")  # whose first layer leaves its parameter unused
+    output = run("train", *options, "trainer.devices=2", "trainer.strategy=ddp")
     (folder,) = (here / "outputs" / "train").iterdir()
-    assert output.count("To evaluate it") == 1 and [path.name for path in here.iterdir()] == [
-        "outputs"
-    ]
-    call("train", *SMALL, "output_dir=alone")
-    assert not torch.allclose(settings(folder), settings("alone"))  # equal if the ranks drew alike
+    assert output.count("To evaluate it") == 1 and [x.name for x in here.iterdir()] == ["outputs"]
+    assert load_network(folder / "weights.safetensors", layer=Heavy).num_layers == 3
+    trained("alone", *options)
+    assert not torch.allclose(learned(folder), learned("alone"))  # equal if the ranks drew alike

@@ -20,11 +20,14 @@ def main() -> None:
 
 
 def _task(config: DictConfig) -> None:
+    from unfold_irs.solvers.methods.unfolded import compiled_answer
     from unfold_irs.training.run import train  # Lightning takes seconds to load; --help need not
 
     folder = app.output_folder(config)
     try:
-        weights = train(app.resolved(config), folder, app.command(), _given_keys(config))
+        weights = train(
+            app.resolved(config), folder, app.command(), _given_keys(config), compiled_answer
+        )
     except (KeyboardInterrupt, SystemExit):  # Lightning turns the first into the second
         app.say_how_to_resume(folder)
         raise KeyboardInterrupt from None

@@ -17,8 +17,11 @@ RAW_STEPS: Config = {
         "gradient_clip": 0.02,
         "all_layers_weight": 0.0,
         "instance_clip": 1.0,
+        "spread": None,
     },
 }
+#: A step of backpropagation costs about ten of compiled trials, and teaches more.
+_BACKPROPAGATED_STEPS = 200
 _RAW_KEYS = {"model.step_beam", "model.step_irs"}
 _SCALED = "scaled"
 
@@ -38,6 +41,10 @@ def settled(config: Config, given: Set[str], recorded: Config | None) -> Config:
     if is_raw:
         for section, values in RAW_STEPS.items():
             config[section] |= {k: v for k, v in values.items() if f"{section}.{k}" not in given}
+    elif "training.steps_per_epoch" not in given and "spread" in config["training"]:
+        trials = config["training"]["spread"] and model.get("backward_layers") is None
+        if not trials or model.get("layer") != _SCALED:
+            config["training"]["steps_per_epoch"] = _BACKPROPAGATED_STEPS
     if isinstance(config["mix"], dict) and config["mix"].pop("optional", False):
         asks_for_mix = any(key.split(".")[0] == "mix" for key in given - {"mix.optional"})
         has_channels = any(key.split(".")[0] in ("scenario", "data") for key in given)

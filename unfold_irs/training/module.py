@@ -17,6 +17,7 @@ from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.training.data import Source, batch_generator
+from unfold_irs.training.evolution import Shortcut, evolution_lesson
 from unfold_irs.training.objective import lesson, score, training_start
 
 _WARM_UP_SHARE = 0.05
@@ -39,8 +40,10 @@ class Recipe:
     learning_rate: float
     gradient_clip: float
     all_layers_weight: float
-    #: Between layers, an instance's gradient is cut to this many times the batch's median.
+    #: An instance's gradient is cut to this many times the batch's median.
     instance_clip: float | None = None
+    #: Of the trials that estimate the gradient; None for backpropagation.
+    spread: float | None = None
 
     def __post_init__(self) -> None:
         for name, limit in _LIMITS.items():
@@ -48,8 +51,9 @@ class Recipe:
         for name in ("learning_rate", "gradient_clip"):
             require_positive(f"training.{name}", getattr(self, name))
         require_positive("training.all_layers_weight", self.all_layers_weight, allow_zero=True)
-        if self.instance_clip is not None:
-            require_positive("training.instance_clip", self.instance_clip)
+        for name in ("instance_clip", "spread"):
+            if getattr(self, name) is not None:
+                require_positive(f"training.{name}", getattr(self, name))
 
     @property
     def batches(self) -> int:
@@ -68,8 +72,10 @@ class UnfoldingModule(LightningModule):
         seed: int,
         estimation_error: float = 0.0,
         metric: str = "rate",
+        shortcut: Shortcut | None = None,
     ) -> None:
         super().__init__()
+        self.shortcut = shortcut
         self.network, self.source, self.recipe, self.metric = network, source, recipe, metric
         self.seed = require_count("seed", seed, minimum=0)
         self.estimation_error = require_positive(
@@ -90,7 +96,11 @@ class UnfoldingModule(LightningModule):
     def training_step(self, position: int) -> Tensor:
         seen, truth = self._problems("train", self.batch_number)
         recipe = self.recipe
-        taught = lesson(self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
+        common = (self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
+        if recipe.spread:
+            taught = evolution_lesson(*common, recipe.spread, self.shortcut)
+        else:
+            taught = lesson(*common)
         if not taught.loss.requires_grad:
             raise ValueError("model: no parameter of these layers has any effect on the answer")
         self.log(f"train/{self.metric}", taught.score.mean(), prog_bar=True, batch_size=len(seen))
@@ -119,7 +129,9 @@ class UnfoldingModule(LightningModule):
             logger.log_metrics(learned, self.global_step)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.recipe.learning_rate, (0.9, 0.99))
+        return torch.optim.Adam(
+            self.parameters(), self.recipe.learning_rate, (0.9, 0.99), foreach=True
+        )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The rate follows from the batch, not a scheduler's state, so a resumed run may be longer.
@@ -140,9 +152,10 @@ class UnfoldingModule(LightningModule):
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
         truth = self.source.batch(split, number, self.recipe.batch_size, self.seed).to(dtype)
         noise_seed = int(batch_generator(self.seed, split, number).integers(2**62))
-        torch.manual_seed(noise_seed)  # for layers that draw, so that a resumed run draws alike
-        seen = with_estimation_error(truth, self.estimation_error, seed=noise_seed)
-        return seen.to(self.device), truth.to(self.device)
+        # For trials, and for layers that draw, so that a resumed run draws alike.
+        (torch.default_generator if self.device.type == "cpu" else torch).manual_seed(noise_seed)
+        truth = truth.to(self.device)
+        return with_estimation_error(truth, self.estimation_error, seed=noise_seed), truth
 
 
 def _counter(count: int) -> DataLoader[int]:

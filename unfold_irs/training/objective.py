@@ -20,10 +20,9 @@ SHORTFALL_PRICE = 5.0
 
 
 class Lesson(NamedTuple):
-    """One batch's loss, and the last layer's own iterate with its `score` [B]."""
+    """One batch's loss, and the `score` [B] after the last layer."""
 
     loss: Tensor
-    point: Point
     score: Tensor
 
 
@@ -59,11 +58,7 @@ def lesson(
     all_layers_weight: float,
     instance_clip: float | None,
 ) -> Lesson:
-    """Run the layers on ``seen``, and score each one's own iterate on ``truth``.
-
-    The loss is minus the last score and a share of every layer's, over the batch's own score. The
-    division lets batches of 1 and of 30 bit/s/Hz count alike.
-    """
+    """Run the layers on ``seen``, and score each one's own iterate on ``truth``."""
     steps = list(network.steps(seen, *training_start(network, seen)))
     if instance_clip is not None:
         for step in steps:
@@ -72,12 +67,21 @@ def lesson(
                     tensor.register_hook(lambda x: _clipped(x, instance_clip))
     scored = steps if all_layers_weight else steps[-1:]
     scores = torch.stack([score(truth, step.point) for step in scored], 1)
-    scale = scores.detach().amax(1).abs().mean() + 1e-12
-    loss = -(scores[:, -1].mean() + all_layers_weight * scores.mean()) / scale
+    loss = -blended(relative(scores), all_layers_weight).mean()
     first = uncompiled(network.layers[0])
     if isinstance(first, AddsLoss):
         loss = loss + first.training_loss(network, seen, [step.memory for step in steps])
-    return Lesson(loss, steps[-1].point, scores[:, -1].detach())
+    return Lesson(loss, scores[:, -1].detach())
+
+
+def relative(scores: Tensor) -> Tensor:
+    """``scores`` [B, L] over the batch's own, so that batches of 1 and 30 bit/s/Hz count alike."""
+    return scores / (scores.detach().amax(1).abs().mean() + 1e-12)
+
+
+def blended(scores: Tensor, all_layers_weight: float) -> Tensor:
+    """The last layer's score and a share of the mean over the layers: [B, L] -> [B]."""
+    return scores[:, -1] + all_layers_weight * scores.mean(1)
 
 
 def _clipped(gradient: Tensor | None, multiple: float) -> Tensor | None:

@@ -15,18 +15,20 @@ class Progress(Callback):
 
     def __init__(self, module: UnfoldingModule) -> None:
         self.module = module
-        self.began, self.timed, self.estimated = 0.0, 0, False
+        self.began, self.timed, self.estimated = 0.0, -1, False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         recipe = self.module.recipe
         self._say(
             f"Training {self.module.network.num_layers} layers on {recipe.batches:,} batches of "
-            f"{recipe.batch_size:,}, in {recipe.epochs:,} epochs"
+            f"{recipe.batch_size:,}, by {'trials' if recipe.spread else 'backpropagation'}"
         )
-        self.began = time.monotonic()
 
     def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
         self.timed += 1
+        if self.timed == 0:  # the first batch may have compiled a kernel
+            self.began = time.monotonic()
+            return
         elapsed = time.monotonic() - self.began
         if self.estimated or elapsed < _WATCH_S:
             return

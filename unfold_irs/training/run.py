@@ -15,16 +15,18 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfold_irs.core import limits
-from unfold_irs.core.checks import from_mapping, require_count, require_keys
+from unfold_irs.core.checks import require_count, require_keys
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.files.runs import claimed, read_record
+from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
 from unfold_irs.training import checkpoints
 from unfold_irs.training.data import Source
 from unfold_irs.training.defaults import settled
+from unfold_irs.training.evolution import Shortcut
 from unfold_irs.training.module import Recipe, UnfoldingModule
 from unfold_irs.training.progress import Progress
-from unfold_irs.training.setup import configured_network, configured_source
+from unfold_irs.training.setup import configured_network, configured_recipe, configured_source
 
 RECORD = "train_config.yaml"
 WEIGHTS = "weights.safetensors"
@@ -41,17 +43,22 @@ _MAY_CHANGE = (
 
 
 def train(
-    config: dict[str, Any], folder: Path, command: str = "", given: Set[str] = frozenset()
+    config: dict[str, Any],
+    folder: Path,
+    command: str = "",
+    given: Set[str] = frozenset(),
+    shortcut: Shortcut | None = None,
 ) -> Path | None:
     """Train into ``folder``, or carry on there. Returns the weights' path, on the first rank.
 
     Args:
         given: the dotted keys that the user set; the others are defaults.
+        shortcut: a compiled stand-in for the network, for trials.
     """
     require_keys("config", config, _KEYS)
     recorded = read_record(folder / RECORD)["config"] if (folder / RECORD).is_file() else None
     config = settled(config, given, recorded)
-    module = _module(config)
+    module = _module(config, given, shortcut)
     torch.set_num_threads(limits.require_within("threads", config["threads"], limits.MAX_THREADS))
     _hush_lightning()
     trainer = _trainer(config["trainer"], module, folder)
@@ -69,20 +76,26 @@ def train(
     return folder / WEIGHTS
 
 
-def _module(config: dict[str, Any]) -> UnfoldingModule:
+def _module(config: dict[str, Any], given: Set[str], shortcut: Shortcut | None) -> UnfoldingModule:
     seed, error = require_count("seed", config["seed"], minimum=0), config["estimation_error"]
     torch.manual_seed(seed % 2**64)  # a layer's first weights, alike on every rank
-    network, source = configured_network(config["model"]), configured_source(config)
-    recipe = from_mapping(Recipe, "training", config["training"])
-    if (entries := source.entries(recipe.batch_size)) > limits.MAX_BATCH_ENTRIES:
-        raise ValueError(
-            f"training.batch_size: a batch would hold {entries:,} channel entries, and the limit "
-            f"is {limits.MAX_BATCH_ENTRIES:,}; lower it, or the sizes under scenario or mix"
-        )
+    network, source = configured_network(config["model"]), configured_source(config, given)
+    recipe = configured_recipe(config["training"], network, given)
+    _require_room(network, source, recipe)
     goal = {key: config[key] for key in GOAL_DEFAULTS if config.get(key) is not None}
     network.trained_on = source.describe() | {"estimation_error": error} | goal
     metric = "rate" if _is_plain_sum(source, seed) else "score"
-    return UnfoldingModule(network, source, recipe, seed, error, metric)
+    return UnfoldingModule(network, source, recipe, seed, error, metric, shortcut)
+
+
+def _require_room(network: UnfoldedAPG, source: Source, recipe: Recipe) -> None:
+    """Refuse a batch, or a backward pass through it, that no memory could hold."""
+    entries, what = source.entries(recipe.batch_size), "channel entries in memory at once"
+    limits.require_total("training.batch_size", entries, what, limits.MAX_BATCH_ENTRIES)
+    if not (recipe.spread or network.checkpoint):
+        depth = min(network.num_layers, network.backward_layers or network.num_layers)
+        names = "training.batch_size times model.num_layers, without model.checkpoint"
+        limits.require_total(names, entries * depth, what, 10 * limits.MAX_BATCH_ENTRIES)
 
 
 def _is_plain_sum(source: Source, seed: int) -> bool:

@@ -1,5 +1,7 @@
 """From the sections of a training config to a network and its data."""
 
+from collections.abc import Set
+from dataclasses import replace
 from typing import Any
 
 from unfold_irs.channels.mix import DRAWN_FIELDS, ScenarioMix
@@ -11,6 +13,8 @@ from unfold_irs.files.naming import import_named
 from unfold_irs.nn.blueprint import LAYER_TYPES
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 from unfold_irs.training.data import Source, Stored, Synthetic
+from unfold_irs.training.evolution import can_evolve
+from unfold_irs.training.module import Recipe
 
 
 def configured_network(section: dict[str, Any]) -> UnfoldedAPG:
@@ -37,10 +41,25 @@ def configured_network(section: dict[str, Any]) -> UnfoldedAPG:
     return network
 
 
-def configured_source(config: dict[str, Any]) -> Source:
+def configured_recipe(section: dict[str, Any], network: UnfoldedAPG, given: Set[str]) -> Recipe:
+    """The ``training`` section. A default ``spread`` gives way where trials cannot serve."""
+    recipe = from_mapping(Recipe, "training", section)
+    if recipe.spread is None or (can_evolve(network) and network.backward_layers is None):
+        return recipe
+    if "training.spread" in given:
+        raise ValueError(
+            "training.spread: expected null, since trials need layers with evolves = True and "
+            "have no model.backward_layers"
+        )
+    return replace(recipe, spread=None)
+
+
+def configured_source(config: dict[str, Any], given: Set[str]) -> Source:
     """The user's file, the scenario or the mix, under the goal that the config sets."""
     problem, goal = configured_problem(config), configured_goal(config)
     if problem is not None:
+        if ranges := [key for key in given if key.startswith("mix.")]:
+            raise ValueError(f"{min(ranges)}: has no effect on the file in data.path")
         return Stored(problem.replace(**goal), config["data"]["held_out"])
     scenario = from_mapping(Scenario, "scenario", config["scenario"])
     if not config["mix"]:

@@ -1,0 +1,110 @@
+"""What training climbs, and the batches that it climbs it on."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import assert_close, gaussian_problem
+from unfold_irs import Point, Scenario, UnfoldedAPG, group_rates, initial_point, solve, sum_rate
+from unfold_irs.channels.mix import ScenarioMix
+from unfold_irs.solvers.methods.unfolded import compiled_answer
+from unfold_irs.training.data import Synthetic
+from unfold_irs.training.evolution import evolution_lesson
+from unfold_irs.training.objective import lesson, score
+
+
+@pytest.mark.parametrize("objective", ["sum", "max_min", "min_power"])
+def test_the_score_does_not_jump_where_a_target_is_just_missed(objective):
+    problem = gaussian_problem()
+    point = initial_point(problem)
+    met, missed, far = (
+        score(problem.replace(objective=objective, min_rate=x * group_rates(problem, point)), point)
+        for x in (0.999, 1.001, 1.5)
+    )
+    assert (met > missed).all() and (missed > far).all()
+    assert_close(met, missed, 0.05)
+
+
+def test_trials_estimate_the_gradient():
+    torch.manual_seed(0)
+    problem = gaussian_problem(1)[[0] * 2000]
+    network = UnfoldedAPG(2, layer="scaled", factor_beam=0.2, factor_irs=0.3)
+    exact, estimate = (
+        torch.stack(torch.autograd.grad(taught.loss, list(network.parameters())))
+        for taught in (
+            lesson(network, problem[0], problem[0], 0.5, None),
+            evolution_lesson(network, problem, problem, 0.5, None, 1e-2),
+        )
+    )
+    assert (estimate - exact).norm() < 0.15 * exact.norm()
+
+
+@pytest.mark.parametrize("options", [{}, {"learn_tau": False}, {"share_weights": True}])
+def test_compiled_trials_teach_what_those_on_torch_do(options):
+    problem, lessons = gaussian_problem(), []
+    network, shortcut = UnfoldedAPG(3, layer="scaled", **options), mock.Mock(wraps=compiled_answer)
+    for way in (None, shortcut):
+        torch.manual_seed(0)
+        lessons.append(evolution_lesson(network, problem, problem, 0.0, 2.0, 0.3, way))
+    assert_close(*lessons, 1e-4)
+    assert shortcut.called and compiled_answer(network, problem) is not None
+
+
+def test_a_layer_chooses_its_start_and_adds_its_loss():
+    class Own(nn.Module):
+        def forward(self, problem, point, memory):
+            memory["count"] = memory["count"] + 1
+            return point
+
+        def training_start(self, network, problem):
+            return initial_point(problem, "random"), {"count": torch.full((len(problem),), 10)}
+
+        def training_loss(self, network, problem, memories):
+            return sum(memory["count"][0] for memory in memories)
+
+    problem = gaussian_problem()
+    taught = lesson(UnfoldedAPG(2, layer=Own), problem, problem, 0.0, None)
+    assert_close(taught.score, sum_rate(problem, initial_point(problem, "random")))
+    assert taught.loss.item() == pytest.approx(11 + 12 - 1)
+
+
+def test_one_chaotic_instance_does_not_decide_the_gradient():
+    class Shrink(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.size = nn.Parameter(torch.ones(3))
+
+        def forward(self, problem, point):
+            return Point(point[0] * self.size[:, None, None], point[1])
+
+    class Chaos(nn.Module):
+        def forward(self, problem, point):
+            gain = torch.tensor([0, 0, 1e6])[:, None, None]
+            return Point(point[0] + gain * (point[0] - point[0].detach()), point[1])
+
+    problem, network = gaussian_problem(), UnfoldedAPG(layer=[Shrink(), Chaos()])
+    for clip, is_tame in ((None, False), (2.0, True)):
+        loss = lesson(network, problem, problem, 0.0, clip).loss
+        (gradient,) = torch.autograd.grad(loss, network.layers[0].size)
+        assert (gradient[2] < 0) and (gradient[2] / gradient[:2].mean() < 20) == is_tame
+
+
+def test_drawn_targets_bind_and_are_mostly_within_reach():
+    mix = ScenarioMix(num_tiles=(16, 64), num_groups=(3, 4), goals=("min_rate",))
+    reached, unasked = [], []
+    for number in range(6):
+        problem = Synthetic(Scenario(), mix).batch("train", number, 6, 0)
+        reached.append(solve(problem, "apg").feasible)
+        rates = solve(problem.replace(min_rate=None), "apg").group_rates
+        unasked.append((rates >= problem.min_rate).all(1))
+    assert torch.cat(reached).float().mean() > 0.75 and torch.cat(unasked).float().mean() < 0.5
+
+
+def test_a_capped_mix_has_a_few_crowds():
+    mix, generator = ScenarioMix(group_size=(1, 64), max_users=64), np.random.default_rng(0)
+    drawn = [mix.draw(Scenario(), generator).group_sizes for _ in range(200)]
+    users = [sum(sizes) for sizes in drawn]
+    assert max(users) <= 64 and np.median(users) < 16 and max(map(max, drawn)) > 40
