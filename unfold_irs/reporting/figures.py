@@ -45,7 +45,8 @@ def view(function: View) -> View:
 def rate_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """The mean objective against the swept setting; bars are 95% intervals.
 
-    A percentage is the share of instances that meet their targets, where not all do.
+    A percentage is the share of instances that meet their targets, where not all do. The mean is
+    of those alone, and below 90% it is drawn faint and apart.
     """
     if (axis := main_axis(study)) is None:
         return None
@@ -101,7 +102,8 @@ def time_vs_sweep(study: Study, styles: Styles) -> Figure | None:
 def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
     """The mean objective against wall time per instance, in a batch; bars are 95% intervals.
 
-    A percentage is the share of instances that meet their targets, where not all do.
+    A percentage is the share of instances that meet their targets, where not all do. The mean is
+    of those alone, and below 90% it is drawn faint and apart.
     """
     panels = panels_of(study, finished(study), without="max_iterations")
     canvas = Canvas(list(panels), styles, height=2.6, name_backends=True)
@@ -254,4 +256,4 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
 
 
 def _whole_ticks(panel: Axes) -> None:
-    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

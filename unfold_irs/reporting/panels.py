@@ -13,6 +13,8 @@ from unfold_irs.reporting.labels import Maths, for_figure, percent, setting_titl
 from unfold_irs.reporting.statistics import feasible_share, mean_and_interval
 
 MOST_PANELS = 12
+#: A mean over fewer of the instances is one of the easy ones, and would bend a line.
+_TYPICAL_SHARE = 0.9
 _MOST_TICK_CHARACTERS = 45
 
 
@@ -102,14 +104,20 @@ def draw_means(
     means, intervals = np.array([mean_and_interval(values) for values in samples], float).T
     goal = goal or Goal()
     low, middle, high = (on_axis(goal, y) for y in (means - intervals, means, means + intervals))
-    canvas.draw(panel, series[0], x, middle)
+    is_typical = np.array([feasible_share(cell) >= _TYPICAL_SHARE for cell in series])
+    if not is_typical.all():
+        faint = {"linestyle": "none", "alpha": 0.35}
+        canvas.draw(panel, series[0], x, np.where(is_typical, np.nan, middle), **faint)
+    typical = np.where(is_typical, middle, np.nan)
+    canvas.draw(panel, series[0], x, typical)
     colour = canvas.styles[series[0].method]["color"]
-    panel.vlines(x, np.fmin(low, middle), np.fmax(high, middle), colour, linewidth=0.6)
+    ends = (np.minimum(np.fmin(low, middle), typical), np.maximum(np.fmax(high, middle), typical))
+    panel.vlines(x, *ends, colour, linewidth=0.6)
     panel.set_ylabel(goal_title(goal))
     for cell, *spot in zip(series, x, middle, strict=True):
         if feasible_share(cell) < 1 and np.isfinite(spot).all():
-            look = {"textcoords": "offset points", "color": colour, "fontsize": 6}
-            panel.annotate(percent(feasible_share(cell)), (spot[0], spot[1]), (3, 3), **look)
+            look = {"textcoords": "offset points", "color": colour, "fontsize": 6, "ha": "center"}
+            panel.annotate(percent(feasible_share(cell)), (spot[0], spot[1]), (0, 4), **look)
 
 
 def _counted(sizes: list[list[int]]) -> tuple[list[int], str] | None:
