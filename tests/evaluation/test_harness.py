@@ -28,6 +28,7 @@ from unfold_irs import (
     load_problem,
     load_solution,
     save_network,
+    shipped_network,
     solve,
     sum_rate,
     with_estimation_error,
@@ -178,6 +179,13 @@ def test_users_networks_run_side_by_side_each_with_its_curve():
     assert "layer" in refusal("weights=gate.safetensors")
 
 
+def test_a_network_can_be_repeated_to_any_depth():
+    evaluate("methods=[unfolded_deep]", "history=100")
+    expected = solve(PROBLEM, "unfolded", weights=shipped_network("unfolded").repeated(5))
+    np.testing.assert_allclose(rates("unfolded_deep"), expected.sum_rate, 1e-4)
+    assert len(read_csv("out/curves.csv")) == 101
+
+
 def test_weights_outside_their_training_get_one_notice(capsys):
     network = UnfoldedAPG(2)
     network.trained_on = {"scenario": json.loads(json.dumps(vars(Scenario(num_tiles=9))))}
@@ -281,8 +289,11 @@ def test_saved_solutions_recompute():
     )
 
 
-def test_the_profile_reports_latency_and_memory():
-    (row,) = evaluate("methods=[unfolded_torch]", "profile.draws=1")
+def test_the_profile_reports_latency_memory_and_arithmetic(capsys):
+    options = ("profile.draws=1", "profile.arithmetic=true")
+    (row,) = evaluate("methods=[preconditioned]", *options)
+    assert float(row["layer_gflops"]) > 0 and float(row["peak_gflops"]) > 0
+    assert "of this machine's measured peak" in capsys.readouterr().out
     assert {"latency_ms", "warm_up_s", "peak_mib", "solve_mib"} <= row.keys()
     assert float(row["latency_speed_up"]) == 1
 

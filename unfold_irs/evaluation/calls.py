@@ -47,8 +47,6 @@ class Call:
             return
         if settings["max_iterations"] and "max_iterations" in METHODS[method.solver].options:
             self.options.setdefault("max_iterations", settings["max_iterations"])
-        if method.network is not None:
-            self.options["weights"] = method.network
 
     @property
     def needs_rounding(self) -> bool:
@@ -62,6 +60,8 @@ class Call:
         """The answer for the instances numbered from ``first``."""
         if self.method.solver is not None:
             options = self.options | changes
+            if self.method.network is not None or self.method.repeat > 1:
+                options["weights"] = self.method.network_on(problem)
             return solve(problem, self.method.solver, seed=self.seed, offset=first, **options)
         arguments: list[Problem | Point] = [problem]
         if self._takes_start():

@@ -120,9 +120,7 @@ def _standing_facts(
 ) -> dict[str, Any]:
     """What all chunks of one method at one point have in common."""
     stop, method, notices = plan.stops[place], call.method, list(plan.notices)
-    network = method.network
-    if method.solver and method.weights == "shipped":
-        network = networks.shipped(method.solver, sample)
+    network = method.network_on(sample)
     if call.needs_rounding:
         notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
     shows_steps = method.solver != "refined"  # whose layers are those of preconditioned

@@ -29,6 +29,7 @@ REMARKS = ("label", "math", "requires", "sum_only", "chunk_size")
 _COMMON_OPTIONS = ("start", "backend", "threads", "phase_bits", "quantiser")
 _DESCRIPTIONS: tuple[str, ...] = ("start", "backend", "threads")
 _OWN_KEYS = (*_DESCRIPTIONS, *REMARKS, "state_dict", "_partial_")
+_MOST_REPEATS = 500
 _LIMITS = {
     "max_iterations": limits.MAX_ITERATIONS,
     "num_starts": limits.MAX_STARTS,
@@ -50,6 +51,7 @@ class Method:
     weights: str = ""  #: a file, ``"shipped"``, ``"untrained"`` or nothing
     timing_only: bool = False  #: cut short, to measure the time of an iteration
     sum_only: bool = False  #: of a function: it solves only the paper's problem
+    repeat: int = 1  #: how many times over the network's layers run
     chunk_size: int | None = None  #: of a slow method, so that its results are saved sooner
     asked_for: bool = True  #: whether the user named it
     imported: tuple[str, ...] = ()  #: dotted names of the user's code behind it
@@ -62,6 +64,13 @@ class Method:
             values = [tensor.flatten().tolist() for tensor in module.state_dict().values()]
             code["the weights"] = hashlib.sha256(repr(values).encode()).hexdigest()[:16]
         return code
+
+    def network_on(self, problem: Problem) -> UnfoldedAPG | None:
+        """The network that runs on ``problem``, if the method has one."""
+        network = self.network
+        if self.solver and self.weights == "shipped":
+            network = networks.shipped(self.solver, problem)
+        return networks.repeated(network, self.repeat) if network and self.repeat > 1 else network
 
     def obstacle(self, problem: Problem) -> str | None:
         """Why it cannot solve ``problem``, if it cannot."""
@@ -128,7 +137,7 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     options = (*_COMMON_OPTIONS, *METHODS[solver].options)
     is_learned = "weights" in options
     own = ("solver", "label", "math", "requires", "chunk_size", "timing_only")
-    require_keys(where, entry, (*own, *("untrained", "layer") * is_learned, *options))
+    require_keys(where, entry, (*own, *("untrained", "layer", "repeat") * is_learned, *options))
     method = Method(
         name,
         _label(name, entry),
@@ -136,6 +145,7 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
         solver,
         weights="shipped" * is_learned,
         timing_only=bool(entry.get("timing_only")),
+        repeat=limits.require_within(f"{where}.repeat", entry.get("repeat", 1), _MOST_REPEATS),
     )
     layer, untrained = entry.get("layer"), entry.get("untrained")
     if entry.get("weights"):

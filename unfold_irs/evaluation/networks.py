@@ -1,6 +1,7 @@
 """The networks that a config names: from files, untrained, or shipped."""
 
 import contextlib
+import functools
 import itertools
 from pathlib import Path
 from typing import Any
@@ -69,6 +70,12 @@ def untrained(options: dict[str, Any], where: str) -> UnfoldedAPG:
 def shipped(solver: str, problem: Problem) -> UnfoldedAPG:
     """The network that `solve` takes for ``solver`` on ``problem``, to be looked at."""
     return network_for("preconditioned" if solver == "refined" else solver, problem)
+
+
+@functools.lru_cache(maxsize=8)
+def repeated(network: UnfoldedAPG, times: int) -> UnfoldedAPG:
+    """`UnfoldedAPG.repeated`, built once so that it is no part of a timed call."""
+    return network.repeated(times).eval()
 
 
 def code_names(network: UnfoldedAPG, layer: Any) -> tuple[str, ...]:

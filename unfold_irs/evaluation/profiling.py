@@ -59,7 +59,7 @@ def _measure(config: dict[str, Any], place: int, row: int) -> dict[str, Any]:
     answer, _ = call.timed(problem, first)
     peak = _mebibytes("VmHWM")
     count = min(len(problem), config["profile"]["draws"])
-    return {
+    figures = {
         "latency_ms": 1e3
         * statistics.fmean(call.timed(problem[i], first + i)[1] for i in range(count)),
         "warm_up_s": warm_up if call.method.solver else None,
@@ -67,6 +67,12 @@ def _measure(config: dict[str, Any], place: int, row: int) -> dict[str, Any]:
         "solve_mib": peak and before and peak - before,
         "compiled": call.conditions(problem, answer).backend == "numba",
     }
+    is_the_layer = call.method.solver == "preconditioned" and figures["compiled"]
+    if config["profile"]["arithmetic"] and is_the_layer:
+        from unfold_irs.solvers.arithmetic import layer_and_peak  # which loads Numba
+
+        figures["layer_gflops"], figures["peak_gflops"] = layer_and_peak(problem)
+    return figures
 
 
 def _mebibytes(field: str) -> float | None:
