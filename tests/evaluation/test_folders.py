@@ -83,6 +83,15 @@ def test_an_edited_method_runs_again_and_the_rest_is_reused(name, edit, capsys):
     assert rates("own", "out/superseded/1").tolist() == old.tolist()
 
 
+def test_an_edited_objective_runs_again(edit, capsys):
+    options = ("objective=mine.utility", "max_iterations=1")
+    evaluate(*options, "methods=[apg,apg_random]")
+    edit("mine.py")
+    evaluate(*options)
+    np.testing.assert_allclose(rates("apg", column="objective_value"), rates("apg") / 4)
+    assert "those of apg_random has changed" in capsys.readouterr().out
+
+
 def test_an_edit_of_the_package_runs_again_and_an_upgrade_does_not(monkeypatch, capsys):
     Path("package/core").mkdir(parents=True)
     monkeypatch.setattr(sources, "_ROOT", Path("package"))
@@ -184,7 +193,7 @@ def test_runs_that_disagree_do_not_merge_in_silence(edit, capsys):
     assert "own has other results" in printed and "APG has other" not in printed
 
 
-@pytest.mark.parametrize("version", ["format1"])
+@pytest.mark.parametrize("version", ["format1", "format2"])
 def test_stored_results_redraw(version):
     shutil.copytree(FIXTURES / version / "results", "old")
     expected = read_csv("old/summary.csv")
@@ -215,7 +224,7 @@ def test_a_released_folder_grows_and_merges(capsys):
     ] * 9
 
 
-@pytest.mark.parametrize("version", ["format1"])
+@pytest.mark.parametrize("version", ["format1", "format2"])
 def test_a_record_cut_anywhere_is_called_damaged(version):
     text = (FIXTURES / version / "results" / "config.yaml").read_text("utf-8").rstrip()
     line_ends = [i + 1 for i, character in enumerate(text) if character == "\n"]
