@@ -6,7 +6,7 @@ presets:
   unfolded_untrained:
     solver: unfolded
     label: Unfolded, untrained
-    untrained: {step_beam: 1.0e-2, step_irs: 6.0, tau: 1.0} # where its training starts
+    untrained: {layer: scaled} # where its training starts
   unfolded_deep: {solver: unfolded, label: "Unfolded, its layers five times over", repeat: 5}
   apg: {solver: apg, label: APG}
   apg_20: {solver: apg, label: "APG, 20 iterations", max_iterations: 20}

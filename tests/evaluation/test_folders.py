@@ -224,6 +224,18 @@ def test_a_released_folder_grows_and_merges(capsys):
     ] * 9
 
 
+def test_a_preset_that_changed_since_the_release_is_no_other_config():
+    shutil.copytree(FIXTURES / "format1" / "results", "out")
+    text = Path("out/config.yaml").read_text()
+    steps = "{step_beam: 0.01, step_irs: 6, tau: %d}"
+    entry = f"unfolded_untrained: {{solver: unfolded, untrained: {steps}}}"
+    options = ("methods=[unfolded_untrained]", "sweep.num_tiles=[4]", "threads=null")
+    Path("out/config.yaml").write_text(text.replace("  presets:", f"  presets:\n    {entry % 7}"))
+    assert "untrained" in refusal(*options)
+    Path("out/config.yaml").write_text(text.replace("  presets:", f"  presets:\n    {entry % 1}"))
+    assert "unfolded_untrained" in {row["method"] for row in evaluate(*options)}
+
+
 @pytest.mark.parametrize("version", ["format1", "format2"])
 def test_a_record_cut_anywhere_is_called_damaged(version):
     text = (FIXTURES / version / "results" / "config.yaml").read_text("utf-8").rstrip()
