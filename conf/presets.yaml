@@ -94,4 +94,4 @@ presets:
   preconditioned_untrained:
     solver: preconditioned
     label: Preconditioned, untrained
-    untrained: {layer: preconditioned}
+    untrained: {layer: preconditioned, adaptive: true}

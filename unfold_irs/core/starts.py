@@ -65,7 +65,7 @@ def informed_point(problem: Problem, served: Tensor | None = None) -> Point:
     """
     reflection = torch.ones_like(problem.irs_user[:, 0])
     if served is None:
-        served = torch.ones_like(problem.weights, dtype=torch.bool).expand(len(problem), -1)
+        served = torch.ones_like(problem.weights, dtype=torch.bool).expand(problem.batch_size, -1)
     amplitude = served[:, problem.groups, None] * problem.power.sqrt()[:, None, None]
     for _ in range(ALIGNMENT_ROUNDS):
         channel = effective_channel(problem, reflection) * amplitude

@@ -18,6 +18,7 @@ _MAY_CHANGE = (
 #: What the configs set when records had format 1. Recorded so, these keys were not the user's.
 _FIRST_DEFAULTS = {
     "presets.unfolded_untrained.untrained": {"step_beam": 0.01, "step_irs": 6.0, "tau": 1.0},
+    "presets.preconditioned_untrained.untrained": {"layer": "preconditioned"},
     "presets.mm_iteration.backend": None,
     "presets.mm_dense_iteration.backend": None,
     "profile.compile": True,

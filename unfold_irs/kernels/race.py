@@ -251,7 +251,7 @@ def race(
                     runners.merit[s] = _begin(it, systems, source[s], ridge, state)
                     runners.calm[s], current = CALM_LAYERS * (source[s] == INFORMED_AT_REST), s
                     _keep(runners, s, state, history[b], 0)
-                elif s != current and runners.calm[s] < CALM_LAYERS:
+                elif s != current:
                     _serve(batch, b, subsets[s], loaded, it)
                     update_channel(it, state.tiles)
                     transmit(it, state.beams)
@@ -267,15 +267,16 @@ def race(
                     deepest = max(deepest, depth)
                     if merit > record[s]:
                         _keep(runners, s, state, history[b], depth)
-                expected = -math.inf
+                promise = record[s] if runners.calm[s] < CALM_LAYERS else -math.inf
                 is_judged = is_plain and (running > going_on or heat == 0) and end < len(tables)
-                if is_judged and runners.calm[s] < CALM_LAYERS:
+                if is_judged and promise > -math.inf:
                     find_features(it, state.beams, powers, scratch.features)
                     expected = forecast(it, tables[end], scratch.features)
-                runners.promise[s] = expected if expected > record[s] else record[s]
+                    promise = expected if expected > promise else promise
+                runners.promise[s] = promise
             _rank(order, running, runners.promise, going_on)
             done, running = end, min(running, going_on)
-            while running > 1 and record[order[running - 1]] == -math.inf:
+            while running > 0 and not runners.promise[order[running - 1]] > -math.inf:
                 running -= 1
         for s in range(starts):
             order[s], promises[b, s] = s, runners.promise[s]

@@ -60,8 +60,9 @@ def race(
 ) -> Finish:
     """Run the layers on every start that is still in the race, and keep the best points.
 
-    After a heat, starts are ranked by the best of their merit and the next layer's forecast. After
-    the first, those drop out whose `solo_bounds` are below what the first start has reached.
+    After a heat, starts are ranked by the best of their merit and the next layer's forecast. One
+    that rests gives up its place, but keeps its point. After the first heat, those drop out whose
+    `solo_bounds` are below what the first start has reached.
 
     Args:
         heats: rows of (layers done by the end of the heat, starts that go on).
@@ -116,12 +117,11 @@ def _leading(rows: Tensor, scores: Tensor) -> Tensor:
 def _promise(
     problem: Problem, layer: torch.nn.Module | None, state: _Runners, owners: Tensor, rows: Tensor
 ) -> Tensor:
-    if not may_drop_groups(problem) or not isinstance(layer, PreconditionedLayer):
-        return state.record[rows]
-    forecast = layer.forecast(problem[owners[rows]], Point(*(x[rows] for x in state.point)))
-    return (
-        state.record[rows].fmax(forecast).where(state.calm[rows] < CALM_LAYERS, state.record[rows])
-    )
+    promise = state.record[rows]
+    if may_drop_groups(problem) and isinstance(layer, PreconditionedLayer):
+        point = Point(*(x[rows] for x in state.point))
+        promise = promise.fmax(layer.forecast(problem[owners[rows]], point))
+    return promise.where(state.calm[rows] < CALM_LAYERS, -math.inf)
 
 
 def _first_state(

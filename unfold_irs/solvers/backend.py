@@ -80,3 +80,24 @@ def fixed_depth_run(problem: Problem, point: Point, depth: int, history: Tensor 
     counts = (np.full(len(problem), depth), np.zeros(len(problem), bool))
     iterations, converged = (torch.from_numpy(x).to(problem.device) for x in counts)
     return Run(point, iterations, converged, history)
+
+
+def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
+    """For each instance, the run with the highest merit."""
+    if len(runs) == 1:
+        return runs[0]
+    merits = [measure(problem, run.point, request, settle=True).merit for run in runs]
+    index = (torch.stack(merits).argmax(0), torch.arange(len(problem), device=problem.device))
+
+    def pick(parts: list[torch.Tensor]) -> torch.Tensor:
+        return torch.stack(parts)[index]
+
+    histories = [run.history for run in runs if run.history is not None]
+    iterations = pick([run.iterations for run in runs])
+    steps = torch.arange(int(iterations.max()) + 1, device=problem.device)
+    return Run(
+        Point(pick([run.point[0] for run in runs]), pick([run.point[1] for run in runs])),
+        iterations,
+        pick([run.converged for run in runs]),
+        pick([h[:, steps.clamp_max(h.shape[1] - 1)] for h in histories]) if histories else None,
+    )

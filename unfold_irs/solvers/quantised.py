@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.solvers.backend import best_run
 from unfold_irs.solvers.lbfgs import run_polish
 from unfold_irs.solvers.methods.references import with_surface_fixed
-from unfold_irs.solvers.methods.refined import MAX_ITERATIONS, STAGES, TOLERANCE, best_run
+from unfold_irs.solvers.methods.refined import MAX_ITERATIONS, STAGES, TOLERANCE
 from unfold_irs.solvers.request import Request, Run
 
 MAX_BITS = 16

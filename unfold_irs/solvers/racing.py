@@ -21,6 +21,13 @@ Heats = tuple[tuple[int, int], ...]
 TO_THE_END = 10**9
 ALONE: Heats = ((TO_THE_END, 1),)
 _COMPLEX = {torch.complex64: np.complex64, torch.complex128: np.complex128}
+_CONSTANT: set[UnfoldedAPG] = set()
+
+
+def constant(network: UnfoldedAPG) -> UnfoldedAPG:
+    """``network``, noted as one that never changes, so that the kernel's tables are made once."""
+    _CONSTANT.add(network)
+    return network
 
 
 def obstacle(weights: UnfoldedAPG | None) -> str | None:
@@ -88,7 +95,8 @@ def compiled_race(
 
     batch, count, starts = compiled.batch_for(problem, request), len(problem), len(entrants.source)
     network, real = network_for("preconditioned", problem, request.weights), batch[4].dtype
-    tables, adaptive = (_shipped_tables if request.weights is None else _tables)(network, real)
+    is_constant = request.weights is None or network in _CONSTANT
+    tables, adaptive = (_constant_tables if is_constant else _tables)(network, real)
     tables = tables[: request.max_iterations]
     beams, tiles = compiled.blank_point(batch, count * min(starts, heats[-1][1]))
     promises, counts = np.empty((count, starts), real), np.empty((2, count), np.int64)
@@ -136,7 +144,7 @@ def _tables(network: UnfoldedAPG, dtype: np.dtype) -> tuple[np.ndarray, bool]:
     return padded.astype(dtype, order="C"), layers[0].adaptive
 
 
-_shipped_tables = functools.cache(_tables)
+_constant_tables = functools.cache(_tables)
 
 
 @functools.cache

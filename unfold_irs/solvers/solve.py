@@ -60,24 +60,26 @@ def solve(
     num_starts: int | None = None,
     dense: bool | None = None,
 ) -> Solution:
-    """Maximise sum_g weight_g min_{k in g} R_k for every instance of ``problem``.
+    """Optimise the objective of every instance of ``problem``; by default the sum rate.
 
     Args:
         method: ``"refined"`` (the best answer), ``"preconditioned"`` (the fast one),
             ``"unfolded"``, ``"apg"``, ``"mm"``, ``"socp"``, ``"random_irs"`` or ``"no_irs"``.
         start: ``"informed"``, ``"random"``, or a `Point`, which is first made feasible.
-        backend: ``"auto"`` takes ``"numba"`` for CPU inputs that need no gradient, and otherwise
-            ``"torch"``. In torch, ``unfolded`` and ``preconditioned`` differentiate through their
-            layers; the other methods' rates are differentiable with the point held.
+        backend: ``"auto"`` takes ``"numba"`` on the CPU wherever a kernel mirrors the request, and
+            otherwise ``"torch"``. With inputs that need a gradient, ``unfolded`` and
+            ``preconditioned`` differentiate through their layers in torch. The others stay
+            compiled, and give ``objective`` the gradient of the optimal value.
         seed: of random starts.
         offset: the number of the first instance, so that chunks get the random starts of one batch.
-        history: record the sum rate after each iteration, before any quantisation.
+        history: record the objective after each iteration, before any quantisation.
         threads: of the compiled kernels; ``torch.get_num_threads()`` by default.
         phase_bits: put the phases on the grid exp(j 2 pi i / 2^bits).
         quantiser: ``"anneal"``, or ``"round"`` for the nearest phases; both refit the beams.
         max_iterations: the cap: for a network, on layers; for ``refined``, on each stage.
         tolerance: the change of the smoothed rate, in nats, below which an instance stops. For
-            ``refined``, the relative gain over ten iterations.
+            ``refined``, the relative gain over ten iterations; for ``preconditioned``, the relative
+            change in each of two layers.
         tau: the smoothing of ``apg``, ``mm`` and the references, per nat.
         weights: a network or its file, in place of the shipped one. It is not differentiated.
         num_starts: of ``refined``; at most so many for ``preconditioned``.

@@ -6,12 +6,15 @@ import torch
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.subsets import candidate_subsets, may_drop_groups
-from unfold_irs.nn.race import Entrants
+from unfold_irs.nn.race import Entrants, Finish
 from unfold_irs.solvers import racing
+from unfold_irs.solvers.backend import best_run
+from unfold_irs.solvers.caution import cautious
 from unfold_irs.solvers.request import Method, Request, Run, default
 from unfold_irs.solvers.selection import promising_subsets
 
 HEATS = ((3, 6), (6, 3), (10, 1), (racing.TO_THE_END, 1))
+CAUTIOUS_HEATS = ((4, 4), (8, 2), (12, 1), (racing.TO_THE_END, 1))
 #: For the plain sum, and for the other goals.
 TOLERANCE, FAIR_TOLERANCE = 1e-3, 2e-4
 #: With many groups: the subsets that enter the race, and the width and depth of their search.
@@ -20,18 +23,32 @@ SEARCH = (6, 2, 2)
 
 def run(problem: Problem, request: Request) -> Run:
     """A given start runs alone, through every layer; another is cut to each candidate subset."""
-    if isinstance(request.start, str):
-        entrants = _entrants(problem, request)
-        usual = TOLERANCE if may_drop_groups(problem) else FAIR_TOLERANCE
-        finish = racing.run_race(
-            problem, entrants, HEATS, request, default(request.tolerance, usual)
-        )
-    else:
-        finish = racing.run_alone(problem, request.start, request, default(request.tolerance, 0.0))
+    return best_run(problem, races(problem, request), request)
+
+
+def races(problem: Problem, request: Request) -> list[Run]:
+    """The answer of the race, and that of the `cautious` one if there is one."""
+    if not isinstance(request.start, str):
+        tolerance = default(request.tolerance, 0.0)
+        return [_as_run(racing.run_alone(problem, request.start, request, tolerance))]
+    tolerance = default(request.tolerance, usual_tolerance(problem))
+    entrants = _entrants(problem, request)
+    finishes = [racing.run_race(problem, entrants, HEATS, request, tolerance)]
+    if second := cautious(problem, entrants, request):
+        finishes.append(racing.run_race(problem, second[0], CAUTIOUS_HEATS, second[1], tolerance))
+    return [_as_run(finish) for finish in finishes]
+
+
+def _as_run(finish: Finish) -> Run:
     history = None if finish.history is None else finish.history[:, : int(finish.depths.max()) + 1]
-    never = torch.from_numpy(np.zeros(len(problem), bool))
-    never = never if request.compiled else never.to(problem.device)
-    return Run(finish.points, finish.depths, never, history)
+    return Run(
+        finish.points, finish.depths, torch.zeros_like(finish.depths, dtype=torch.bool), history
+    )
+
+
+def usual_tolerance(problem: Problem) -> float:
+    """The change of merit, as a share of it, below which a start of a race rests."""
+    return TOLERANCE if may_drop_groups(problem) else FAIR_TOLERANCE
 
 
 def _entrants(problem: Problem, request: Request) -> Entrants:
@@ -42,9 +59,8 @@ def _entrants(problem: Problem, request: Request) -> Entrants:
     subsets = np.ascontiguousarray(subsets[:, : request.num_starts])
     if request.start == "informed":
         return racing.informed_entrants(subsets, problem)
-    return racing.cut_entrants(
-        subsets, problem, random_point(problem, request.seed, request.offset)
-    )
+    guess = random_point(problem, request.seed, request.offset)
+    return racing.cut_entrants(subsets, problem, guess)
 
 
 METHOD = Method(

@@ -5,12 +5,13 @@ import torch
 
 from unfold_irs.core.batches import take
 from unfold_irs.core.knobs import INFORMED, LEAKAGE
-from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_draws
 from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, may_drop_groups
 from unfold_irs.nn.race import Entrants
 from unfold_irs.solvers import racing
-from unfold_irs.solvers.backend import measure
+from unfold_irs.solvers.backend import best_run
+from unfold_irs.solvers.caution import cautious
 from unfold_irs.solvers.lbfgs import continue_history, run_polish
 from unfold_irs.solvers.methods import preconditioned
 from unfold_irs.solvers.request import Method, Request, Run, default
@@ -27,16 +28,17 @@ TOLERANCE = 1e-5
 
 @torch.no_grad()
 def run(problem: Problem, request: Request) -> Run:
-    """Polish the answer of `preconditioned` and the finalists of a wider race; keep the best."""
+    """Polish the answers of `preconditioned` and the finalists of a wider race; keep the best."""
     layers = request._replace(max_iterations=None, tolerance=None)
-    fast = preconditioned.run(problem, layers)
-    starts = [fast.point]
+    races = preconditioned.races(problem, layers)
+    fast, starts = best_run(problem, races, layers), [each.point for each in races]
     if isinstance(request.start, str):
-        entrants = _entrants(problem, layers)
-        heats = _heats(len(entrants.source))
-        wide = racing.run_race(problem, entrants, heats, layers._replace(history=False), 0.0)
-        count = len(wide.points.reflection) // len(problem)
-        starts += [take(wide.points, slice(i, None, count)) for i in range(count)]
+        wide = (_entrants(problem, layers), layers._replace(history=False))
+        for entrants, how in filter(None, (wide, cautious(problem, *wide))):
+            heats, rest = _heats(len(entrants.source)), preconditioned.usual_tolerance(problem)
+            points = racing.run_race(problem, entrants, heats, how, rest).points
+            count = len(points.reflection) // len(problem)
+            starts += [take(points, slice(i, None, count)) for i in range(count)]
     limit = default(request.max_iterations, MAX_ITERATIONS)
     tolerance = default(request.tolerance, TOLERANCE)
     runs = [run_polish(problem, x, request, STAGES, limit, tolerance) for x in starts]
@@ -46,26 +48,6 @@ def run(problem: Problem, request: Request) -> Run:
         history = continue_history(fast.history, fast.iterations, best.history, best.iterations)
         history = history.cummax(1).values
     return best._replace(iterations=best.iterations + fast.iterations, history=history)
-
-
-def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
-    """For each instance, the run with the highest merit."""
-    winner = torch.stack([measure(problem, run.point, request, True).merit for run in runs]).argmax(
-        0
-    )
-    index = (winner, torch.arange(len(problem), device=problem.device))
-
-    def pick(parts: list[torch.Tensor]) -> torch.Tensor:
-        return torch.stack(parts)[index]
-
-    histories = [run.history for run in runs if run.history is not None]
-    steps = torch.arange(max((h.shape[1] for h in histories), default=0), device=problem.device)
-    return Run(
-        Point(pick([run.point[0] for run in runs]), pick([run.point[1] for run in runs])),
-        pick([run.iterations for run in runs]),
-        pick([run.converged for run in runs]),
-        pick([h[:, steps.clamp_max(h.shape[1] - 1)] for h in histories]) if histories else None,
-    )
 
 
 def _heats(starts: int) -> racing.Heats:
@@ -97,7 +79,8 @@ def _entrants(problem: Problem, request: Request) -> Entrants:
     plan += [(i % width, random + i // width) for i in range(total - len(plan))]
     which, source = (np.array(x) for x in zip(*plan[:total], strict=True))
     beams, reflection = random_draws(problem, max(1, source.max() + 1), request.seed)
-    return Entrants(np.ascontiguousarray(subsets[:, which]), source, beams[None], reflection[None])
+    served = np.ascontiguousarray(subsets[:, which])
+    return Entrants(served, source, beams[None], reflection[None])
 
 
 METHOD = Method(run, ("max_iterations", "tolerance", "weights", "num_starts"), racing.obstacle)
