@@ -88,6 +88,8 @@ def per_instance(name: str, value: Any, like: Tensor, *, allow_zero: bool = Fals
 
 def require_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return ``value`` if it is a whole number of at least ``minimum``."""
+    if type(value) is int and value >= minimum:  # spares the slow check of an abstract class
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name}: expected a whole number >= {minimum}, got {value!r}")
     return int(value)

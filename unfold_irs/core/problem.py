@@ -160,7 +160,10 @@ class Problem:
     @property
     def requires_grad(self) -> bool:
         """Whether a channel, the power, the weights or the targets ask for a gradient."""
-        return any(tensor.requires_grad for tensor in self._tensors().values())
+        channels = self.direct.requires_grad or self.tx_irs.requires_grad
+        targets = self.min_rate is not None and self.min_rate.requires_grad
+        rest = self.irs_user.requires_grad or self.power.requires_grad or self.weights.requires_grad
+        return channels or targets or rest
 
     def __len__(self) -> int:
         return self.batch_size

@@ -5,7 +5,7 @@ import torch
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_point
-from unfold_irs.core.subsets import candidate_subsets, may_drop_groups
+from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, may_drop_groups
 from unfold_irs.nn.race import Entrants, Finish
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import best_run
@@ -19,6 +19,7 @@ CAUTIOUS_HEATS = ((4, 4), (8, 2), (12, 1), (racing.TO_THE_END, 1))
 TOLERANCE, FAIR_TOLERANCE = 1e-3, 2e-4
 #: With many groups: the subsets that enter the race, and the width and depth of their search.
 SEARCH = (6, 2, 2)
+_KNOWN_ENTRANTS: dict[tuple[object, ...], Entrants] = {}
 
 
 def run(problem: Problem, request: Request) -> Run:
@@ -41,9 +42,9 @@ def races(problem: Problem, request: Request) -> list[Run]:
 
 def _as_run(finish: Finish) -> Run:
     history = None if finish.history is None else finish.history[:, : int(finish.depths.max()) + 1]
-    return Run(
-        finish.points, finish.depths, torch.zeros_like(finish.depths, dtype=torch.bool), history
-    )
+    never = torch.from_numpy(np.zeros(finish.depths.shape[0], bool))
+    never = never if finish.depths.is_cpu else never.to(finish.depths.device)
+    return Run(finish.points, finish.depths, never, history)
 
 
 def usual_tolerance(problem: Problem) -> float:
@@ -52,6 +53,16 @@ def usual_tolerance(problem: Problem) -> float:
 
 
 def _entrants(problem: Problem, request: Request) -> Entrants:
+    if request.start != "informed" or not is_exhaustive(problem):
+        return _new_entrants(problem, request)
+    # These depend on the key alone, and making them is a tenth of a short solve.
+    key = (problem.num_groups, may_drop_groups(problem), problem.dtype, request.num_starts)
+    if key not in _KNOWN_ENTRANTS:
+        _KNOWN_ENTRANTS[key] = _new_entrants(problem, request)
+    return _KNOWN_ENTRANTS[key]
+
+
+def _new_entrants(problem: Problem, request: Request) -> Entrants:
     if request.start == "informed" and request.num_starts != 1:
         subsets = promising_subsets(problem, request, *SEARCH)
     else:

@@ -31,10 +31,13 @@ def run(problem: Problem, request: Request) -> Run:
     """Polish the answers of `preconditioned` and the finalists of a wider race; keep the best."""
     layers = request._replace(max_iterations=None, tolerance=None)
     races = preconditioned.races(problem, layers)
-    fast, starts = best_run(problem, races, layers), [each.point for each in races]
+    fast, has_subsets = best_run(problem, races, layers), may_drop_groups(problem)
+    starts = [each.point for each in races] if has_subsets else [fast.point]
     if isinstance(request.start, str):
         wide = (_entrants(problem, layers), layers._replace(history=False))
-        for entrants, how in filter(None, (wide, cautious(problem, *wide))):
+        second = cautious(problem, *wide)
+        # Where every group has to be served, the cautious race is the better one.
+        for entrants, how in filter(None, (wide, second) if has_subsets else (second or wide,)):
             heats, rest = _heats(len(entrants.source)), preconditioned.usual_tolerance(problem)
             points = racing.run_race(problem, entrants, heats, how, rest).points
             count = len(points.reflection) // len(problem)
