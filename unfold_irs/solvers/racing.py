@@ -8,6 +8,7 @@ from torch import from_numpy
 
 from unfold_irs.core.knobs import INFORMED_AT_REST, LEAKAGE
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.starts import random_draws
 from unfold_irs.core.subsets import may_drop_groups
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
@@ -57,6 +58,22 @@ def cut_entrants(served: np.ndarray, problem: Problem, point: Point) -> Entrants
     amplitude = np.sqrt(problem.power.numpy(force=True))[:, None, None, None]
     source = np.zeros(served.shape[1], np.int64)
     return Entrants(served, source, np.ascontiguousarray(beams / amplitude), reflection.copy())
+
+
+def with_random_starts(
+    entrants: Entrants, served: np.ndarray, problem: Problem, seed: int
+) -> Entrants:
+    """``entrants`` and a new random start on each subset of ``served`` [B or 1, S, G].
+
+    All instances get the same draws, so that none depends on its place in the batch.
+    """
+    first, count = max(0, entrants.source.max() + 1), served.shape[1]
+    beams, reflection = random_draws(problem, first + count, seed)
+    batch = max(len(served), len(entrants.served))
+    parts = [np.broadcast_to(x, (batch, *x.shape[1:])) for x in (entrants.served, served)]
+    source = np.concatenate([entrants.source, np.arange(first, first + count)])
+    served = np.ascontiguousarray(np.concatenate(parts, 1))
+    return Entrants(served, source, beams[None], reflection[None])
 
 
 def run_alone(problem: Problem, start: Point, request: Request, tolerance: float = 0.0) -> Finish:

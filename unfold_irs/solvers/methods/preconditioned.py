@@ -19,6 +19,8 @@ CAUTIOUS_HEATS = ((4, 4), (8, 2), (12, 1), (racing.TO_THE_END, 1))
 TOLERANCE, FAIR_TOLERANCE = 1e-3, 2e-4
 #: With many groups: the subsets that enter the race, and the width and depth of their search.
 SEARCH = (6, 2, 2)
+#: Groups of so many users have many local optima, and get so many random starts as well.
+CROWD, CROWD_STARTS = 8, 6
 _KNOWN_ENTRANTS: dict[tuple[object, ...], Entrants] = {}
 
 
@@ -34,6 +36,10 @@ def races(problem: Problem, request: Request) -> list[Run]:
         return [_as_run(racing.run_alone(problem, request.start, request, tolerance))]
     tolerance = default(request.tolerance, usual_tolerance(problem))
     entrants = _entrants(problem, request)
+    is_crowd = problem.num_users >= CROWD * problem.num_groups
+    if is_crowd and request.start == "informed" and request.num_starts is None:
+        served = entrants.served[:, np.arange(CROWD_STARTS) % (len(entrants.source) - 1)]
+        entrants = racing.with_random_starts(entrants, served, problem, request.seed)
     finishes = [racing.run_race(problem, entrants, HEATS, request, tolerance)]
     if second := cautious(problem, entrants, request):
         finishes.append(racing.run_race(problem, second[0], CAUTIOUS_HEATS, second[1], tolerance))

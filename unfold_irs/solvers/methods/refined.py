@@ -5,7 +5,7 @@ import torch
 
 from unfold_irs.core.batches import take
 from unfold_irs.core.knobs import INFORMED, LEAKAGE
-from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
 from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, may_drop_groups
 from unfold_irs.nn.race import Entrants
@@ -17,8 +17,9 @@ from unfold_irs.solvers.methods import preconditioned
 from unfold_irs.solvers.request import Method, Request, Run, default
 from unfold_irs.solvers.selection import promising_subsets
 
-#: For the plain sum, and for the other goals, which have no subsets to share them.
-RANDOM_STARTS, FAIR_RANDOM_STARTS = 18, 6
+#: Random starts on the subset that `preconditioned` chose: for up to four users that the beams
+#: can keep apart, for more, and for the other goals.
+RANDOM_STARTS, CROWDED_RANDOM_STARTS, FAIR_RANDOM_STARTS = 12, 48, 6
 #: With many groups: the subsets that enter the race, and the width and depth of their search.
 SEARCH = (15, 4, 3)
 STAGES = ((10.0, 0.0), (60.0, 0.0), (400.0, 0.0), (3000.0, 0.0))
@@ -34,11 +35,11 @@ def run(problem: Problem, request: Request) -> Run:
     fast, has_subsets = best_run(problem, races, layers), may_drop_groups(problem)
     starts = [each.point for each in races] if has_subsets else [fast.point]
     if isinstance(request.start, str):
-        wide = (_entrants(problem, layers), layers._replace(history=False))
+        wide = (_entrants(problem, layers, fast.point), layers._replace(history=False))
+        heats, rest = _heats(len(wide[0].source)), preconditioned.usual_tolerance(problem)
         second = cautious(problem, *wide)
         # Where every group has to be served, the cautious race is the better one.
         for entrants, how in filter(None, (wide, second) if has_subsets else (second or wide,)):
-            heats, rest = _heats(len(entrants.source)), preconditioned.usual_tolerance(problem)
             points = racing.run_race(problem, entrants, heats, how, rest).points
             count = len(points.reflection) // len(problem)
             starts += [take(points, slice(i, None, count)) for i in range(count)]
@@ -56,34 +57,46 @@ def run(problem: Problem, request: Request) -> Run:
 def _heats(starts: int) -> racing.Heats:
     """Half go on, then a quarter, then a twelfth; of many starts, fewer."""
     first = min(starts // 2, 12 + starts // 8)
-    finalists = max(1, min(first // 6, 2 + starts // 200))
+    finalists = max(1, min(first // 6, 2 + (starts + 150) // 200))
     end = (racing.TO_THE_END, finalists)
     return ((3, max(4, first)), (7, max(3, first // 2)), (12, finalists + 1), end)
 
 
-def _entrants(problem: Problem, request: Request) -> Entrants:
-    """Both informed starts on every promising subset, if asked for, then random ones in turn.
+def _entrants(problem: Problem, request: Request, fast: Point) -> Entrants:
+    """Three starts on each promising subset, then random ones on the subset of ``fast``.
 
-    Starts beyond the usual number also go to further subsets. All instances get the same random
-    draws, so that none depends on its place in the batch.
+    The three are the two informed starts, if asked for, and a random one. Starts beyond the usual
+    number go to further subsets and to that of ``fast`` in turn.
     """
     is_informed = request.start == "informed"
     further = candidate_subsets(problem, thorough=True)
     subsets = promising_subsets(problem, request, *SEARCH) if is_informed else further
-    kinds = subsets.shape[1]
-    random = max(kinds, RANDOM_STARTS if may_drop_groups(problem) else FAIR_RANDOM_STARTS)
+    kinds, count = subsets.shape[1], len(problem)
     plan = [(s, source) for source in (LEAKAGE, INFORMED) * is_informed for s in range(kinds)]
-    total = default(request.num_starts, len(plan) + random)
-    plan += [(i % kinds, i // kinds) for i in range(random)]
+    plan += [(s, 0) for s in range(kinds)]
+    plan += [(kinds, 1 + i) for i in range(_random_starts(problem))]
+    total = default(request.num_starts, len(plan))
     if is_informed and not is_exhaustive(problem):
-        plan += [(kinds + s, LEAKAGE) for s in range(further.shape[1])]
-        subsets = np.concatenate([subsets, further], 1)
-    width = subsets.shape[1]
-    plan += [(i % width, random + i // width) for i in range(total - len(plan))]
+        plan += [(kinds + 1 + s, LEAKAGE) for s in range(further.shape[1])]
+    chosen = np.any(fast.beamformers.numpy(force=True), 1)[:, None] | (not may_drop_groups(problem))
+    subsets = np.concatenate(
+        [np.broadcast_to(x, (count, *x.shape[1:])) for x in (subsets, chosen, further)], 1
+    )
+    plan += [
+        (kinds if i % 2 else i // 2 % subsets.shape[1], CROWDED_RANDOM_STARTS + 1 + i // 2)
+        for i in range(total - len(plan))
+    ]
     which, source = (np.array(x) for x in zip(*plan[:total], strict=True))
+    # All instances get the same draws, so that none depends on its place in the batch.
     beams, reflection = random_draws(problem, max(1, source.max() + 1), request.seed)
-    served = np.ascontiguousarray(subsets[:, which])
-    return Entrants(served, source, beams[None], reflection[None])
+    return Entrants(np.ascontiguousarray(subsets[:, which]), source, beams[None], reflection[None])
+
+
+def _random_starts(problem: Problem) -> int:
+    if not may_drop_groups(problem):
+        return FAIR_RANDOM_STARTS
+    is_simple = problem.num_users <= min(problem.num_antennas, 4)
+    return RANDOM_STARTS if is_simple else CROWDED_RANDOM_STARTS
 
 
 METHOD = Method(run, ("max_iterations", "tolerance", "weights", "num_starts"), racing.obstacle)
