@@ -1,4 +1,6 @@
+import re
 import runpy
+import shlex
 
 import pytest
 import torch
@@ -6,7 +8,7 @@ import torch
 from examples.lossy_tiles import LossyTiles, amplitude
 from examples.per_antenna_power import PerAntenna
 from examples.proportional_fairness import utility
-from tests.helpers import ROOT, TINY_TRAINING, assert_close, gaussian_problem
+from tests.helpers import ROOT, TINY_TRAINING, assert_close, call, gaussian_problem, read_csv
 from tests.training.runs import trained
 from unfold_irs import APGLayer, Point, UnfoldedAPG, initial_point, load_network, solve, sum_rate
 
@@ -32,6 +34,21 @@ OWN = {
 def test_examples_show_a_gain(name, arguments, gain):
     before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](*arguments)
     assert after > before + gain
+
+
+def test_the_tutorial_runs_and_shows_a_gain(here, monkeypatch):
+    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    (code,) = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    assert (ROOT / "examples" / "momentum.py").read_text("utf-8").endswith(code)
+    (here / "momentum.py").write_text(code)
+    monkeypatch.syspath_prepend(here)
+    train, evaluate = (shlex.split(x)[2:] for x in re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    shorter = ("training.epochs=1", "training.steps_per_epoch=4", "training.validation_batches=1")
+    call("train", *train, *shorter)
+    call("evaluate", *evaluate, "draws=20")
+    rates = {x["method"]: float(x["sum_rate"]) for x in read_csv("outputs/compared/summary.csv")}
+    assert rates["unfolded_local"] > rates["unfolded"] > rates["apg_20"]
+    assert (here / "outputs/compared/figures/rate_vs_layers.png").exists()
 
 
 @pytest.mark.parametrize("own", OWN)
