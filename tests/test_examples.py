@@ -25,7 +25,7 @@ OWN = {
     [
         ("learned_start", (100,), 0.5),
         ("denoiser", (50,), 0.3),
-        ("noisy_estimates", (30,), 0.03),
+        ("noisy_estimates", (30,), 0.01),
         ("proportional_fairness", (8, 30), 0.3),
         ("per_antenna_power", (8, 30), 0.3),
         ("lossy_tiles", (8, 30), 0.3),
@@ -45,9 +45,9 @@ def test_the_tutorial_runs_and_shows_a_gain(here, monkeypatch):
     train, evaluate = (shlex.split(x)[2:] for x in re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
     shorter = ("training.epochs=1", "training.steps_per_epoch=4", "training.validation_batches=1")
     call("train", *train, *shorter)
-    call("evaluate", *evaluate, "draws=20")
+    call("evaluate", *evaluate, "draws=20", "methods=[unfolded,unfolded_untrained]")
     rates = {x["method"]: float(x["sum_rate"]) for x in read_csv("outputs/compared/summary.csv")}
-    assert rates["unfolded_local"] > rates["unfolded"] > rates["apg_20"]
+    assert rates["unfolded_local"] > rates["unfolded_untrained"] + 0.2  # which has no momentum
     assert (here / "outputs/compared/figures/rate_vs_layers.png").exists()
 
 

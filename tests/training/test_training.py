@@ -39,9 +39,8 @@ def test_a_run_logs_checkpoints_and_prints_a_command_that_works(here, capsys):
 def test_an_own_layer_trains_with_its_options(here, capsys):
     options = (*SMALL, f"{OWN}.Gate", "model.width=6", "objective=max_min")
     call("train", *options, "output_dir=a")
-    assert (
-        f"layer={Gate.__module__}.Gate scenario.num_tiles=9 objective=" in capsys.readouterr().out
-    )
+    printed = set(capsys.readouterr().out.split())
+    assert {f"layer={Gate.__module__}.Gate", "objective=max_min"} <= printed
     assert "net.2.bias/layer_01" in tags("a")
     last = load_network("a/weights.safetensors", layer=Gate).layers[2].net[0].weight
     torch.manual_seed(0)

@@ -6,8 +6,8 @@ The protocols below name what else a layer may offer. docs/layers.md has the who
 """
 
 import inspect
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol, TypeVar, runtime_checkable
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
@@ -120,7 +120,7 @@ def _takes_memory(layer: nn.Module) -> bool:
 
 
 def _checked_result(layer: nn.Module, result: object, before: Point) -> Point:
-    parts = result if isinstance(result, tuple | list) else [result]
+    parts: Sequence[Any] = result if isinstance(result, tuple | list) else [result]
     shapes = [list(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in parts]
     if shapes != [list(x.shape) for x in before]:
         raise ValueError(

@@ -47,17 +47,18 @@ def record_of(layer: nn.Module) -> Record:
         options = layer.constructor_options()  # type: ignore[operator]
     else:
         known, takes_any = keywords_of(kind)
-        account = getattr(layer, "constructor_options", dict)()
+        account: Options = getattr(layer, "constructor_options", dict)()
         found = account | _plain_items(vars(layer), decoded=True)
         options = {key: found[key] for key in known if key in found}
         if takes_any or len(options) < len(known):
             public = {k: v for k, v in vars(layer).items() if k[0] != "_" and k != "training"}
             attributes = _plain_items(public)
     plain = _plain_items(options)
-    factory = (call.name, _plain_items(call.options)) if call else (None, None)
-    return Record(
-        name, plain, *factory, tuple(key for key in options if key not in plain), attributes
-    )
+    unsaved = tuple(key for key in options if key not in plain)
+    record = Record(name, plain, unsaved=unsaved, attributes=attributes)
+    if call is None:
+        return record
+    return record._replace(factory=call.name, factory_options=_plain_items(call.options))
 
 
 def rebuild(records: list[Record], layer: Makers) -> list[nn.Module]:

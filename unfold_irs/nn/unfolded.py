@@ -208,7 +208,7 @@ def _stack(
         return [build_layer(layer, options) for _ in range(depth or DEFAULT_DEPTH)]
     for name in (*options, *["share_weights"] * (share_weights and is_list)):
         raise ValueError(f"{name}: has no effect on layers that are already built")
-    layers = list(layer) if is_list else [layer] * (depth or DEFAULT_DEPTH)  # type: ignore[call-overload]
+    layers: list[Any] = list(layer) if is_list else [layer] * (depth or DEFAULT_DEPTH)  # type: ignore[call-overload]
     if not layers or not all(isinstance(each, nn.Module) for each in layers):
         raise ValueError(f"layer: expected a list of torch modules, got {layers!r}")
     if depth not in (None, len(layers)):

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -150,7 +151,7 @@ def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor], layer: Makers
             raise ValueError(f"no tensor {name}")
         setattr(network.get_submodule(owner), attribute, own[source])
     # A step of 0 is stored as a logarithm of -inf, and own layers may keep masks of either sign.
-    built_in = [x for x in network.layers if type(x) in LAYER_TYPES.values()]
+    built_in: list[Any] = [x for x in network.layers if type(x) in LAYER_TYPES.values()]
     if any(x.isnan().any() for x in tensors.values()) or not all(
         x.settings().isfinite().all() for x in built_in
     ):

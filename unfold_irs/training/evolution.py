@@ -4,7 +4,9 @@ A long step loses rate at once and pays off some layers later. The loss is then 
 exact gradient says little; the gradient of the loss averaged over nearby settings says more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,17 +40,17 @@ def evolution_lesson(
 
     The loss has the gradient -mean(e (score+ - score-)) / (2 spread), over the batch's own score.
     """
-    learned = {name: x for name, x in network.named_parameters() if x.requires_grad}
-    centre = torch.stack(list(learned.values()))
+    learned: list[Tensor] = [x for x in network.parameters() if x.requires_grad]
+    centre = torch.stack(learned)
     noise = torch.randn(len(centre), len(seen)).to(centre)
     with torch.no_grad():
         twice = torch.arange(len(seen)).repeat(2)
         trials = centre[:, None] + spread * torch.cat([noise, -noise], 1)
-        values = {f"network.{name}": row for name, row in zip(learned, trials, strict=True)}
-        trial = _Scores(network, all_layers_weight > 0, shortcut)
         doubled = seen[twice]
-        problems = (doubled, doubled if truth is seen else truth[twice])
-        scores = torch.func.functional_call(trial, values, problems)
+        with _standing_in(network, dict(zip(learned, trials, strict=True))):
+            answers = _answers(network, doubled, all_layers_weight > 0, shortcut)
+        truth = doubled if truth is seen else truth[twice]
+        scores = torch.stack([score(truth, point) for point in answers], 1)
         above, below = blended(relative(scores), all_layers_weight).chunk(2)
         slopes = (above - below) / (2 * spread)
         if instance_clip is not None and slopes.any():
@@ -57,16 +59,24 @@ def evolution_lesson(
     return Lesson(-(centre @ noise * slopes).mean(), scores[:, -1])
 
 
-class _Scores(torch.nn.Module):
-    """The scores of a network's answers, as a module whose parameters a call can replace."""
+def _answers(
+    network: UnfoldedAPG, problem: Problem, every_layer: bool, shortcut: Shortcut | None
+) -> list[Point]:
+    if shortcut and not every_layer and (last := shortcut(network, problem)):
+        return [last]
+    answers = list(network.answers(problem, *training_start(network, problem)))
+    return answers if every_layer else answers[-1:]
 
-    def __init__(self, network: UnfoldedAPG, every_layer: bool, shortcut: Shortcut | None) -> None:
-        super().__init__()
-        self.network, self.every_layer, self.shortcut = network, every_layer, shortcut
 
-    def forward(self, seen: Problem, truth: Problem) -> Tensor:
-        if self.shortcut and not self.every_layer and (last := self.shortcut(self.network, seen)):
-            return score(truth, last)[:, None]
-        answers = list(self.network.answers(seen, *training_start(self.network, seen)))
-        scored = answers if self.every_layer else answers[-1:]
-        return torch.stack([score(truth, point) for point in scored], 1)
+@contextmanager
+def _standing_in(network: UnfoldedAPG, values: Mapping[Any, Tensor]) -> Iterator[None]:
+    """``torch.func.functional_call`` would not put back the parameters of a layer that recurs."""
+    tables: list[dict[str, Any]] = [module._parameters for module in network.modules()]
+    places = [(table, name, x) for table in tables for name, x in table.items() if x in values]
+    try:
+        for table, name, parameter in places:
+            table[name] = values[parameter]
+        yield
+    finally:
+        for table, name, parameter in places:
+            table[name] = parameter
