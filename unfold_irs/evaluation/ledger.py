@@ -144,7 +144,7 @@ class Ledger:
 
     def _about_kept(self) -> list[str]:
         answers: Counter[str] = Counter()
-        earlier = {}
+        earlier: dict[str, None] = {}
         for (_, row), chunks in self._kept.items():
             name = self.plan.methods[row].name
             for chunk in chunks:

@@ -164,9 +164,9 @@ def _with_able_methods(stops: list[Stop], methods: list[Method]) -> tuple[list[S
             where = "" if all(found) else " at some points"
             left_out.setdefault((where, reason), []).append(method.name)
     able = [tuple(row for row, obstacle in enumerate(x) if obstacle is None) for x in obstacles]
-    for stop, rows, found in zip(stops, able, obstacles, strict=True):
+    for stop, rows, reasons in zip(stops, able, obstacles, strict=True):
         if not rows:
             where = f" at {sweep.in_words(stop.point)}" if stop.point else ""
-            raise ValueError(f"methods: none can solve the problem{where} ({found[0]})")
+            raise ValueError(f"methods: none can solve the problem{where} ({reasons[0]})")
     notices = [f"Left out{where}: {', '.join(x)} ({why})." for (where, why), x in left_out.items()]
     return [replace(stop, rows=rows) for stop, rows in zip(stops, able, strict=True)], notices

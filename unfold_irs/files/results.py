@@ -233,7 +233,8 @@ def _cells(folder: Path, config: dict[str, Any]) -> list[Cell]:
 
 def _cell(paths: list[Path]) -> Cell:
     columns: dict[str, list[np.ndarray]] = {}
-    histories, releases, notices = [], set(), {}
+    histories, releases = [], set()
+    notices: dict[str, None] = {}
     seconds, asked = 0.0, 0
     for path in reversed(paths):  # so that the first chunk's facts, with the profile, remain
         facts, arrays = read_chunk(path)

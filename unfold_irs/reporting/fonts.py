@@ -11,7 +11,7 @@ _OWN = ("STIXGeneral", "DejaVu Serif", "DejaVu Sans")  # these come with Matplot
 def families_for(texts: Iterable[str]) -> tuple[list[str], str]:
     """The font families that cover ``texts``, in order, and the characters that none does."""
     lacking = {x for text in texts for x in text if not x.isascii() and x.isprintable()}
-    families = []
+    families: list[str] = []
     for family in _OWN:
         found = _covered(FT2Font(font_manager.findfont(family)), lacking) if lacking else set()
         if found or not families:  # every further family slows all text down

@@ -68,8 +68,8 @@ def along(
         panel.tick_params("x", which="minor", bottom=False, labelbottom=False)
     if len(values) <= 8 or not numeric:
         is_crowded = len(texts) * max(map(len, texts)) > _MOST_TICK_CHARACTERS
-        slant = {"rotation": 30, "ha": "right"} if is_crowded and not numeric else {}
-        panel.set_xticks(positions, list(map(for_figure, texts)), **slant)
+        turn, side = (30, "right") if is_crowded and not numeric else (0, "center")
+        panel.set_xticks(positions, list(map(for_figure, texts)), rotation=turn, ha=side)
     panel.set_xlabel(for_figure(title))
     placed = [(positions[values.index(x.point[axis])], x) for x in series if axis in x.point]
     placed = sorted(placed or [(np.nan, series[0])], key=lambda pair: pair[0])

@@ -40,7 +40,7 @@ class Table(NamedTuple):
 def study_tables(study: Study) -> list[Table]:
     """For each objective its results, best first; then the profile and quoted figures, if any."""
     places = {x: i for i, x in enumerate(dict.fromkeys(point_key(x.point) for x in study.cells))}
-    rows = [summary_row(study, cell) | {"cell": cell} for cell in study.cells]
+    rows: list[Row] = [summary_row(study, cell) | {"cell": cell} for cell in study.cells]
     rows.sort(key=lambda row: (places[point_key(row["cell"].point)], row["rank"] or math.inf))
     by_goal: dict[tuple[str, str], list[Row]] = {}
     for row in rows:

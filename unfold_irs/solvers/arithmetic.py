@@ -40,7 +40,7 @@ def layer_and_peak(problem: Problem) -> tuple[float, float]:
         return flops, _fastest(lambda: racing.compiled_race(*arguments))
 
     def peak_rate(dtype: type) -> float:
-        rows = np.full((peak.CHAINS + 1, peak.WIDTH), 0.1, dtype)
+        rows: np.ndarray = np.full((peak.CHAINS + 1, peak.WIDTH), 0.1, dtype)
         seconds = _fastest(lambda: peak.multiply_adds(_PEAK_ROUNDS, rows.copy()))
         return peak.FLOPS_PER_ROUND * _PEAK_ROUNDS / seconds
 
