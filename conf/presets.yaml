@@ -17,7 +17,7 @@ presets:
   no_irs: {solver: no_irs, label: No surface}
 
   socp: {solver: socp, label: SOCP, threads: 1, chunk_size: 1, requires: cvxpy} # seconds for each instance
-  search: {solver: refined, label: "Search, 2,000 starts", num_starts: 2000}
+  search: {solver: refined, label: "Search, 1,000 starts", num_starts: 1000}
 
   refined_rounded: {solver: refined, label: "Refined, rounded", quantiser: round}
   refined_continuous: {solver: refined, label: "Refined, continuous", phase_bits: null}

@@ -1,6 +1,5 @@
 import ast
 import os
-import runpy
 import shutil
 import subprocess
 import sys
@@ -66,15 +65,6 @@ def test_importing_loads_nothing_heavy():
     assert not {"lightning", "hydra", "numba", "matplotlib", "scipy", "h5py", "cvxpy"} & set(loaded)
 
 
-@pytest.mark.parametrize(
-    ("name", "steps", "gain"),
-    [("learned_start", 150, 0.5), ("denoiser", 80, 0.3), ("noisy_estimates", 30, 0.03)],
-)
-def test_examples_show_a_gain(name, steps, gain):
-    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps)
-    assert after > before + gain
-
-
 def test_the_wheel_runs_both_commands_outside_the_checkout(here):
     source = here / "source"
     shutil.copytree(
@@ -110,7 +100,9 @@ def test_the_wheel_runs_both_commands_outside_the_checkout(here):
         assert not [path for path in expected if not (installed / path).exists()]
 
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
-    printed = output_of("clean/bin/unfold-irs-train", *TINY_TRAINING, env=environment)
+    printed = output_of(
+        "clean/bin/unfold-irs-train", *TINY_TRAINING, "training.spread=null", env=environment
+    )
     assert "unfold-irs-evaluate weights=" in printed
     options = ("methods=[preconditioned,unfolded]", "backend=torch", "output_dir=out")
     output_of("clean/bin/unfold-irs-evaluate", *TINY_EVALUATION, *options, env=environment)

@@ -29,7 +29,7 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network, save_network, shipped_network
 from unfold_irs.solvers.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "APGLayer",

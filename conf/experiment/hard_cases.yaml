@@ -1,7 +1,7 @@
 # @package _global_
 name: hard_cases
 title: Hard cases against a long search
-draws: 4
+draws: 3
 cases: # line of sight is a Rician factor of 100 on every link
   N 1, M 100, 1 x 4 users, 30 dBm:
     {num_antennas: 1, num_tiles: 100, group_sizes: [4], power_dbm: 30}

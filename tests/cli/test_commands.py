@@ -69,6 +69,9 @@ def test_mistakes_get_a_short_message_and_leave_nothing(command, message, capsys
 @pytest.mark.parametrize("path", sorted(CONF.glob("experiment/*.yaml")), ids=lambda path: path.stem)
 def test_every_experiment_runs(path):
     config = yaml.safe_load(path.read_text())
+    if path.stem in ("paper", "speed"):  # their parts run by themselves, and two others as wholes
+        assert all(path.with_stem(part).exists() for part in config["parts"])
+        return
     shrink = [
         "draws=2",
         "max_iterations=2",

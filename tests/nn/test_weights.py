@@ -66,7 +66,7 @@ def test_a_pickle_is_refused(tmp_path):
 
 def test_shipped_networks_say_what_they_were_trained_on():
     assert shipped_network("unfolded").trained_on["mix"]["num_tiles"] == [32, 512]
-    assert shipped_network("preconditioned").trained_on["mix"]["num_tiles"] == [16, 1024]
+    assert shipped_network("preconditioned").trained_on["mix"]["power_dbm"] == [-10, 60]
 
 
 def mixed_stack():

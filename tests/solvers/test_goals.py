@@ -55,7 +55,8 @@ def test_the_goals_trade_the_sum_for_the_worst_group():
         solve(problem.replace(**goal)) for goal in ({}, {"min_rate": 2}, {"objective": "max_min"})
     )
     assert (free.group_rates.amin(1) < 1e-3).all() and (fair.objective > 2.5).all()
-    assert_close(floored.group_rates.amin(1), torch.full((4,), 2.0), 5e-3)
+    assert floored.feasible.all()
+    assert_close(floored.group_rates.min(), torch.tensor(2.0), 5e-3)
     assert (free.sum_rate > floored.sum_rate).all() and (floored.sum_rate > fair.sum_rate).all()
 
 

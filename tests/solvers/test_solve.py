@@ -57,7 +57,8 @@ def test_batch_mates_do_not_matter(method, backend):
 @given(hard_problems())
 def test_hard_problems_get_finite_feasible_answers(method, backend, problem):
     limit = 3 if backend == "torch" and method not in ("unfolded", "preconditioned") else None
-    solution = solve(problem, method, backend=backend, max_iterations=limit)
+    few = {"num_starts": 2} if (method, backend) == ("refined", "torch") else {}
+    solution = solve(problem, method, backend=backend, max_iterations=limit, **few)
     assert solution.user_rates.isfinite().all()
     if method != "no_irs":
         assert_feasible(problem, solution.point)

@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 
+from unfold_irs.core.algebra import abs2
 from unfold_irs.core.checks import require_choice, require_count, require_positive
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import has_power_budget, project
+from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.solution import Solution
 from unfold_irs.core.subsets import may_drop_groups
 from unfold_irs.nn.unfolded import UnfoldedAPG
@@ -126,7 +128,11 @@ def solve(
     )
 
     def attempt(problem: Problem, request: Request) -> Run:
-        run = able.run(problem, request)
+        try:
+            run = able.run(problem, request)
+        except ValueError:  # a layer refuses the NaN that the one before it made
+            _require_in_range(problem, method)
+            raise
         if phase_bits is None or method == "no_irs":
             return run
         way = "round" if able.fixed_surface else quantiser
@@ -141,11 +147,7 @@ def solve(
         run, measures = _answer(problem, request, attempt)
     sum_rate, merits = measures.sum_rate, run.history
     if not math.isfinite(sum(sum_rate.tolist())):
-        raise ValueError(
-            f"problem: {method} overflowed {problem.dtype} on instance "
-            f"{int((~sum_rate.isfinite()).nonzero()[0])}; check that the channels are divided by "
-            "the noise amplitude once and that power is in watts, or use complex128"
-        )
+        raise _overflow(problem, method, ~sum_rate.isfinite())
     if merits is not None and phase_bits is None and not may_drop_groups(problem):
         is_over = torch.arange(merits.shape[1], device=problem.device) >= run.iterations[:, None]
         merits = measures.merit[:, None].where(is_over, merits)  # with the powers settled
@@ -164,6 +166,22 @@ def solve(
         measures.power,
         measures.feasible,
     )
+
+
+def _overflow(problem: Problem, method: str, is_lost: torch.Tensor) -> ValueError:
+    return ValueError(
+        f"problem: {method} overflowed {problem.dtype} on instance {int(is_lost.nonzero()[0])}; "
+        "check that the channels are divided by the noise amplitude once and that power is in "
+        "watts, or use complex128"
+    )
+
+
+def _require_in_range(problem: Problem, method: str) -> None:
+    """Refuse channels so strong that the square of a received power is infinite."""
+    channel = scaled_channel(problem, torch.ones_like(problem.irs_user[:, 0]))
+    is_lost = ~abs2(channel).square().sum((1, 2)).isfinite()
+    if is_lost.any():
+        raise _overflow(problem, method, is_lost) from None
 
 
 def _answer(

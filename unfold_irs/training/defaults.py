@@ -3,6 +3,8 @@
 from collections.abc import Set
 from typing import Any
 
+from unfold_irs.core.checks import nearest_hint
+
 Config = dict[str, Any]
 
 #: Raw steps suit one scenario, and have a recipe of their own.
@@ -22,7 +24,7 @@ RAW_STEPS: Config = {
 }
 #: A step of backpropagation costs about ten of compiled trials, and teaches more.
 _BACKPROPAGATED_STEPS = 200
-_RAW_KEYS = {"model.step_beam", "model.step_irs"}
+_RAW_OPTIONS = ("step_beam", "step_irs")
 _SCALED = "scaled"
 
 
@@ -36,7 +38,10 @@ def settled(config: Config, given: Set[str], recorded: Config | None) -> Config:
     model, old_layer = config["model"], recorded and recorded["model"].get("layer")
     is_default = model.get("layer") == _SCALED and "model.layer" not in given
     is_first_release = recorded is not None and "objective" not in recorded
-    asks_for_raw = not _RAW_KEYS.isdisjoint(given) or (is_first_release and old_layer == "apg")
+    # A mistyped one counts too, so that the error suggests the right spelling.
+    options = [key.removeprefix("model.") for key in given if key.startswith("model.")]
+    names_raw = any(nearest_hint(option, _RAW_OPTIONS) for option in options)
+    asks_for_raw = names_raw or (is_first_release and old_layer == "apg")
     is_raw = model.get("layer") == "apg" or (is_default and asks_for_raw)
     if is_raw:
         for section, values in RAW_STEPS.items():
