@@ -101,6 +101,14 @@ def test_targets_out_of_reach_are_met_in_proportion(method, objective):
     assert reached[0] > (0.99 if method == "refined" else 0.7) * nearest
 
 
+@pytest.mark.parametrize("start", ["informed", "random"])
+def test_a_second_try_does_not_depend_on_the_batch(start):
+    problem = gaussian_problem(min_rate=[[0.1] * 3, [0.1] * 3, [9.0] * 3])
+    together = solve(problem, "unfolded", start)
+    assert together.feasible.tolist() == [True, True, False]
+    assert_close(solve(problem[2], "unfolded", start, offset=2).user_rates, together.user_rates[2:])
+
+
 def test_a_start_that_dropped_a_group_is_revived():
     problem = crowded()
     start = solve(problem).point

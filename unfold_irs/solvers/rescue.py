@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import load_of, project
-from unfold_irs.core.starts import informed_point
+from unfold_irs.core.starts import informed_point, random_point
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.request import Measures, Request, Run
 
@@ -34,6 +34,8 @@ def rescued(
     """
     missed = (~found.feasible).nonzero()[:, 0]
     part, request = problem[missed], request._replace(history=False)
+    if request.start == "random":  # each instance's own draw, whichever others have missed
+        request = request._replace(start=random_point(problem, request.seed, request.offset))
     if not isinstance(request.start, str):
         request = request._replace(start=Point(*(x[missed] for x in request.start)))
     nearest = attempt(part.replace(objective="min_power"), request).point
