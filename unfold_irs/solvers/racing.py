@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import from_numpy
 
-from unfold_irs.core.knobs import INFORMED_AT_REST, LEAKAGE
+from unfold_irs.core.knobs import INFORMED, INFORMED_AT_REST, LEAKAGE
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
 from unfold_irs.core.subsets import may_drop_groups
@@ -44,12 +44,11 @@ def leakage_entrants(served: np.ndarray, problem: Problem) -> Entrants:
     return Entrants(served, *_no_guesses(served.shape[1], _COMPLEX[problem.dtype]))
 
 
-def informed_entrants(served: np.ndarray, problem: Problem) -> Entrants:
-    """`leakage_entrants`, and the informed start on the first subset, as a mark to beat."""
+def informed_entrants(served: np.ndarray, problem: Problem, *, at_rest: bool) -> Entrants:
+    """`leakage_entrants`, and the informed start on the first subset; ``at_rest``, only to beat."""
     served = np.concatenate((served, served[:, :1]), 1)
-    return Entrants(
-        served, *_no_guesses(served.shape[1], _COMPLEX[problem.dtype], INFORMED_AT_REST)
-    )
+    last = INFORMED_AT_REST if at_rest else INFORMED
+    return Entrants(served, *_no_guesses(served.shape[1], _COMPLEX[problem.dtype], last))
 
 
 def cut_entrants(served: np.ndarray, problem: Problem, point: Point) -> Entrants:

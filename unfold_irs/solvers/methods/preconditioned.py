@@ -15,8 +15,8 @@ from unfold_irs.solvers.selection import promising_subsets
 
 HEATS = ((3, 6), (6, 3), (10, 1), (racing.TO_THE_END, 1))
 CAUTIOUS_HEATS = ((4, 4), (8, 2), (12, 1), (racing.TO_THE_END, 1))
-#: For the plain sum, and for the other goals.
-TOLERANCE, FAIR_TOLERANCE = 1e-3, 2e-4
+#: For the plain sum, for that with one user a group, and for the other goals.
+TOLERANCE, UNICAST_TOLERANCE, FAIR_TOLERANCE = 1e-3, 5e-5, 2e-4
 #: With many groups: the subsets that enter the race, and the width and depth of their search.
 SEARCH = (6, 2, 2)
 #: Groups of so many users have many local optima, and get so many random starts as well.
@@ -55,14 +55,22 @@ def _as_run(finish: Finish) -> Run:
 
 def usual_tolerance(problem: Problem) -> float:
     """The change of merit, as a share of it, below which a start of a race rests."""
-    return TOLERANCE if may_drop_groups(problem) else FAIR_TOLERANCE
+    if not may_drop_groups(problem):
+        return FAIR_TOLERANCE
+    return UNICAST_TOLERANCE if _is_unicast(problem) else TOLERANCE
+
+
+def _is_unicast(problem: Problem) -> bool:
+    """With one user a group, zero-forcing wastes nothing, and small gains go on for longer."""
+    return problem.num_users == problem.num_groups
 
 
 def _entrants(problem: Problem, request: Request) -> Entrants:
     if request.start != "informed" or not is_exhaustive(problem):
         return _new_entrants(problem, request)
     # These depend on the key alone, and making them is a tenth of a short solve.
-    key = (problem.num_groups, may_drop_groups(problem), problem.dtype, request.num_starts)
+    kind = (problem.num_groups, may_drop_groups(problem), _is_unicast(problem))
+    key = (*kind, problem.dtype, request.num_starts)
     if key not in _KNOWN_ENTRANTS:
         _KNOWN_ENTRANTS[key] = _new_entrants(problem, request)
     return _KNOWN_ENTRANTS[key]
@@ -75,7 +83,7 @@ def _new_entrants(problem: Problem, request: Request) -> Entrants:
         subsets = candidate_subsets(problem)
     subsets = np.ascontiguousarray(subsets[:, : request.num_starts])
     if request.start == "informed":
-        return racing.informed_entrants(subsets, problem)
+        return racing.informed_entrants(subsets, problem, at_rest=not _is_unicast(problem))
     guess = random_point(problem, request.seed, request.offset)
     return racing.cut_entrants(subsets, problem, guess)
 
