@@ -131,7 +131,8 @@ def solve(
         try:
             run = able.run(problem, request)
         except ValueError:  # a layer refuses the NaN that the one before it made
-            _require_in_range(problem, method)
+            if not request.compiled:
+                _require_in_range(problem, method)
             raise
         if phase_bits is None or method == "no_irs":
             return run
