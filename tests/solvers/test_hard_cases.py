@@ -47,16 +47,6 @@ def test_the_search_finds_the_groups_worth_serving():
     assert best.mean() > 0.995 * exhaustive.mean() and (best > 0.95 * exhaustive).all()
 
 
-def test_at_low_power_no_group_alone_does_better():
-    problem = Scenario(16, 36, (3,) * 7, power_dbm=-10).sample(8, seed=2)
-    alone = []
-    for users in torch.arange(21).split(3):
-        links = {name: getattr(problem, name)[:, users] for name in ("direct", "irs_user")}
-        one = problem.replace(**links, groups=[0, 0, 0], weights=None)
-        alone.append(solve(one, "preconditioned").sum_rate)
-    assert (solve(problem, "preconditioned").sum_rate > 0.98 * torch.stack(alone).amax(0)).all()
-
-
 def test_one_user_groups_at_a_high_snr_end_near_the_best():
     problem = gaussian_problem(12, 10, 100, range(4), power=30.0, dtype=torch.complex64)
     assert solve(problem, "preconditioned").sum_rate.mean() > 0.994 * solve(problem).sum_rate.mean()

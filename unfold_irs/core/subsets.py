@@ -34,14 +34,9 @@ def is_exhaustive(problem: Problem) -> bool:
     return problem.num_groups <= _EXHAUSTIVE_UP_TO or not may_drop_groups(problem)
 
 
-def first_subsets(problem: Problem) -> np.ndarray:
-    """The G strongest groups, the G - 1 strongest, and so on, then each other one alone.
-
-    Returns bool [B, 2 G - 1, G].
-    """
-    ranks, count = _ranks(problem)[:, None], problem.num_groups
-    nested, alone = ranks < np.arange(count, 0, -1)[:, None], ranks == np.arange(1, count)[:, None]
-    return np.concatenate([nested, alone], 1)
+def nested_subsets(problem: Problem) -> np.ndarray:
+    """The G strongest groups, the G - 1 strongest, and so on: bool [B, G, G]."""
+    return _ranks(problem)[:, None] < np.arange(problem.num_groups, 0, -1)[:, None]
 
 
 @functools.cache

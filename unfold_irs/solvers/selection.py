@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.subsets import candidate_subsets, first_subsets, is_exhaustive
+from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, nested_subsets
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.request import Request
 
@@ -17,12 +17,12 @@ def promising_subsets(
     """The full set and the ``count`` best subsets found, bool [B or 1, S, G]; or all there are.
 
     A subset is judged by the layers' forecast after ``depth`` of them. The search begins with the
-    strongest groups in every number, and with each alone. Each round then takes the ``width`` best
-    subsets that it has not taken yet, and adds or drops each group in turn.
+    strongest groups in every number. Each round then takes the ``width`` best subsets that it has
+    not taken yet, and adds or drops each group in turn.
     """
     if is_exhaustive(problem):
         return candidate_subsets(problem)
-    seen = first_subsets(problem)
+    seen = nested_subsets(problem)
     scores = racing.scout(problem, seen, depth, request)
     taken, idle = np.zeros_like(scores, bool), np.zeros(len(problem), int)
     toggles, instances = np.eye(problem.num_groups, dtype=bool), np.arange(len(problem))[:, None]
