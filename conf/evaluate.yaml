@@ -47,7 +47,7 @@ max_iterations: null
 sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, estimation_error, max_iterations
 cases: {} # named points, each of which sets several of those at once
 history: 20 # iterations in the curves
-figures: [rate_vs_sweep, feasible_vs_sweep, rate_vs_time, rate_vs_layers, distribution, learned_steps]
+figures: [rate_vs_sweep, feasible_vs_sweep, rate_vs_time, rate_vs_layers, distribution]
 figure_methods: auto # auto leaves variants out of crowded figures; or all, or a list
 shares: false # also show each method as a share of the baseline
 quoted: null # published figures to print beside the results
