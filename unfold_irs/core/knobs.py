@@ -19,8 +19,6 @@ FADED, VANISHED = 1e-10, 1e-24
 #: In a race: the layers without a change after which a start rests, and the starts' sources.
 CALM_LAYERS = 2
 LEAKAGE, INFORMED, INFORMED_AT_REST = -1, -2, -3
-#: Below this sum rate, in bit/s/Hz, a forecast's error outgrows the gain, and it counts ever less.
-TRUSTED_RATE = 5.0
 
 
 class Knobs(NamedTuple, Generic[T]):

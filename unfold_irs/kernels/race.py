@@ -5,15 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.core.knobs import (
-    CALM_LAYERS,
-    EXTRA,
-    FEATURE,
-    INFORMED,
-    INFORMED_AT_REST,
-    LEAKAGE,
-    TRUSTED_RATE,
-)
+from unfold_irs.core.knobs import CALM_LAYERS, EXTRA, FEATURE, INFORMED, INFORMED_AT_REST, LEAKAGE
 from unfold_irs.kernels.features import find_features, forecast
 from unfold_irs.kernels.instance import (
     FLOORS,
@@ -280,8 +272,7 @@ def race(
                 if is_judged and promise > -math.inf:
                     find_features(it, state.beams, powers, scratch.features)
                     expected = forecast(it, tables[end], scratch.features)
-                    if expected > promise:
-                        promise += (expected - promise) * min(1.0, promise / TRUSTED_RATE) ** 2
+                    promise = expected if expected > promise else promise
                 runners.promise[s] = promise
             _rank(order, running, runners.promise, going_on)
             done, running = end, min(running, going_on)

@@ -8,14 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from unfold_irs.core.knobs import (
-    CALM_LAYERS,
-    INFORMED,
-    INFORMED_AT_REST,
-    LEAKAGE,
-    PLAIN_EXTRAS,
-    TRUSTED_RATE,
-)
+from unfold_irs.core.knobs import CALM_LAYERS, INFORMED, INFORMED_AT_REST, LEAKAGE, PLAIN_EXTRAS
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.starts import informed_point, leakage_point
@@ -127,8 +120,7 @@ def _promise(
     promise = state.record[rows]
     if may_drop_groups(problem) and isinstance(layer, PreconditionedLayer):
         point = Point(*(x[rows] for x in state.point))
-        gain = promise.fmax(layer.forecast(problem[owners[rows]], point)) - promise
-        promise = promise + gain * (promise / TRUSTED_RATE).clamp_max(1).square()
+        promise = promise.fmax(layer.forecast(problem[owners[rows]], point))
     return promise.where(state.calm[rows] < CALM_LAYERS, -math.inf)
 
 
