@@ -12,7 +12,6 @@ from unfold_irs.files.saved import load_solution, save_problem, save_solution
 from unfold_irs.nn.apg_layer import APGLayer
 from unfold_irs.nn.checks import OutsideTrainingWarning
 from unfold_irs.nn.convention import Memory
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import (
     beam_gradient,
@@ -27,6 +26,7 @@ from unfold_irs.nn.tools import (
 )
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network, save_network, shipped_network
+from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.solvers.solve import solve
 
 __version__ = "0.2.0"

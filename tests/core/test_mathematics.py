@@ -13,12 +13,12 @@ from tests.helpers import (
     plain_user_rates,
 )
 from unfold_irs import Point, group_rates, initial_point, sum_rate, user_rates
-from unfold_irs.core.apg_step import BeamBlock, ReflectionBlock
+from unfold_irs.core.apg import BeamBlock, ReflectionBlock
 from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.projections import project_beams, project_reflection
 from unfold_irs.core.rates import reception_at
 from unfold_irs.core.starts import random_point
-from unfold_irs.core.subsets import candidate_subsets
+from unfold_irs.preconditioned.subsets import candidate_subsets
 
 
 def test_rates_follow_their_definition():

@@ -10,8 +10,8 @@ from tests.evaluation.commands import OWN, PROBLEM, contents, evaluate, rates, r
 from tests.helpers import FIXTURES, call, read_csv
 from unfold_irs import UnfoldedAPG, save_network, save_problem
 from unfold_irs.evaluation import sources
-from unfold_irs.files.results import read_evaluation
-from unfold_irs.files.runs import claimed, read_record
+from unfold_irs.results.folder import read_evaluation
+from unfold_irs.results.runs import claimed, read_record
 
 pytestmark = pytest.mark.usefixtures("here")
 USERS_CODE = {

@@ -10,8 +10,8 @@ from hypothesis import given
 
 from tests.helpers import assert_close, gaussian_problem, hard_problems
 from unfold_irs import Scenario, UnfoldedAPG, shipped_network, solve
-from unfold_irs.core.stiffness import Stiffness
-from unfold_irs.core.subsets import solo_bounds
+from unfold_irs.preconditioned.stiffness import Stiffness
+from unfold_irs.preconditioned.subsets import solo_bounds
 from unfold_irs.solvers.arithmetic import layer_and_peak
 from unfold_irs.solvers.selection import _is_new
 

@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 
 from tests.cli.parsing import settings_of
 from tests.helpers import TINY_TRAINING
-from unfold_irs.files.runs import read_record
+from unfold_irs.results.runs import read_record
 from unfold_irs.training.module import UnfoldingModule
 from unfold_irs.training.run import train
 

@@ -22,7 +22,7 @@ class MergeJobs(Callback):
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from unfold_irs.cli.studies import redraw
-        from unfold_irs.files.results import subfolders_with_runs
+        from unfold_irs.results.folder import subfolders_with_runs
 
         folder = Path(config.hydra.sweep.dir)
         try:

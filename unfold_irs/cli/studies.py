@@ -8,7 +8,9 @@ from typing import Any
 from unfold_irs.evaluation.harness import run_plan
 from unfold_irs.evaluation.ledger import Ledger
 from unfold_irs.evaluation.plan import Plan, make_plan
-from unfold_irs.files.results import (
+from unfold_irs.reporting.options import check_presentation
+from unfold_irs.reporting.report import write_report
+from unfold_irs.results.folder import (
     OUTPUTS,
     PRESENTATION,
     RECORD,
@@ -17,9 +19,7 @@ from unfold_irs.files.results import (
     read_evaluation,
     subfolders_with_runs,
 )
-from unfold_irs.files.runs import claimed, locked
-from unfold_irs.reporting.options import check_presentation
-from unfold_irs.reporting.report import write_report
+from unfold_irs.results.runs import claimed, locked
 
 __all__ = ["PRESENTATION", "evaluate", "evaluate_parts", "redraw"]
 

@@ -11,7 +11,7 @@ from unfold_irs.cli import app
 from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.files.advice import as_overrides
-from unfold_irs.files.runs import dotted
+from unfold_irs.results.runs import dotted
 
 
 def main() -> None:

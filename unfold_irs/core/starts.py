@@ -7,11 +7,11 @@ from torch import Tensor
 from unfold_irs.core.algebra import abs2, adjoint, negligible, normalise, regularised_inverse
 from unfold_irs.core.checks import require_choice, require_count
 from unfold_irs.core.gradients import reflection_gradient
-from unfold_irs.core.knobs import SPARE_USERS
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project, project_reflection
 from unfold_irs.core.rates import effective_channel, scaled_channel
-from unfold_irs.core.stiffness import Stiffness
+from unfold_irs.preconditioned.settings import SPARE_USERS
+from unfold_irs.preconditioned.stiffness import Stiffness
 
 ALIGNMENT_ROUNDS = 3
 LEAKAGE_ROUNDS = 2

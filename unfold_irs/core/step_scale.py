@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, inner, negligible
-from unfold_irs.core.apg_step import BeamBlock, Slope, along_batch
+from unfold_irs.core.apg import BeamBlock, Slope, along_batch
 
 #: Where the objective is flat, a step of one scale moves x by at most |x| / `TRUST`.
 TRUST = 0.1

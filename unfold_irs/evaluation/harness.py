@@ -28,7 +28,7 @@ from unfold_irs.evaluation.scoring import (
 )
 from unfold_irs.evaluation.solutions import save_solutions
 from unfold_irs.evaluation.sweep import in_words
-from unfold_irs.files.chunks import write_chunk
+from unfold_irs.results.chunks import write_chunk
 
 
 def run_plan(ledger: Ledger, command: str) -> list[str]:

@@ -11,9 +11,9 @@ from unfold_irs.core.saving import atomically
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.record import grown, record_of
 from unfold_irs.evaluation.sources import PACKAGE, source_digests
-from unfold_irs.files.chunks import chunk_path, read_chunk, saved_chunks
-from unfold_irs.files.results import OUTPUTS, RECORD, point_key, read_evaluation
-from unfold_irs.files.runs import require_free, write_record
+from unfold_irs.results.chunks import chunk_path, read_chunk, saved_chunks
+from unfold_irs.results.folder import OUTPUTS, RECORD, point_key, read_evaluation
+from unfold_irs.results.runs import require_free, write_record
 
 
 class _Saved(NamedTuple):

@@ -20,8 +20,8 @@ from unfold_irs.core.problem import Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.sources import source_digests
 from unfold_irs.files.naming import import_named
-from unfold_irs.files.runs import dotted
 from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.results.runs import dotted
 from unfold_irs.solvers.solve import METHODS, require_able
 
 #: The keys of an entry that change no result.

@@ -16,7 +16,7 @@ from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.channels import Channels, configured_channels
 from unfold_irs.evaluation.methods import Method, configured_methods
 from unfold_irs.evaluation.sources import PACKAGE, package_digest, source_digests
-from unfold_irs.files.results import PRESENTATION
+from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.solvers.backend import BACKENDS
 from unfold_irs.solvers.quantised import MAX_BITS
 

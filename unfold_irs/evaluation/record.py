@@ -7,8 +7,8 @@ from unfold_irs.channels.scenario import Scenario
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.methods import REMARKS
 from unfold_irs.evaluation.plan import Plan
-from unfold_irs.files.results import PRESENTATION, point_key
-from unfold_irs.files.runs import as_recorded, dotted, require_same
+from unfold_irs.results.folder import PRESENTATION, point_key
+from unfold_irs.results.runs import as_recorded, dotted, require_same
 
 _SECTIONS = ("presets", "custom", "cases")
 _MAY_CHANGE = (

@@ -12,7 +12,7 @@ from unfold_irs.core.objectives import meets_targets, objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import feasible_set_of, has_power_budget
 from unfold_irs.core.rates import user_rates, worst_in_group
-from unfold_irs.files.chunks import Goal
+from unfold_irs.results.chunks import Goal
 from unfold_irs.solvers.quantised import round_phases
 
 SLACK = 1e-4  # relative; rounding in single precision stays well inside it

@@ -8,8 +8,8 @@ import torch
 
 from unfold_irs.core.solution import Solution
 from unfold_irs.evaluation.ledger import Ledger
-from unfold_irs.files.chunks import read_chunk, saved_chunks
 from unfold_irs.files.saved import save_solution
+from unfold_irs.results.chunks import read_chunk, saved_chunks
 
 _ARRAYS = {field.name for field in fields(Solution)} - {"history"}
 

@@ -8,7 +8,7 @@ from typing import Any
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.checks import require_keys
 from unfold_irs.core.limits import MAX_POINTS, require_total
-from unfold_irs.files.results import point_key
+from unfold_irs.results.folder import point_key
 
 FIELDS = tuple(field.name for field in fields(Scenario))
 #: What can be swept beside the fields of the scenario.

@@ -3,9 +3,9 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from unfold_irs.files.archives import PICKLED, read_archive, read_npy
-from unfold_irs.files.delimited import read_delimited
-from unfold_irs.files.octave import read_octave
+from unfold_irs.files.formats.archives import PICKLED, read_archive, read_npy
+from unfold_irs.files.formats.delimited import read_delimited
+from unfold_irs.files.formats.octave import read_octave
 from unfold_irs.files.variables import Node, Refused, attempt, require_room
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -29,11 +29,11 @@ def read_tree(path: Path, max_bytes: float, open_files: ExitStack) -> dict[str, 
     if head.startswith(b"\x93NUMPY"):
         return {path.stem: attempt(read_npy, lambda: path.open("rb"), path.stat().st_size)}
     if _HDF5_SIGNATURE in (head[:8], head[512:]):
-        from unfold_irs.files.hdf5 import read_hdf5
+        from unfold_irs.files.formats.hdf5 import read_hdf5
 
         return read_hdf5(path, open_files, matlab=head.startswith(b"MATLAB"))
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        from unfold_irs.files.matlab import read_mat5
+        from unfold_irs.files.formats.matlab import read_mat5
 
         return read_mat5(path, max_bytes)
     if head.startswith(b"PK"):

@@ -1,11 +1,10 @@
-"""Twin of `core.multipliers`."""
+"""Twin of `preconditioned.multipliers`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.core.knobs import GUARD, MOST_FACTOR, MOST_LIFT, MULTIPLIER_ROUNDS, MULTIPLIER_STEP
 from unfold_irs.kernels.instance import (
     ATTENTION,
     FLOORS,
@@ -21,6 +20,13 @@ from unfold_irs.kernels.objectives import lower, power_factor
 from unfold_irs.kernels.power_control import FACTORS, LOADS, Powers, receive_with
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, store
+from unfold_irs.preconditioned.settings import (
+    GUARD,
+    MOST_FACTOR,
+    MOST_LIFT,
+    MULTIPLIER_ROUNDS,
+    MULTIPLIER_STEP,
+)
 
 
 class Groups(NamedTuple):

@@ -5,16 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.core.knobs import (
-    CG_TOLERANCE,
-    EXTRA,
-    FEATURE,
-    FORECAST,
-    GUARD,
-    KNOB,
-    MOST_CG_STEPS,
-    PLAIN_CG_STEPS,
-)
 from unfold_irs.kernels.features import find_features, find_settings
 from unfold_irs.kernels.instance import (
     ATTENTION,
@@ -62,6 +52,16 @@ from unfold_irs.kernels.simd.lanes import (
     zeros,
 )
 from unfold_irs.kernels.stiffness import Systems, factorise, fit, resist
+from unfold_irs.preconditioned.settings import (
+    CG_TOLERANCE,
+    EXTRA,
+    FEATURE,
+    FORECAST,
+    GUARD,
+    KNOB,
+    MOST_CG_STEPS,
+    PLAIN_CG_STEPS,
+)
 
 _DAMPING, _COMPLIANCE, _RESIDUAL, _DIRECTION, _PRODUCT = range(5)
 _COLUMNS = max(FORECAST) + 1

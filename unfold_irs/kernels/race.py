@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.core.knobs import CALM_LAYERS, EXTRA, FEATURE, INFORMED, INFORMED_AT_REST, LEAKAGE
 from unfold_irs.kernels.features import find_features, forecast
 from unfold_irs.kernels.instance import (
     FLOORS,
@@ -40,6 +39,14 @@ from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, sqrt, store, total,
 from unfold_irs.kernels.simd.shared import release, share
 from unfold_irs.kernels.starts import informed_start, leakage_start, user_gain
 from unfold_irs.kernels.stiffness import Systems, new_systems
+from unfold_irs.preconditioned.settings import (
+    CALM_LAYERS,
+    EXTRA,
+    FEATURE,
+    INFORMED,
+    INFORMED_AT_REST,
+    LEAKAGE,
+)
 
 
 class _Runners(NamedTuple):
@@ -165,7 +172,7 @@ def _rank(order: np.ndarray, count: int, scores: Vector, needed: int) -> None:
 
 @routine
 def _solo_bounds(it: Instance, sizes: Matrix, out: Vector) -> None:
-    """Twin of `core.subsets.solo_bounds`, with every group served. It spoils Z."""
+    """Twin of `preconditioned.subsets.solo_bounds`, with every group served. It spoils Z."""
     for m in range(0, sizes.shape[-1], WIDTH):
         power = zeros(sizes)
         for n in range(len(it.tx_irs)):
@@ -206,7 +213,7 @@ def race(
     """Race the starts of instances ``first`` to ``last - 1``.
 
     Args:
-        served, source, guess_beams, guess_tiles: the `nn.race.Entrants`.
+        served, source, guess_beams, guess_tiles: the `preconditioned.race.Entrants`.
         tables: [L, features, padded settings], in the problem's precision.
         heats: rows of (layers done by the end of the heat, starts that go on).
         beamformers, reflection: [B * W, N, G] and [B * W, M], for the W winners' best points.

@@ -1,8 +1,7 @@
-"""Twin of `core.stiffness`: one Hermitian system for each beam, side by side in the lanes."""
+"""Twin of `preconditioned.stiffness`: one Hermitian system for each beam, side by side in the lanes."""
 
 from typing import NamedTuple
 
-from unfold_irs.core.knobs import SPARE_USERS
 from unfold_irs.kernels.instance import Instance
 from unfold_irs.kernels.matrices import (
     Matrix,
@@ -23,6 +22,7 @@ from unfold_irs.kernels.simd.lanes import (
     total,
     zeros,
 )
+from unfold_irs.preconditioned.settings import SPARE_USERS
 
 
 class Systems(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from unfold_irs.core.apg_step import apg_iteration
+from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.checks import per_instance, require_positive
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.nn.convention import stock

@@ -9,8 +9,8 @@ from torch import nn
 
 from unfold_irs.core.checks import nearest_hint
 from unfold_irs.nn.apg_layer import APGLayer
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
+from unfold_irs.preconditioned.layer import PreconditionedLayer
 
 Factory = Callable[..., nn.Module]
 Options = dict[str, object]

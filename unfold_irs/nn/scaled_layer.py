@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from unfold_irs.core.apg_step import alternate
+from unfold_irs.core.apg import alternate
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.step_scale import scale_of
 from unfold_irs.nn.apg_layer import APGLayer

@@ -7,7 +7,7 @@ sharpness of the smoothed minimum, is a positive number or [B], per nat.
 from torch import Tensor
 
 from unfold_irs.core import projections
-from unfold_irs.core.apg_step import BeamBlock, ReflectionBlock, Slope
+from unfold_irs.core.apg import BeamBlock, ReflectionBlock, Slope
 from unfold_irs.core.checks import per_instance, require_positive
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point

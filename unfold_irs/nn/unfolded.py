@@ -16,7 +16,7 @@ from unfold_irs.core.projections import project
 from unfold_irs.core.starts import informed_point
 from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of
 from unfold_irs.nn.convention import HasSettings, Memory, call_layer, is_stock, stock, uncompiled
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer, Progress
+from unfold_irs.preconditioned.layer import PreconditionedLayer, Progress
 
 DEFAULT_DEPTH = 20
 MAX_LAYERS = 100_000

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from unfold_irs.files.results import Cell
 from unfold_irs.reporting.labels import Maths, for_figure, label_of
+from unfold_irs.results.folder import Cell
 
 RC: dict[Any, Any] = {
     "mathtext.fontset": "stix",

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from unfold_irs.files.results import Cell, Study
 from unfold_irs.reporting.canvas import Canvas, logarithmic
 from unfold_irs.reporting.labels import for_figure, setting_title, value_text
 from unfold_irs.reporting.panels import (
@@ -24,6 +23,7 @@ from unfold_irs.reporting.panels import (
 )
 from unfold_irs.reporting.statistics import feasible_share, shares_of_baseline
 from unfold_irs.reporting.style import Styles
+from unfold_irs.results.folder import Cell, Study
 
 View = Callable[[Study, Styles], Figure | None]
 VIEWS: dict[str, View] = {}

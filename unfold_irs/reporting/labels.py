@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.mathtext import MathTextParser
 
-from unfold_irs.files.results import Cell
+from unfold_irs.results.folder import Cell
 
 _MATHS = re.compile(r"(?<!\\)(\$.+?(?<!\\)\$)", re.DOTALL)
 #: Matplotlib does not look inside \text{...}, but LaTeX would.

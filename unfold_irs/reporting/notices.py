@@ -2,9 +2,9 @@
 
 from operator import itemgetter
 
-from unfold_irs.files.results import Cell, Study
 from unfold_irs.reporting.labels import three_digits, value_text
 from unfold_irs.reporting.statistics import missed_targets, shares_of_baseline
+from unfold_irs.results.folder import Cell, Study
 
 _MOST_MISSES_NOTED = 12
 _MOST_DEPARTURES_NAMED = 4

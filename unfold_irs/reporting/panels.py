@@ -6,11 +6,11 @@ from numbers import Real
 import numpy as np
 from matplotlib.axes import Axes
 
-from unfold_irs.files.chunks import Goal
-from unfold_irs.files.results import Cell, Study
 from unfold_irs.reporting.canvas import Canvas
 from unfold_irs.reporting.labels import Maths, for_figure, percent, setting_title, value_text
 from unfold_irs.reporting.statistics import feasible_share, mean_and_interval
+from unfold_irs.results.chunks import Goal
+from unfold_irs.results.folder import Cell, Study
 
 MOST_PANELS = 12
 #: A mean over fewer of the instances is one of the easy ones, and would bend a line.

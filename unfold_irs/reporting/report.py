@@ -14,7 +14,6 @@ import yaml
 from matplotlib.figure import Figure
 
 from unfold_irs.core.saving import atomically
-from unfold_irs.files.results import Study
 from unfold_irs.reporting.canvas import RC
 from unfold_irs.reporting.figures import VIEWS
 from unfold_irs.reporting.fonts import families_for
@@ -23,6 +22,7 @@ from unfold_irs.reporting.notices import study_notices
 from unfold_irs.reporting.spreadsheets import write_spreadsheets
 from unfold_irs.reporting.style import Styles, shown_methods, styles
 from unfold_irs.reporting.tables import study_tables
+from unfold_irs.results.folder import Study
 
 _DOTS_PER_INCH = 300
 _FORMATS: dict[str, dict[str, Any]] = {"pdf": {}, "png": {"pil_kwargs": {"compress_level": 3}}}

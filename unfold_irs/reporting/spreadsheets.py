@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.core.saving import atomically
-from unfold_irs.files.results import Cell, Study
 from unfold_irs.reporting.statistics import summary_row
+from unfold_irs.results.folder import Cell, Study
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 #: The summary's own ``weights`` says where a network came from.

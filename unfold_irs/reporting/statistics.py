@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from unfold_irs.files.results import Cell, Study
+from unfold_irs.results.folder import Cell, Study
 
 #: A group whose rate is below this, in bit/s/Hz, is unserved.
 UNSERVED = 0.01

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from unfold_irs.files.results import Study, point_key
 from unfold_irs.reporting.labels import label_of, percent, plain_title, three_digits, value_text
 from unfold_irs.reporting.statistics import UNSERVED, dbm, summary_row
+from unfold_irs.results.folder import Study, point_key
 
 Row = dict[str, Any]
 Columns = dict[str, list[str]]

@@ -5,9 +5,9 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from unfold_irs.files.results import Study
 from unfold_irs.reporting.notices import study_notices
 from unfold_irs.reporting.tables import study_tables
+from unfold_irs.results.folder import Study
 
 
 def print_study(study: Study) -> None:

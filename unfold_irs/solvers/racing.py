@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import from_numpy
 
-from unfold_irs.core.knobs import INFORMED, INFORMED_AT_REST, LEAKAGE
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
-from unfold_irs.core.subsets import may_drop_groups
 from unfold_irs.nn.checks import require_feasible
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer
-from unfold_irs.nn.race import Entrants, Finish, race
 from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.preconditioned.layer import PreconditionedLayer
+from unfold_irs.preconditioned.race import Entrants, Finish, race
+from unfold_irs.preconditioned.settings import INFORMED, INFORMED_AT_REST, LEAKAGE
+from unfold_irs.preconditioned.subsets import may_drop_groups
 from unfold_irs.solvers.learned import finite_table, frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import Request
 

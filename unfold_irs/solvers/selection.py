@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, nested_subsets
+from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive, nested_subsets
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.request import Request
 

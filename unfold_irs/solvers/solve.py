@@ -14,9 +14,9 @@ from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import has_power_budget, project
 from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.solution import Solution
-from unfold_irs.core.subsets import may_drop_groups
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network
+from unfold_irs.preconditioned.subsets import may_drop_groups
 from unfold_irs.solvers import quantised
 from unfold_irs.solvers.backend import measure, use_kernels
 from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, socp, unfolded

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold_irs.core.apg_step import alternate
+from unfold_irs.core.apg import alternate
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import informed_point

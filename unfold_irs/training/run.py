@@ -17,9 +17,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_count, require_keys
 from unfold_irs.dataset import GOAL_DEFAULTS
-from unfold_irs.files.runs import claimed, read_record
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
+from unfold_irs.results.runs import claimed, read_record
 from unfold_irs.training import checkpoints
 from unfold_irs.training.data import Source
 from unfold_irs.training.defaults import settled

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import inner
-from unfold_irs.core.apg_step import BeamBlock, Block, ReflectionBlock, Slope, projected_step
+from unfold_irs.core.apg import BeamBlock, Block, ReflectionBlock, Slope, projected_step
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.solvers.backend import starting_point

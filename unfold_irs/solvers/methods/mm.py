@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, conj, inner, negligible
-from unfold_irs.core.apg_step import BeamBlock, ReflectionBlock, along_batch, projected_step
+from unfold_irs.core.apg import BeamBlock, ReflectionBlock, along_batch, projected_step
 from unfold_irs.core.gradients import reflection_gradient
 from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
 from unfold_irs.core.problem import Point, Problem, where_point

@@ -5,8 +5,8 @@ import torch
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_point
-from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, may_drop_groups
-from unfold_irs.nn.race import Entrants, Finish
+from unfold_irs.preconditioned.race import Entrants, Finish
+from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive, may_drop_groups
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import best_run
 from unfold_irs.solvers.caution import cautious

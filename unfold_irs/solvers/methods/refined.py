@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from unfold_irs.core.batches import take
-from unfold_irs.core.knobs import INFORMED, LEAKAGE
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
-from unfold_irs.core.subsets import candidate_subsets, is_exhaustive, may_drop_groups
-from unfold_irs.nn.race import Entrants
+from unfold_irs.preconditioned.race import Entrants
+from unfold_irs.preconditioned.settings import INFORMED, LEAKAGE
+from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive, may_drop_groups
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import best_run
 from unfold_irs.solvers.caution import cautious

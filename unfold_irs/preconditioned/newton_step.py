@@ -9,14 +9,21 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, conj, negligible, normalise
-from unfold_irs.core.knobs import CG_TOLERANCE, GUARD, MOST_CG_STEPS, PLAIN_CG_STEPS, Extras, Knobs
-from unfold_irs.core.multipliers import Aims, aims_of, group_multipliers, levelled_powers
 from unfold_irs.core.objectives import RateObjective
 from unfold_irs.core.power_control import reception_with
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, receive, scaled_channel, softmax_in_group, sum_in_group
-from unfold_irs.core.stiffness import Stiffness
-from unfold_irs.core.subsets import served_groups
+from unfold_irs.preconditioned.multipliers import Aims, aims_of, group_multipliers, levelled_powers
+from unfold_irs.preconditioned.settings import (
+    CG_TOLERANCE,
+    GUARD,
+    MOST_CG_STEPS,
+    PLAIN_CG_STEPS,
+    Extras,
+    Knobs,
+)
+from unfold_irs.preconditioned.stiffness import Stiffness
+from unfold_irs.preconditioned.subsets import served_groups
 
 __all__ = ["Iterate", "Knobs", "Recall", "first_iterate", "newton_step"]
 

@@ -8,7 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold_irs.core.knobs import (
+from unfold_irs.core.objectives import RateObjective
+from unfold_irs.core.objectives.targets import target_nats
+from unfold_irs.core.power_control import levelling_factors
+from unfold_irs.core.problem import Problem
+from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
+from unfold_irs.preconditioned.settings import (
     GUARD,
     MOST_FACTOR,
     MOST_LIFT,
@@ -16,11 +21,6 @@ from unfold_irs.core.knobs import (
     MULTIPLIER_STEP,
     Extras,
 )
-from unfold_irs.core.objectives import RateObjective
-from unfold_irs.core.objectives.targets import target_nats
-from unfold_irs.core.power_control import levelling_factors
-from unfold_irs.core.problem import Problem
-from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
 
 
 class Aims(NamedTuple):

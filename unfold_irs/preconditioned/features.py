@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
-from unfold_irs.core.knobs import GUARD, Features, Room
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
-from unfold_irs.core.subsets import served_groups
+from unfold_irs.preconditioned.settings import GUARD, Features, Room
+from unfold_irs.preconditioned.subsets import served_groups
 
 
 def features_of(

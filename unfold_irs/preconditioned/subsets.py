@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 from torch import Tensor
 
-from unfold_irs.core.knobs import FADED, VANISHED
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group
+from unfold_irs.preconditioned.settings import FADED, VANISHED
 
 _EXHAUSTIVE_UP_TO = 4
 _THOROUGH_COUNT = 127  # every subset of seven groups

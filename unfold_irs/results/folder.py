@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold_irs.files.chunks import Goal, read_chunk, saved_chunks
-from unfold_irs.files.runs import damaged_record, dotted, read_record
+from unfold_irs.results.chunks import Goal, read_chunk, saved_chunks
+from unfold_irs.results.runs import damaged_record, dotted, read_record
 
 RECORD = "config.yaml"
 #: What a run writes beside its record.

@@ -8,14 +8,20 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from unfold_irs.core.knobs import CALM_LAYERS, INFORMED, INFORMED_AT_REST, LEAKAGE, PLAIN_EXTRAS
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.starts import informed_point, leakage_point
-from unfold_irs.core.subsets import may_drop_groups, solo_bounds
 from unfold_irs.nn.convention import Memory, call_layer
-from unfold_irs.nn.preconditioned_layer import PreconditionedLayer, as_first_layer_sees
 from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.preconditioned.layer import PreconditionedLayer, as_first_layer_sees
+from unfold_irs.preconditioned.settings import (
+    CALM_LAYERS,
+    INFORMED,
+    INFORMED_AT_REST,
+    LEAKAGE,
+    PLAIN_EXTRAS,
+)
+from unfold_irs.preconditioned.subsets import may_drop_groups, solo_bounds
 
 _SLAB_ENTRIES = 2**21  # channel entries copied at once, when starts run side by side
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unfold_irs.files.archives import from_sparse
+from unfold_irs.files.formats.archives import from_sparse
 from unfold_irs.files.variables import (
     MAX_DEPTH,
     Cells,

@@ -7,16 +7,24 @@ from torch import Tensor, nn
 
 from unfold_irs.core.algebra import abs2, normalise
 from unfold_irs.core.checks import require_choice, require_flag, require_positive
-from unfold_irs.core.features import features_of, room_of
-from unfold_irs.core.knobs import EXTRA, FEATURE, PLAIN_EXTRAS, Extras, Features, Knobs, Room
-from unfold_irs.core.newton_step import Iterate, Recall, first_iterate, newton_step
 from unfold_irs.core.objectives import RateObjective, rate_objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import NATS_PER_BIT, receive
 from unfold_irs.core.starts import leakage_point
-from unfold_irs.core.subsets import training_subsets
 from unfold_irs.nn.convention import Memory, stock
+from unfold_irs.preconditioned.features import features_of, room_of
+from unfold_irs.preconditioned.newton_step import Iterate, Recall, first_iterate, newton_step
+from unfold_irs.preconditioned.settings import (
+    EXTRA,
+    FEATURE,
+    PLAIN_EXTRAS,
+    Extras,
+    Features,
+    Knobs,
+    Room,
+)
+from unfold_irs.preconditioned.subsets import training_subsets
 
 if TYPE_CHECKING:
     from unfold_irs.nn.unfolded import UnfoldedAPG

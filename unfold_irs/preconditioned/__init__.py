@@ -1,0 +1,1 @@
+"""Our own method: its step, features, settings, layer, subsets and race."""
