@@ -6,12 +6,9 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import negligible
+from unfold_irs.core.constants import POWER_CONTROL_DAMPING, POWER_CONTROL_ROUNDS
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, split_gains, worst_in_group, worst_ratio
-
-ROUNDS = 16
-#: A full step is exact where noise limits the rates, and twice too long where interference does.
-DAMPING = 2 / 3
 
 
 def reception_with(problem: Problem, gains: Tensor, factors: Tensor) -> Reception:
@@ -47,7 +44,7 @@ def balanced_powers(
     """
     best = factors = torch.ones_like(loads)
     best_worth = torch.full_like(loads[:, 0], -torch.inf)
-    for _ in range(ROUNDS):
+    for _ in range(POWER_CONTROL_ROUNDS):
         load = (loads * factors).sum(1) + negligible(loads)
         total = power_factor(problem, reception_with(problem, gains, factors), load)
         factors = factors * total[:, None]
@@ -57,5 +54,7 @@ def balanced_powers(
         worth = worst_ratio(torch.log1p(sinr), shares) / (load * total)
         better = worth > best_worth
         best, best_worth = factors.where(better[:, None], best), worth.where(better, best_worth)
-        factors = factors * levelling_factors(sinr, shares).clamp(1e-4, 1e4) ** DAMPING
+        factors = (
+            factors * levelling_factors(sinr, shares).clamp(1e-4, 1e4) ** POWER_CONTROL_DAMPING
+        )
     return best

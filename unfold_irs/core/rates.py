@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
+from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.problem import Point, Problem, conform_point
-
-NATS_PER_BIT = math.log(2)
 
 
 class Reception(NamedTuple):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
 from unfold_irs.kernels.instance import (
     GOAL,
     MIN_POWER,
@@ -42,9 +43,6 @@ from unfold_irs.kernels.simd.lanes import WIDTH, abs2, conj, load, real, total, 
 from unfold_irs.kernels.simd.shared import release, share
 from unfold_irs.kernels.step_scale import beam_scale, tile_scale
 
-FIRST_BEAM_STEP = 1e-3
-MAX_HALVINGS = 40
-MAX_STEP = 1e9
 #: Columns of a schedule. Where IS_SCALED is 1, the steps are factors on the step scale.
 STEP_BEAM, STEP_IRS, TAU, IS_SCALED = range(4)
 
@@ -175,7 +173,7 @@ def iterate(
     ``schedule`` [B or 1, max_iterations, 4] has each iteration's settings; with no rows, the steps
     come from backtracking. ``history`` [B, max_iterations + 1] takes merits, or has no columns.
     """
-    power = batch[4]
+    power = batch.power
     it = share(new_instance(batch))
     beams = _new_block(len(it.tx_irs), len(everyone), power)
     tiles = _new_block(1, reflection.shape[1], power)

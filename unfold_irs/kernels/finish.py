@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from unfold_irs.core.constants import TARGET_TOLERANCE
 from unfold_irs.kernels.instance import (
     GOAL,
     MAX_MIN,
@@ -24,7 +25,6 @@ from unfold_irs.kernels.simd.shared import release, share
 
 #: Rows of ``figures``.
 SUM_RATE, VALUE, POWER, MERIT = range(4)
-TOLERANCE = 1e-3
 
 
 @kernel
@@ -46,7 +46,7 @@ def finish(
     ``with_settling`` first changes ``beamformers`` in place. The sum rate is NaN if any user's
     rate is not finite.
     """
-    groups, power = batch[3], batch[4]
+    groups, power = batch.groups, batch.power
     it = share(new_instance(batch))
     powers = share(new_powers(it))
     beams = complex_matrix(len(it.tx_irs), len(everyone), power)
@@ -65,7 +65,7 @@ def finish(
         row, met = 0, True
         for g in range(len(everyone)):
             group_rates[b, g] = it.worst[g] / NATS_PER_BIT
-            met &= (it.worst[g] - it.target[g]) / NATS_PER_BIT >= -TOLERANCE
+            met &= (it.worst[g] - it.target[g]) / NATS_PER_BIT >= -TARGET_TOLERANCE
             for k in range(len(groups)):
                 if groups[k] == g:
                     user_rates[b, k] = it.users[NATS, row] / NATS_PER_BIT

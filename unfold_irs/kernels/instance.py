@@ -9,21 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold_irs.core.constants import GOALS, MARGIN, NATS_PER_BIT
 from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, real_matrix
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import WIDTH, get, load, put, store
 
-#: direct [B, K, N], tx_irs [B, M, N], irs_user [B, K, M], groups [K], power [B], weights [G],
-#: min_rate [B or 0, G], and the objective's place in `GOALS`
-Batch = tuple[
-    np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int
-]
 Vector = np.ndarray  # float64
 
-GOALS = ("sum", "max_min", "min_power")
 SUM, MAX_MIN, MIN_POWER = range(len(GOALS))
-NATS_PER_BIT = math.log(2)
-MARGIN = 1e-5
+
+
+class Batch(NamedTuple):
+    """The arrays of a `Problem`."""
+
+    direct: np.ndarray  # [B, K, N]
+    tx_irs: np.ndarray  # [B, M, N]
+    irs_user: np.ndarray  # [B, K, M]
+    groups: np.ndarray  # [K]
+    power: np.ndarray  # [B]
+    weights: np.ndarray  # [G]
+    min_rate: np.ndarray  # [B or 0, G]
+    goal: int  # the objective's place in `GOALS`
 
 
 class Instance(NamedTuple):
@@ -59,9 +65,8 @@ GOAL, FLOORS = 3, 4
 @allocating
 def new_instance(batch: Batch) -> Instance:
     """Room for any one instance of ``batch``."""
-    direct, tx_irs, _, _, like, weights, _, _ = batch
-    _, users, antennas = direct.shape
-    tiles, groups = tx_irs.shape[1], len(weights)
+    _, users, antennas = batch.direct.shape
+    tiles, groups, like = batch.tx_irs.shape[1], len(batch.weights), batch.power
     return Instance(
         np.zeros(5, np.int64),
         complex_matrix(users, antennas, like),
@@ -90,7 +95,7 @@ def new_instance(batch: Batch) -> Instance:
 @routine
 def read_feed(batch: Batch, index: int, it: Instance) -> None:
     """Take ``tx_irs`` of instance ``index``."""
-    given, out = batch[1][index], it.tx_irs
+    given, out = batch.tx_irs[index], it.tx_irs
     for n in range(given.shape[1]):
         for m in range(len(given)):
             put(out, n, m, given[m, n])
@@ -107,7 +112,7 @@ def _read_row(given: np.ndarray, factor: float, out: Matrix, row: int) -> None:
 @routine
 def read_goal(batch: Batch, index: int, served: np.ndarray, it: Instance) -> None:
     """Take the objective, and the weights and targets of the ``served`` groups."""
-    weights, min_rate, goal = batch[5], batch[6], batch[7]
+    weights, min_rate, goal = batch.weights, batch.min_rate, batch.goal
     it.counts[GOAL], it.counts[FLOORS] = goal, len(min_rate) > 0 and goal != MIN_POWER
     column, heaviest, largest = 0, 0.0, 0.0
     for g in range(len(weights)):
@@ -126,11 +131,11 @@ def read_goal(batch: Batch, index: int, served: np.ndarray, it: Instance) -> Non
 @routine
 def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> None:
     """Take the users of the ``served`` groups (bool [G]) of instance ``index``."""
-    direct, _, irs_user, groups, power, weights, _, _ = batch
-    amplitude = np.sqrt(power[index])
+    direct, irs_user, groups = batch.direct, batch.irs_user, batch.groups
+    amplitude = np.sqrt(batch.power[index])
     clear(it.own)
     row = column = 0
-    for g in range(len(weights)):
+    for g in range(len(batch.weights)):
         if not served[g]:
             continue
         it.size[column] = 0

@@ -270,7 +270,7 @@ def iterate(
 
     ``history`` [B, max_iterations + 1], the best sum rate so far, may have no columns.
     """
-    power, groups, size = batch[4], len(everyone), reflection.shape[1]
+    power, groups, size = batch.power, len(everyone), reflection.shape[1]
     it = share(new_instance(batch))
     work = share(_new_work(len(it.group), groups, size, power))
     # Literals would give the blocks two types, and every routine would be compiled twice.

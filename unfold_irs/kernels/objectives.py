@@ -2,6 +2,7 @@
 
 import math
 
+from unfold_irs.core.constants import PENALTY
 from unfold_irs.kernels.instance import (
     ATTENTION,
     FLOORS,
@@ -19,7 +20,6 @@ from unfold_irs.kernels.instance import (
 )
 from unfold_irs.kernels.simd.jit import routine
 
-PENALTY = 40.0
 _CUT_OFF = -40.0  # keeps subnormal numbers, which are slow, out of the gradients
 
 

@@ -223,7 +223,7 @@ def polish(
 
     With ``bits`` of 0 the best point on the way is kept, and otherwise the last.
     """
-    power, weights = batch[4], batch[5]
+    power, weights = batch.power, batch.weights
     it = share(new_instance(batch))
     antennas, groups, size = len(it.tx_irs), len(weights), reflection.shape[1]
     beams, tiles = complex_matrix(4 * antennas, groups, power), complex_matrix(4, size, power)
@@ -238,7 +238,7 @@ def polish(
     phase_unit = math.sqrt(PHASE_SCALE * size)
     for b in range(first, last):
         for g in range(groups):
-            served[g] = batch[7] != SUM or len(batch[6]) > 0
+            served[g] = batch.goal != SUM or len(batch.min_rate) > 0
             for n in range(antennas):
                 served[g] |= beamformers[b, n, g] != 0
         read_feed(batch, b, it)
@@ -249,8 +249,8 @@ def polish(
         clear(vectors)
         best_rate = _rescale(it, point)
         _assign(point, best)
-        nats = sum_rate(it) * NATS_PER_BIT if batch[7] == SUM else worst_ratio(it, it.share)
-        level = min(1.0, nats / (it.heaviest[0] if batch[7] == SUM else 1.0) + 1e-12)
+        nats = sum_rate(it) * NATS_PER_BIT if batch.goal == SUM else worst_ratio(it, it.share)
+        level = min(1.0, nats / (it.heaviest[0] if batch.goal == SUM else 1.0) + 1e-12)
         steps, done = 0, False
         for row in range(len(stages)):
             _rescale(it, point)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold_irs.core.constants import POWER_CONTROL_DAMPING, POWER_CONTROL_ROUNDS
 from unfold_irs.kernels.instance import (
     FLOORS,
     GOAL,
@@ -20,8 +21,6 @@ from unfold_irs.kernels.objectives import lower, power_factor
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, sqrt, store, total, zeros
 
-ROUNDS = 16
-DAMPING = 2 / 3
 #: Rows of `Powers.rows`.
 LOADS, FACTORS, BEST = range(3)
 
@@ -85,7 +84,7 @@ def _balance(it: Instance, powers: Powers, shares: Vector, unit: float) -> None:
     tiny = negligible(rows)
     for g in range(groups):
         rows[FACTORS, g] = rows[BEST, g] = 1
-    for _ in range(ROUNDS):
+    for _ in range(POWER_CONTROL_ROUNDS):
         used = receive_with(it, powers, FACTORS)
         scale = power_factor(it, used)
         for g in range(groups):
@@ -104,7 +103,7 @@ def _balance(it: Instance, powers: Powers, shares: Vector, unit: float) -> None:
             if worth > best_worth:
                 rows[BEST, g] = rows[FACTORS, g]
             wanted = (math.expm1(nats / mass * shares[g] / unit) + tiny) / (sinr[g] + tiny)
-            rows[FACTORS, g] *= min(max(wanted, 1e-4), 1e4) ** DAMPING
+            rows[FACTORS, g] *= min(max(wanted, 1e-4), 1e4) ** POWER_CONTROL_DAMPING
         if worth > best_worth:
             best_worth = worth
 

@@ -221,7 +221,7 @@ def race(
         counts: [2, B], for the greatest depth, and the conjugate-gradient steps of all layers.
         history: [B, L + 1], for the best merit so far; it may have no columns.
     """
-    power, starts, size = batch[4], served.shape[1], reflection.shape[1]
+    power, starts, size = batch.power, served.shape[1], reflection.shape[1]
     it = share(new_instance(batch))
     systems, scratch = share(new_systems(it)), share(new_scratch(it, size))
     groups, powers = share(new_groups(it)), share(new_powers(it))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from unfold_irs.core.constants import ALIGNMENT_ROUNDS
 from unfold_irs.kernels.instance import (
     Batch,
     Instance,
@@ -39,10 +40,7 @@ from unfold_irs.kernels.simd.lanes import (
 )
 from unfold_irs.kernels.simd.shared import release, share
 from unfold_irs.kernels.stiffness import Systems, by_user, factorise, fit, new_systems, substitute
-
-ALIGNMENT_ROUNDS = 3
-LEAKAGE_ROUNDS = 2
-OWN_CURVATURE = 1e-6
+from unfold_irs.preconditioned.settings import LEAKAGE_ROUNDS, OWN_CURVATURE
 
 
 @routine
@@ -148,7 +146,7 @@ def _aim_tiles(it: Instance, slopes: Matrix, beams: Matrix, tiles: Matrix) -> No
 def leakage_start(
     it: Instance, systems: Systems, ridge: float, beams: Matrix, tiles: Matrix
 ) -> None:
-    """Twin of `core.starts.leakage_point`. It leaves Z current."""
+    """Twin of `preconditioned.starts.leakage_point`. It leaves Z current."""
     users = it.counts[0]
     for m in range(0, tiles.shape[-1], WIDTH):
         store(tiles, 0, m, 1.0)
@@ -180,7 +178,7 @@ def informed(
     reflection: np.ndarray,
 ) -> None:
     """Fill the informed start of instances ``first`` to ``last - 1``."""
-    power = batch[4]
+    power = batch.power
     it = share(new_instance(batch))
     systems = share(new_systems(it))
     beams = complex_matrix(len(it.tx_irs), len(everyone), power)

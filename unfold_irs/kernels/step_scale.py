@@ -2,6 +2,7 @@
 
 import math
 
+from unfold_irs.core.constants import TRUST
 from unfold_irs.kernels.instance import ATTENTION, INTERFERENCE, SIGNAL, Instance
 from unfold_irs.kernels.matrices import (
     Matrix,
@@ -15,8 +16,6 @@ from unfold_irs.kernels.matrices import (
 )
 from unfold_irs.kernels.simd.jit import routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, conj, load, real, store, total, zeros
-
-TRUST = 0.1
 
 
 @routine

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from unfold_irs.core.constants import SPARE_USERS
 from unfold_irs.kernels.instance import Instance
 from unfold_irs.kernels.matrices import (
     Matrix,
@@ -22,7 +23,6 @@ from unfold_irs.kernels.simd.lanes import (
     total,
     zeros,
 )
-from unfold_irs.preconditioned.settings import SPARE_USERS
 
 
 class Systems(NamedTuple):

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map
 
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
-from unfold_irs.core.starts import informed_point, leakage_point
+from unfold_irs.core.starts import informed_point
 from unfold_irs.nn.convention import Memory, call_layer
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.layer import PreconditionedLayer, as_first_layer_sees
@@ -21,6 +21,7 @@ from unfold_irs.preconditioned.settings import (
     LEAKAGE,
     PLAIN_EXTRAS,
 )
+from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import may_drop_groups, solo_bounds
 
 _SLAB_ENTRIES = 2**21  # channel entries copied at once, when starts run side by side

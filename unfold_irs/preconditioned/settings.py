@@ -11,8 +11,8 @@ PLAIN_CG_STEPS, MOST_CG_STEPS, CG_TOLERANCE = 4, 10, 1e-2
 MULTIPLIER_ROUNDS, MULTIPLIER_STEP = 3, 2 / 3
 #: Limits on a floor's lift of its group's weight, and on one step's change of a group's power.
 MOST_LIFT, MOST_FACTOR = 1e3, 1e2
-#: Up to so many more users than antennas, K x K systems are as fast as N x N, and more accurate.
-SPARE_USERS = 4
+#: The leakage start's turns of tiles and beams, and how little it keeps a beam's own users apart.
+LEAKAGE_ROUNDS, OWN_CURVATURE = 2, 1e-6
 GUARD = 1e-12
 #: A group is dropped below this share of the power in use: of the plain sum, and of other goals.
 FADED, VANISHED = 1e-10, 1e-24

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import adjoint, regularised_inverse
-from unfold_irs.preconditioned.settings import SPARE_USERS
+from unfold_irs.core.constants import SPARE_USERS
 
 
 class Stiffness:

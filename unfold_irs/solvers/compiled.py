@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor, from_numpy
 
+from unfold_irs.core.constants import GOALS
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.kernels import finish, starts
-from unfold_irs.kernels.instance import GOALS, Batch
+from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
 from unfold_irs.solvers.request import Measures, Request, Run
 
@@ -48,7 +49,7 @@ def batch_of(problem: Problem) -> Batch:
     labels = array("groups", problem.groups, (users,), np.int64)
     if set(labels.tolist()) != set(range(groups)):
         raise ValueError(f"groups: expected every number from 0 to {groups - 1}, got {labels}")
-    return (
+    return Batch(
         direct,
         array("tx_irs", problem.tx_irs, (count, tiles, antennas), direct.dtype),
         array("irs_user", problem.irs_user, (count, users, tiles), direct.dtype),
@@ -73,9 +74,9 @@ def batch_for(problem: Problem, request: Request) -> Batch:
 
 def point_arrays(batch: Batch, point: Point) -> tuple[np.ndarray, np.ndarray]:
     """The arrays of ``point``, checked against ``batch``. They may share its memory."""
-    (count, tiles, antennas), dtype = batch[1].shape, batch[1].dtype
+    (count, tiles, antennas), dtype = batch.tx_irs.shape, batch.tx_irs.dtype
     return (
-        array("beamformers", point[0], (count, antennas, len(batch[5])), dtype),
+        array("beamformers", point[0], (count, antennas, len(batch.weights)), dtype),
         array("reflection", point[1], (count, tiles), dtype),
     )
 
@@ -88,28 +89,30 @@ def everyone(groups: int) -> np.ndarray:
 
 def blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
     """Room for beams [*leading, N, G] and tiles [*leading, M]."""
-    _, tiles, antennas = batch[1].shape
-    dtype = batch[1].dtype
-    return np.empty((*leading, antennas, len(batch[5])), dtype), np.empty((*leading, tiles), dtype)
+    _, tiles, antennas = batch.tx_irs.shape
+    dtype = batch.tx_irs.dtype
+    return np.empty((*leading, antennas, len(batch.weights)), dtype), np.empty(
+        (*leading, tiles), dtype
+    )
 
 
 def informed_point(problem: Problem, threads: int) -> Point:
     """Twin of `core.starts.informed_point`."""
     batch = batch_of(problem)
     point, threads = blank_point(batch, len(problem)), _threads_for_one_pass(batch, threads)
-    spread(starts.informed, len(problem), threads, batch, everyone(len(batch[5])), *point)
+    spread(starts.informed, len(problem), threads, batch, everyone(len(batch.weights)), *point)
     return Point(from_numpy(point[0]), from_numpy(point[1]))
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:
     """Twin of `solvers.backend.measure`."""
     batch, threads = batch_for(problem, request), request.threads
-    count, groups, dtype = len(batch[4]), len(batch[5]), batch[4].dtype
+    count, groups, dtype = len(batch.power), len(batch.weights), batch.power.dtype
     beams, tiles = point_arrays(batch, point)
-    if settle := settle and bool(batch[7] or len(batch[6])):
+    if settle := settle and bool(batch.goal or len(batch.min_rate)):
         beams, tiles = beams.copy(), tiles.copy()
         point = Point(from_numpy(beams), from_numpy(tiles))
-    rates = np.empty((count, len(batch[3])), dtype), np.empty((count, groups), dtype)
+    rates = np.empty((count, len(batch.groups)), dtype), np.empty((count, groups), dtype)
     figures, feasible = np.empty((4, count), dtype), np.empty(count, bool)
     arguments = (batch, everyone(groups), settle, beams, tiles, *rates, figures, feasible)
     spread(finish.finish, count, _threads_for_one_pass(batch, threads), *arguments)
@@ -118,7 +121,7 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool) -> M
 
 def _threads_for_one_pass(batch: Batch, threads: int) -> int:
     """One pass over a small batch is over before another thread has woken."""
-    return threads if batch[2].size > 200_000 else 1
+    return threads if batch.irs_user.size > 200_000 else 1
 
 
 def iterate(
@@ -137,8 +140,8 @@ def iterate(
     batch, count = batch_for(problem, request), len(problem)
     beams, tiles = (x.copy() for x in point_arrays(batch, start))
     iterations, converged = np.empty(count, np.int64), np.empty(count, bool)
-    history = np.empty((count, (longest + 1) * request.history), batch[4].dtype)
-    inputs = (batch, everyone(len(batch[5])), beams, tiles, *settings)
+    history = np.empty((count, (longest + 1) * request.history), batch.power.dtype)
+    inputs = (batch, everyone(len(batch.weights)), beams, tiles, *settings)
     spread(kernel, count, request.threads, *inputs, iterations, converged, history)
     return Run(
         Point(from_numpy(beams), from_numpy(tiles)),

@@ -110,7 +110,7 @@ def compiled_race(
     from unfold_irs.solvers import compiled
 
     batch, count, starts = compiled.batch_for(problem, request), len(problem), len(entrants.source)
-    network, real = network_for("preconditioned", problem, request.weights), batch[4].dtype
+    network, real = network_for("preconditioned", problem, request.weights), batch.power.dtype
     is_constant = request.weights is None or network in _CONSTANT
     tables, adaptive = (_constant_tables if is_constant else _tables)(network, real)
     tables = tables[: request.max_iterations]
@@ -121,7 +121,7 @@ def compiled_race(
         kernel.race,
         count,
         request.threads,
-        *(batch, compiled.everyone(len(batch[5])), *entrants),
+        *(batch, compiled.everyone(len(batch.weights)), *entrants),
         *(tables, adaptive, _heat_table(heats, len(tables)), float(tolerance)),
         *(beams, tiles, promises, counts, history),
     )

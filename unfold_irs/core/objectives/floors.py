@@ -5,14 +5,12 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from unfold_irs.core.algebra import negligible
+from unfold_irs.core.constants import MARGIN, PENALTY
 from unfold_irs.core.objectives.base import RateObjective, over_users
-from unfold_irs.core.objectives.targets import MARGIN, nearness, target_nats
+from unfold_irs.core.objectives.targets import nearness, target_nats
 from unfold_irs.core.power_control import balanced_powers, reception_with
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import Reception
-
-#: The most attention that a missed target can draw, in units of the largest weight.
-PENALTY = 40.0
 
 
 class WithFloors(RateObjective):

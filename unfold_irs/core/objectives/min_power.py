@@ -5,8 +5,9 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import negligible
 from unfold_irs.core.checks import require_values
+from unfold_irs.core.constants import MARGIN
 from unfold_irs.core.objectives.max_min import Proportional
-from unfold_irs.core.objectives.targets import MARGIN, nearness, target_nats
+from unfold_irs.core.objectives.targets import nearness, target_nats
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
 from unfold_irs.core.rates import Reception, reception_at

@@ -3,13 +3,9 @@
 import torch
 from torch import Tensor
 
+from unfold_irs.core.constants import TARGET_TOLERANCE
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
-
-#: A rate this far below its target, in bit/s/Hz, still meets it.
-TOLERANCE = 1e-3
-#: Power control aims this share above a target, so that rounding does not end below it.
-MARGIN = 1e-5
 
 
 def target_nats(problem: Problem) -> Tensor:
@@ -25,7 +21,7 @@ def nearness(problem: Problem, nats: Tensor) -> Tensor:
 
 
 def meets_targets(problem: Problem, group_rates: Tensor) -> Tensor:
-    """Whether all ``group_rates`` [B, G], in bit/s/Hz, reach ``min_rate`` to `TOLERANCE`: [B]."""
+    """Whether all ``group_rates`` [B, G], in bit/s/Hz, reach ``min_rate`` to `TARGET_TOLERANCE`: [B]."""
     if problem.min_rate is None:
         return torch.ones_like(group_rates[:, 0], dtype=torch.bool)
-    return (group_rates >= problem.min_rate - TOLERANCE).all(1)
+    return (group_rates >= problem.min_rate - TARGET_TOLERANCE).all(1)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import inner
 from unfold_irs.core.apg import BeamBlock, Block, ReflectionBlock, Slope, projected_step
+from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.solvers.backend import starting_point
@@ -17,9 +18,6 @@ from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run, default
 TAU = 50.0
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 3000
-FIRST_BEAM_STEP = 1e-3  # times P; from a long first step, random starts lose a group more often
-MAX_HALVINGS = 40
-MAX_STEP = 1e9  # a block with no gradient would double its step to infinity
 
 
 class _State(NamedTuple):

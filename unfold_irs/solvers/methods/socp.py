@@ -13,8 +13,9 @@ import torch
 
 from unfold_irs.core.algebra import normalise
 from unfold_irs.core.checks import convert
+from unfold_irs.core.constants import MARGIN
 from unfold_irs.core.objectives import rate_objective_of
-from unfold_irs.core.objectives.targets import MARGIN, nearness, target_nats
+from unfold_irs.core.objectives.targets import nearness, target_nats
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project, project_reflection
 from unfold_irs.core.rates import Reception, effective_channel, reception_at, worst_in_group
