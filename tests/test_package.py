@@ -13,16 +13,20 @@ from packaging.requirements import Requirement
 
 from tests.helpers import ROOT, TINY_EVALUATION, TINY_TRAINING, read_csv
 
+_BELOW_SOLVERS = {"core", "kernels", "nn", "preconditioned"}
+_DATA = {"core", "channels", "files", "results", "dataset"}
 MAY_IMPORT = {
     "core": set(),
-    "kernels": {"core"},
+    "kernels": {"core", "preconditioned"},
     "channels": {"core"},
     "files": {"core"},
-    "nn": {"core"},
-    "solvers": {"core", "nn", "kernels"},
-    "training": {"core", "channels", "files", "dataset", "nn"},
-    "evaluation": {"core", "channels", "files", "dataset", "nn", "solvers"},
-    "reporting": {"core", "files"},
+    "results": {"core"},
+    "nn": {"core", "kernels"},
+    "preconditioned": _BELOW_SOLVERS,
+    "solvers": _BELOW_SOLVERS,
+    "training": _DATA | {"nn"},
+    "evaluation": _DATA | _BELOW_SOLVERS | {"solvers"},
+    "reporting": _DATA,
 }
 
 

@@ -2,20 +2,24 @@
 
 from unfold_irs.channels.fading import with_estimation_error
 from unfold_irs.channels.scenario import Scenario
+from unfold_irs.core import problem_protocols
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet
-from unfold_irs.core.rates import group_rates, sum_rate, user_rates
 from unfold_irs.core.solution import Solution
 from unfold_irs.core.starts import initial_point
 from unfold_irs.files.load import load_problem
 from unfold_irs.files.saved import load_solution, save_problem, save_solution
+from unfold_irs.moved import keep_old_paths
 from unfold_irs.nn.apg_layer import APGLayer
+from unfold_irs.nn.backend import use_backend
+from unfold_irs.nn.blueprint import LAYER_TYPES
 from unfold_irs.nn.checks import OutsideTrainingWarning
 from unfold_irs.nn.convention import Memory
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import (
     beam_gradient,
     gradients,
+    group_rates,
     project,
     project_beams,
     project_reflection,
@@ -23,13 +27,19 @@ from unfold_irs.nn.tools import (
     rescale,
     smoothed_objective,
     step_scale,
+    sum_rate,
+    user_rates,
 )
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network, save_network, shipped_network
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.solvers.solve import solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+
+LAYER_TYPES["preconditioned"] = PreconditionedLayer
+problem_protocols.register()
+keep_old_paths()
 
 __all__ = [
     "APGLayer",
@@ -63,6 +73,7 @@ __all__ = [
     "solve",
     "step_scale",
     "sum_rate",
+    "use_backend",
     "user_rates",
     "with_estimation_error",
 ]

@@ -12,8 +12,7 @@ from tests.helpers import (
     hard_problems,
     plain_user_rates,
 )
-from unfold_irs import Point, group_rates, initial_point, sum_rate, user_rates
-from unfold_irs.core.apg import BeamBlock, ReflectionBlock
+from unfold_irs import Point, gradients, group_rates, initial_point, sum_rate, user_rates
 from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.projections import project_beams, project_reflection
 from unfold_irs.core.rates import reception_at
@@ -37,8 +36,7 @@ def test_closed_form_gradients_are_half_of_autograd(tau):
     point = Point(*(x.requires_grad_() for x in initial_point(problem, "random")))
     reception = reception_at(problem, point)
     expected = torch.autograd.grad(smoothed_objective(problem, reception, tau).sum(), point)
-    for block, gradient in zip((BeamBlock, ReflectionBlock), expected, strict=True):
-        assert_close(2 * block(problem, point).gradient(reception, tau), gradient)
+    assert_close([2 * x for x in gradients(problem, point, tau)], list(expected))
 
 
 def test_single_precision_holds_at_high_snr():

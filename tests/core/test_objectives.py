@@ -75,7 +75,6 @@ def test_the_kernels_measure_as_torch_does(goal, start, settle):
         ({"min_rate": [1, 2]}, r"min_rate: .*\[G\] = \[3\]"),
         ({"min_rate": -1}, "min_rate: .*>= 0"),
         ({"min_rate": math.nan}, "min_rate: .*finite"),
-        ({"objective": sum_rate, "min_rate": 1}, "min_rate: not an option"),
         ({"feasible_set": abs}, "feasible_set: expected"),
     ],
 )

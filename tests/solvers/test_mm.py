@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import assert_close, gaussian_problem
-from unfold_irs import Point, Scenario, initial_point, solve
+from unfold_irs import Point, Scenario, gradients, initial_point, solve
 from unfold_irs.core.algebra import inner
 from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.rates import reception_at
@@ -15,7 +15,8 @@ from unfold_irs.solvers.methods.mm import MU, BeamMinoriser, ReflectionMinoriser
 @given(st.integers(0, 999), st.sampled_from([1e-4, 1e-2, 1.0, 100.0]), st.sampled_from([1.0, MU]))
 def test_the_bound_lies_below_the_objective(minoriser, seed, distance, mu):
     problem = gaussian_problem(batch=20, seed=seed)
-    block = minoriser(problem, initial_point(problem, "random", seed=seed))
+    point = initial_point(problem, "random", seed=seed)
+    block = minoriser(problem, point)
     reception = block.reception(block.value)
     noise = torch.randn(
         block.value.shape, dtype=problem.dtype, generator=torch.Generator().manual_seed(seed)
@@ -23,7 +24,7 @@ def test_the_bound_lies_below_the_objective(minoriser, seed, distance, mu):
     trial = block.project(block.value + distance * noise)
     move = trial - block.value
     bound = smoothed_objective(problem, reception, mu) + 2 * inner(
-        block.gradient(reception, mu), move
+        gradients(problem, point, mu)[minoriser is ReflectionMinoriser], move
     )
     bound -= block.curvature(reception, mu) * inner(move, move)
     assert (bound <= smoothed_objective(problem, block.reception(trial), mu) + 1e-12).all()

@@ -1,167 +1,124 @@
-"""The two half-steps of the paper's Algorithm 1, shared by the layers and the classic solver."""
+"""The paper's Algorithm 1: alternating projected gradient ascent on the smoothed objective.
 
-from abc import ABC, abstractmethod
+    Z = direct + (irs_user * theta) @ tx_irs        Y = Z F
+    D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k)     w_k = d objective / d R_k
+
+    F     <- F + step_beam Z^H D,  projected on |F|^2 <= P
+    theta <- theta + step_irs sum_l (irs_user^H D * conj(tx_irs F))_l,  projected on |theta_m| = 1
+
+The second line takes Y and D at the new F. `APGLayer` is `apg_iteration`, and the method ``apg``
+repeats its two steps with lengths from `backtrack`.
+"""
+
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
-from unfold_irs.core.algebra import abs2, inner, negligible
-from unfold_irs.core.gradients import beam_gradient, rate_slopes, reflection_gradient
-from unfold_irs.core.objectives import RateObjective, amplitude_gradient, objective_of
-from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.projections import feasible_set_of, project_beams
-from unfold_irs.core.rates import Reception, effective_channel, receive
-
-
-class Block(ABC):
-    """The objective as a function of one part of a point, with the other held."""
-
-    index: int  #: of the part, in a `Point`
-
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem, self.point, self.value = problem, point, point[self.index]
-        self.objective = objective_of(problem)
-
-    @abstractmethod
-    def linear_part(self, value: Tensor) -> Tensor:
-        """What ``value`` adds to the amplitudes Y, complex [B, K, G]."""
-
-    @abstractmethod
-    def reception(self, value: Tensor) -> Reception:
-        """What the users receive with ``value`` in this block."""
-
-    @abstractmethod
-    def pull_back(self, in_amplitudes: Tensor) -> Tensor:
-        """The gradient in this block, from the one in Y."""
-
-    @abstractmethod
-    def tangent(self, direction: Tensor) -> Tensor:
-        """``direction`` less its radial part, which the paper's projection undoes."""
-
-    @abstractmethod
-    def project(self, value: Tensor) -> Tensor:
-        """The feasible value nearest to ``value``."""
-
-    def gradient(self, reception: Reception, tau: Tensor | float) -> Tensor:
-        """A built-in objective's gradient, at the value that gave ``reception``."""
-        return self.pull_back(amplitude_gradient(self.problem, reception, tau))
-
-    def with_value(self, value: Tensor) -> Point:
-        """The point with ``value`` in this block."""
-        return Point(self.point[0], value) if self.index else Point(value, self.point[1])
-
-    def smoothed(self, value: Tensor, tau: Tensor | float) -> Tensor:
-        """Any objective's smoothed value [B], with ``value`` in this block."""
-        if isinstance(self.objective, RateObjective):
-            return self.objective.soft(self.problem, self.reception(value).nats, tau)
-        return self.objective.smoothed(self.problem, self.with_value(value), tau)
-
-
-class BeamBlock(Block):
-    """F [B, N, G], with theta held."""
-
-    index = 0
-
-    def __init__(self, problem: Problem, point: Point) -> None:
-        super().__init__(problem, point)
-        self.channel = effective_channel(problem, point.reflection)
-        #: [B], watts. A goal that lowers the power steps within the present one.
-        self.budget = problem.power
-        if not self.objective.maximised:
-            present = inner(self.value, self.value) + negligible(self.value) * problem.power
-            self.budget = present.minimum(problem.power)
-
-    def linear_part(self, value: Tensor) -> Tensor:
-        return self.channel @ value
-
-    def reception(self, value: Tensor) -> Reception:
-        return receive(self.problem, self.linear_part(value))
-
-    def pull_back(self, in_amplitudes: Tensor) -> Tensor:
-        return beam_gradient(self.channel, in_amplitudes)
-
-    def tangent(self, direction: Tensor) -> Tensor:
-        size = inner(self.value, self.value) + negligible(direction) * self.problem.power
-        return direction - along_batch(inner(self.value, direction) / size, direction) * self.value
-
-    def project(self, value: Tensor) -> Tensor:
-        if self.objective.maximised:
-            return feasible_set_of(self.problem).project_beams(self.problem, value)
-        return project_beams(value, self.budget)
-
-
-class ReflectionBlock(Block):
-    """theta [B, M], with F held."""
-
-    index = 1
-
-    def __init__(self, problem: Problem, point: Point) -> None:
-        super().__init__(problem, point)
-        self.illumination = problem.tx_irs @ point.beamformers
-        self.direct_amplitudes = problem.direct @ point.beamformers
-
-    def linear_part(self, value: Tensor) -> Tensor:
-        return self.problem.irs_user @ (value[..., None] * self.illumination)
-
-    def reception(self, value: Tensor) -> Reception:
-        return receive(self.problem, self.direct_amplitudes + self.linear_part(value))
-
-    def pull_back(self, in_amplitudes: Tensor) -> Tensor:
-        return reflection_gradient(self.problem, self.illumination, in_amplitudes)
-
-    def tangent(self, direction: Tensor) -> Tensor:
-        radial = self.value.real * direction.real + self.value.imag * direction.imag
-        return direction - radial / (abs2(self.value) + negligible(direction)) * self.value
-
-    def project(self, value: Tensor) -> Tensor:
-        return feasible_set_of(self.problem).project_reflection(self.problem, value)
-
-
-class Slope:
-    """The gradient of any objective in ``block``, and what its closed form found on the way."""
-
-    def __init__(self, block: Block, tau: Tensor | float) -> None:
-        self.block, self.tau = block, tau
-        #: w_k dR_k / d|Y_kl|^2, real [B, K, G]; None for a user's own objective.
-        self.in_gains: Tensor | None = None
-        problem, objective = block.problem, block.objective
-        if isinstance(objective, RateObjective):
-            reception = block.reception(block.value)
-            attention = objective.attention(problem, reception.nats, tau)
-            self.in_gains = attention[..., None] * rate_slopes(problem, reception)
-            self.gradient = block.pull_back(reception.amplitudes * self.in_gains)
-        else:
-            self.gradient = objective.gradient(problem, block.point, tau)[block.index]
-
-
-def along_batch(values: Tensor, like: Tensor) -> Tensor:
-    """View ``values`` [B] so that it broadcasts over ``like`` [B, ...]."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
-def projected_step(block: Block, gradient: Tensor, step: Tensor) -> Tensor:
-    """project(x + step * gradient), with one step [B] for each instance."""
-    return block.project(block.value + along_batch(step, gradient) * gradient)
-
-
-def alternate(
-    problem: Problem, point: Point, tau: Tensor | float, step_of: Callable[[Slope], Tensor]
-) -> Point:
-    """Step F, then theta at the new F, each by ``step_of`` [B]; then `Objective.rescale`."""
-    for kind in (BeamBlock, ReflectionBlock):
-        slope = Slope(kind(problem, point), tau)
-        point = slope.block.with_value(projected_step(slope.block, slope.gradient, step_of(slope)))
-    return objective_of(problem).rescale(problem, point)
+from unfold_irs.core.algebra import inner, negligible
+from unfold_irs.core.constants import MAX_HALVINGS
+from unfold_irs.core.objectives import Objective
+from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.projections import feasible_set_of, overrides, project, project_beams
+from unfold_irs.core.slope import Slope
+from unfold_irs.core.states import mean_over_states
+from unfold_irs.core.step_scale import beam_scale, tile_scale
 
 
 def apg_iteration(
-    problem: Problem, point: Point, step_beam: Tensor, step_irs: Tensor, tau: Tensor
+    problem: Problem,
+    objective: Objective,
+    point: Point,
+    step_beam: Tensor | float,
+    step_irs: Tensor | float,
+    tau: Tensor | float,
+    *,
+    scaled: bool = False,
 ) -> Point:
-    """One iteration with raw steps and tau [B]. The beams' step shrinks with their budget."""
+    """One iteration. Steps and tau are numbers or [B]; ``scaled`` steps are in `step_scale`s."""
+    slope = Slope(problem, objective, point, tau)
+    gradient = slope.in_beams()
+    if scaled:
+        step_beam = step_beam * beam_scale(slope, gradient)
+    elif problem.objective == "min_power":
+        step_beam = step_beam * beam_budget(problem, point) / problem.power
+    point = step_beams(problem, point, gradient, step_beam)
 
-    def step_of(slope: Slope) -> Tensor:
-        if isinstance(slope.block, BeamBlock):
-            return step_beam * (slope.block.budget / problem.power)
-        return step_irs
+    slope = slope.at(point)
+    gradient = slope.in_tiles()
+    if scaled:
+        step_irs = step_irs * tile_scale(slope, gradient)
+    point = step_tiles(problem, point, gradient, step_irs)
+    return objective.rescale(problem, point)
 
-    return alternate(problem, point, tau, step_of)
+
+def step_beams(problem: Problem, point: Point, gradient: Tensor, step: Tensor | float) -> Point:
+    """F <- project(F + step * gradient)."""
+    moved = Point(point.beamformers + _times(step, gradient), point.reflection)
+    if problem.objective == "min_power":
+        beams = project_beams(moved.beamformers, beam_budget(problem, point))
+    elif overrides(problem, "project"):
+        return project(problem, moved)
+    else:
+        beams = feasible_set_of(problem).project_beams(problem, moved.beamformers)
+    return Point(beams, point.reflection)
+
+
+def step_tiles(problem: Problem, point: Point, gradient: Tensor, step: Tensor | float) -> Point:
+    """theta <- project(theta + step * gradient)."""
+    moved = Point(point.beamformers, point.reflection + _times(step, gradient))
+    if overrides(problem, "project"):
+        return project(problem, moved)
+    shared = mean_over_states(problem, moved.reflection)
+    return Point(point.beamformers, feasible_set_of(problem).project_reflection(problem, shared))
+
+
+def beam_budget(problem: Problem, point: Point) -> Tensor:
+    """The watts [B] that F steps within: P, or for ``min_power`` the power now in use."""
+    if problem.objective != "min_power":
+        return problem.power
+    beams = point.beamformers
+    return (inner(beams, beams) + negligible(beams) * problem.power).minimum(problem.power)
+
+
+class Move(NamedTuple):
+    """The outcome of `backtrack`. All but the point are [B]."""
+
+    point: Point
+    value: Tensor
+    step: Tensor
+    accepted: Tensor  #: false if no step was short enough; the point has then not moved
+
+
+def backtrack(
+    value_at: Callable[[Point], Tensor],
+    trial_at: Callable[[Tensor], tuple[Point, Tensor]],
+    point: Point,
+    value: Tensor,
+    step: Tensor,
+) -> Move:
+    """Halve each instance's ``step`` until its trial gains what it promises.
+
+    Args:
+        value_at: the smoothed objective, which is ``value`` at ``point``.
+        trial_at: for a step, the new point and its `promised_gain`.
+    """
+    for _ in range(MAX_HALVINGS):
+        trial, promised = trial_at(step)
+        new = value_at(trial)
+        accepted = new >= value + promised
+        if accepted.all():
+            break
+        step = step.where(accepted, step / 2)
+    return Move(where_point(accepted, trial, point), new.where(accepted, value), step, accepted)
+
+
+def promised_gain(gradient: Tensor, move: Tensor, step: Tensor) -> Tensor:
+    """2 Re<gradient, move> - |move|^2 / step, [B]; an inexact projection promises no loss."""
+    return (2 * inner(gradient, move) - inner(move, move) / step).clamp_min(0)
+
+
+def _times(step: Tensor | float, gradient: Tensor) -> Tensor:
+    if isinstance(step, Tensor) and step.ndim:
+        step = step.reshape(-1, *[1] * (gradient.ndim - 1))
+    return step * gradient

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold_irs.core.torch_internals import unwrap
+
 Record = TypeVar("Record")
 
 
@@ -56,9 +58,9 @@ def require_values(
     """Require ``holds`` of every entry. Values cannot be seen while ``torch.compile`` traces."""
     if torch.compiler.is_compiling() or value.is_meta:
         return
-    plain = torch.func.debug_unwrap(value).detach()  # vmap forbids branching on its own tensors
+    plain = unwrap(value).detach()  # vmap forbids branching on its own tensors
     valid = holds(plain)
-    if not torch.func.debug_unwrap(valid).all():
+    if not unwrap(valid).all():
         index = (~valid).nonzero()[0].tolist()
         where = f" at index {index}" if index else ""
         raise ValueError(f"{name}: expected {expected}, got {plain[tuple(index)].item()}{where}")

@@ -3,11 +3,15 @@
 They are d/d(conj x), as in the paper. PyTorch's ``.grad`` is twice that.
 """
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import adjoint, conj
-from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import Reception
+from unfold_irs.core.torch_internals import in_forward_mode, in_func_transform
 
 
 def rate_slopes(problem: Problem, reception: Reception) -> Tensor:
@@ -25,3 +29,16 @@ def beam_gradient(channel: Tensor, in_amplitudes: Tensor) -> Tensor:
 def reflection_gradient(problem: Problem, illumination: Tensor, in_amplitudes: Tensor) -> Tensor:
     """Row sums of (irs_user^H D) * conj(U), complex [B, M], with U = tx_irs @ F [B, M, G]."""
     return conj(((problem.irs_user.mT @ conj(in_amplitudes)) * illumination).sum(-1))
+
+
+def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Point:
+    """d ``function(point).sum()`` / d conj(x) by autograd; differentiable if gradients are on."""
+    is_traced = torch.compiler.is_compiling() or in_func_transform() or in_forward_mode()
+    if is_traced or torch.is_grad_enabled() or torch.is_inference_mode_enabled():
+        slopes = torch.func.grad(lambda *x: function(Point(*x)).sum(), (0, 1))(*point)
+    else:  # plain autograd, under which the compiled operations run
+        leaves = Point(*(x.detach().requires_grad_() for x in point))
+        with torch.enable_grad():
+            total = function(leaves).sum() + 0 * leaves.beamformers.real.sum()
+        slopes = torch.autograd.grad(total, leaves, materialize_grads=True)
+    return Point(*(x / 2 for x in slopes))

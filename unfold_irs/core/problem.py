@@ -1,36 +1,26 @@
 """A batch of problem instances, and a candidate answer to it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from unfold_irs.core import problem_protocols
+from unfold_irs.core import problem_arguments as arguments
 from unfold_irs.core.checks import (
     as_tensor,
     convert,
     nearest_hint,
     per_instance,
-    require_choice,
     require_finite,
     require_shape,
 )
 from unfold_irs.core.forking import survive_forks
-from unfold_irs.core.problem_arguments import (
-    ARGUMENTS,
-    BATCHED,
-    checked_channels,
-    checked_labels,
-    checked_min_rate,
-    checked_weights,
-    group_tensors,
-    traced_group_count,
-)
+from unfold_irs.core.problem_arguments import ARGUMENTS, BATCHED, SETTINGS
 
-if TYPE_CHECKING:
-    from unfold_irs.core.projections import FeasibleSet
+#: Among a problem's tensors, those of ``extras`` have names that begin so.
+EXTRA = "extras."
 
 
 class Point(NamedTuple):
@@ -59,6 +49,13 @@ class Problem:
             differentiable ``function(problem, point)`` [B] to maximise.
         min_rate: the least rate of each group in bit/s/Hz, a number, [G] or [B, G].
         feasible_set: a `FeasibleSet` with your own projections.
+        extras: your own tensors [B, ...] by name. They are sliced, moved and joined with the rest.
+        states: so many consecutive instances, such as subcarriers, make one draw and share their
+            phases. Each has its own beams and the whole budget, and their mean is optimised.
+        error_covariance: E[e^H e] of the error e in a user's effective channel, in units of the
+            noise: [B, K, N, N], or a variance for each entry as a number, [K] or [B, K].
+        outage: with ``error_covariance``, every rate is the one that its user gets in all but
+            this share of the errors.
 
     The problem is complex128 if any channel is in double precision, and complex64 otherwise.
     Assigning to an argument's attribute is checked in the same way. A problem is a pytree, a
@@ -79,7 +76,12 @@ class Problem:
         weights: Tensor
         min_rate: Tensor | None  #: [B, G]
         objective: "str | Callable[[Problem, Point], Tensor]"
-        feasible_set: FeasibleSet | None
+        feasible_set: Any  #: a `FeasibleSet`, or None
+        extras: dict[str, Tensor]
+        states: int
+        error_covariance: Tensor | None  #: [B, K, N, N]
+        outage: float | None
+        smoothing: Tensor | None  #: [B], see `smoothed`
         _labels: tuple[int, ...] | None  # groups as numbers, unless a compiler hides them
 
     def __init__(
@@ -92,13 +94,18 @@ class Problem:
         weights: Any = None,
         objective: "str | Callable[[Problem, Point], Tensor]" = "sum",
         min_rate: Any = None,
-        feasible_set: "FeasibleSet | None" = None,
+        feasible_set: Any = None,
+        *,
+        extras: Any = None,
+        states: int = 1,
+        error_covariance: Any = None,
+        outage: float | None = None,
     ) -> None:
-        direct, tx_irs, irs_user = checked_channels(direct, tx_irs, irs_user)
-        labels = checked_labels(groups, direct.shape[1])
+        direct, tx_irs, irs_user = arguments.checked_channels(direct, tx_irs, irs_user)
+        labels = arguments.checked_labels(groups, direct.shape[1])
         if labels is None:
             groups = as_tensor("groups", groups).long().to(direct.device)
-            num_groups = traced_group_count(groups, weights=weights, min_rate=min_rate)
+            num_groups = arguments.traced_group_count(groups, weights=weights, min_rate=min_rate)
         else:
             groups, num_groups = torch.tensor(labels, device=direct.device), max(labels) + 1
         like = direct.real[:, 0, 0]
@@ -106,20 +113,30 @@ class Problem:
             direct=direct,
             tx_irs=tx_irs,
             irs_user=irs_user,
-            **group_tensors(groups, num_groups),
+            **arguments.group_tensors(groups, num_groups),
             power=per_instance("power", power, like).contiguous(),
-            weights=checked_weights(weights, like, num_groups),
-            min_rate=checked_min_rate(min_rate, like, num_groups),
+            weights=arguments.checked_weights(weights, like, num_groups),
+            min_rate=arguments.checked_min_rate(min_rate, like, num_groups),
             objective=objective,
             feasible_set=feasible_set,
+            extras=arguments.checked_extras(extras, like),
+            states=arguments.checked_states(states, direct.shape[0]),
+            error_covariance=arguments.checked_covariance(error_covariance, direct),
+            outage=arguments.checked_outage(outage, error_covariance),
+            smoothing=None,
             _labels=labels,
         )
-        _check_goal(self)
+        arguments.check_goal(objective, self.min_rate, feasible_set)
 
     @property
     def batch_size(self) -> int:
         """B."""
         return self.direct.shape[0]
+
+    @property
+    def num_draws(self) -> int:
+        """B / ``states``."""
+        return self.batch_size // self.states
 
     @property
     def num_users(self) -> int:
@@ -159,29 +176,62 @@ class Problem:
 
     @property
     def requires_grad(self) -> bool:
-        """Whether a channel, the power, the weights or the targets ask for a gradient."""
-        channels = self.direct.requires_grad or self.tx_irs.requires_grad
-        targets = self.min_rate is not None and self.min_rate.requires_grad
-        rest = self.irs_user.requires_grad or self.power.requires_grad or self.weights.requires_grad
-        return channels or targets or rest
+        """Whether any of the tensors asks for a gradient."""
+        return any(x.requires_grad for x in self.tensors().values())
+
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether this is the paper's objective, the sum without ``min_rate``."""
+        return self.objective == "sum" and self.min_rate is None
+
+    @property
+    def extensions(self) -> tuple[str, ...]:
+        """The arguments that take it beyond the built-in problems on known channels."""
+        in_use = {
+            "objective": not isinstance(self.objective, str),
+            "feasible_set": self.feasible_set is not None,
+            "states": self.states > 1,
+            "outage": self.outage is not None,
+        }
+        return tuple(name for name, used in in_use.items() if used)
 
     def __len__(self) -> int:
         return self.batch_size
 
     def __getitem__(self, index: Any) -> Self:
-        """Select instances by number, slice, index array or mask; the batch axis stays."""
-        batched = {name: x for name in BATCHED if (x := getattr(self, name)) is not None}
+        """Select instances by number, slice, index array or mask; the batch axis stays.
+
+        Raises:
+            ValueError: if that leaves none, or only some of a draw's ``states``.
+        """
+        batched = self._batched()
         if type(index) is int:
             if not -self.batch_size <= index < self.batch_size:
                 raise IndexError(f"index: {index} is out of range for {len(self)} instances")
-            # A copy, since a pickled view would carry the whole batch along.
-            return self._with({name: x[index, None].clone() for name, x in batched.items()})
+            index = [index]  # gives a copy; a pickled view would carry the whole batch along
         if not isinstance(index, slice):
             index = torch.as_tensor(index, device=self.device).reshape(-1)
         selected = self._with({name: x[index].contiguous() for name, x in batched.items()})
         if selected.batch_size == 0:
             raise ValueError(f"index: expected at least one of {len(self)} instances, got none")
+        if self.states > 1:
+            self._require_whole_draws(torch.arange(len(self), device=self.device)[index])
         return selected
+
+    def __getitems__(self, indices: list[int]) -> list[Self]:
+        """What ``DataLoader`` collates: each of the draws that ``indices`` make up."""
+        if self.states == 1:
+            return [self[index] for index in indices]
+        return self[indices].each_draw()
+
+    def draws(self, index: Any) -> Self:
+        """Select whole draws, with all their ``states``, by number, slice, index array or mask."""
+        rows = torch.arange(len(self), device=self.device).view(-1, self.states)
+        return self[rows[index]]
+
+    def each_draw(self) -> list[Self]:
+        """A problem for each draw: a dataset that ``DataLoader`` can shuffle, with ``states``."""
+        return [self.draws(index) for index in range(self.num_draws)]
 
     def __setattr__(self, name: str, value: object) -> None:
         """Check an argument as the constructor does. If it is refused, nothing changes."""
@@ -205,7 +255,18 @@ class Problem:
         current = {name: getattr(self, name) for name in ARGUMENTS}
         if torch.compiler.is_compiling() or self.groups.is_meta:
             current["groups"] = self._labels or self.groups
-        return Problem(**(current | changes))
+        changed = Problem(**(current | changes))
+        return changed if self.smoothing is None else changed.smoothed(self.smoothing)
+
+    def smoothed(self, tau: Tensor | float | None) -> Self:
+        """A copy on which `group_rates` and `sum_rate` take a soft minimum, or with None the true.
+
+        It is -ln(mean_k exp(-tau R_k)) / tau, with ``tau`` per nat, a number or [B]. Your own
+        objective is given such a problem while a solver steps.
+        """
+        return self._with(
+            {"smoothing": None if tau is None else per_instance("tau", tau, self.power)}
+        )
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move or cast like ``Tensor.to``. A real dtype selects the matching complex one.
@@ -220,14 +281,8 @@ class Problem:
         real = target.real.dtype if target.dtype == other.dtype else self.power.dtype
         if real not in (torch.float32, torch.float64):
             raise ValueError(f"dtype: expected complex64 or complex128, got {real}")
-        complex_ = torch.complex64 if real == torch.float32 else torch.complex128
         options = {name: kwargs[name] for name in ("non_blocking", "copy") if name in kwargs}
-
-        def move(x: Tensor) -> Tensor:
-            dtype = complex_ if x.is_complex() else real if x.is_floating_point() else x.dtype
-            return convert(x, target.device, dtype, **options)
-
-        return self._map(move)
+        return self._map(lambda x: arguments.in_precision(x, target.device, real, **options))
 
     def detach(self) -> Self:
         """Return the same instances outside the autograd graph."""
@@ -242,13 +297,21 @@ class Problem:
         """The instances of ``problems``, one after another; ``torch.cat`` does the same.
 
         Raises:
-            ValueError: if they differ in anything but their channels, power and ``min_rate``.
+            ValueError: if they differ in anything but what each instance has for itself.
         """
         parts = list(problems)
         if not parts or not all(isinstance(part, Problem) for part in parts):
             kinds = [type(part).__name__ for part in parts]
             raise ValueError(f"problems: expected one or more of Problem, got {kinds}")
-        return problem_protocols.concatenate(parts)
+        first, batched = parts[0], [part._batched() for part in parts]
+        for place, other in enumerate(parts):
+            if difference := first._difference(other):
+                name, ours, theirs = difference
+                raise ValueError(
+                    f"{name}: expected the same in all problems that are joined, got {ours} in "
+                    f"problem 0 and {theirs} in problem {place}"
+                )
+        return first._with({name: torch.cat([x[name] for x in batched]) for name in batched[0]})
 
     @classmethod
     def __torch_function__(
@@ -263,16 +326,55 @@ class Problem:
                 raise ValueError(f"{name}: problems join along the batch only, got {value!r}")
         return cls.cat(problems)
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in self.__dict__.items() if isinstance(value, Tensor)}
+    def tensors(self) -> dict[str, Tensor]:
+        """Every tensor by name; those of ``extras`` as ``extras.<name>``."""
+        own = {name: x for name, x in self.__dict__.items() if isinstance(x, Tensor)}
+        return own | {EXTRA + name: x for name, x in self.extras.items()}
+
+    def _batched(self) -> dict[str, Tensor]:
+        own = {name: x for name in BATCHED if (x := getattr(self, name)) is not None}
+        return own | {EXTRA + name: x for name, x in self.extras.items()}
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return self._with({name: function(x) for name, x in self._tensors().items()})
+        return self._with({name: function(x) for name, x in self.tensors().items()})
 
-    def _with(self, tensors: dict[str, Tensor]) -> Self:
+    def _with(self, changes: Mapping[str, Any]) -> Self:
+        """An unchecked copy, with other attributes or `tensors`."""
+        own = {name: x for name, x in changes.items() if not name.startswith(EXTRA)}
+        extras = {name[len(EXTRA) :]: x for name, x in changes.items() if name not in own}
         other = object.__new__(type(self))
-        other._store(**(self.__dict__ | tensors))
+        other._store(**(self.__dict__ | {"extras": self.extras | extras} | own))
         return other
+
+    def _require_whole_draws(self, rows: Tensor) -> None:
+        if len(rows) % self.states == 0:
+            ordered = rows.view(-1, self.states).sort(1).values
+            firsts = ordered[:, :1] // self.states * self.states
+            if torch.equal(ordered, firsts + torch.arange(self.states, device=rows.device)):
+                return
+        raise ValueError(
+            f"index: expected whole draws of {self.states} states, got the instances "
+            f"{rows[:8].tolist()}{' and more' * (len(rows) > 8)}; use problem.draws(index), "
+            "DataLoader(problem.each_draw()), or problem.replace(states=1) to take them apart"
+        )
+
+    def _difference(self, other: "Problem") -> tuple[str, object, object] | None:
+        """The first thing that all instances would have to share, and its two values."""
+        for name in ("num_users", "num_antennas", "num_tiles", "dtype", "device", *SETTINGS):
+            if getattr(self, name) != getattr(other, name):
+                return name, getattr(self, name), getattr(other, name)
+        if self._labels != other._labels:
+            return "groups", self._labels, other._labels
+        if (self.min_rate is None) != (other.min_rate is None):
+            ours, theirs = ("none" if x.min_rate is None else "targets" for x in (self, other))
+            return "min_rate", f"{ours} (0 asks for nothing)", theirs
+        shapes = [{name: list(x.shape[1:]) for name, x in y.extras.items()} for y in (self, other)]
+        if shapes[0] != shapes[1]:
+            return "extras", shapes[0], shapes[1]
+        can_compare = self.weights is not other.weights and not torch.compiler.is_compiling()
+        if can_compare and not torch.equal(self.weights, other.weights):
+            return "weights", self.weights.tolist(), other.weights.tolist()
+        return None
 
     def _store(self, **attributes: object) -> None:
         for name, value in attributes.items():
@@ -308,17 +410,4 @@ def where_point(condition: Tensor, chosen: Point, otherwise: Point) -> Point:
     )
 
 
-def _check_goal(problem: Problem) -> None:
-    from unfold_irs.core import objectives  # which is written in terms of Problem
-
-    if not callable(problem.objective):
-        require_choice("objective", problem.objective, objectives.OBJECTIVES)
-    own = problem.feasible_set
-    methods = (getattr(own, name, None) for name in ("project_beams", "project_reflection"))
-    if own is not None and (isinstance(own, type) or not all(map(callable, methods))):
-        raise ValueError(f"feasible_set: expected an instance of a FeasibleSet, got {own!r}")
-    objectives.objective_of(problem).check(problem)
-
-
-problem_protocols.register(Problem, Point)
 survive_forks()

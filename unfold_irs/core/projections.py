@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, negligible
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.states import mean_over_states
 
 
 def project_beams(beamformers: Tensor, power: Tensor) -> Tensor:
@@ -23,10 +24,11 @@ def project_reflection(reflection: Tensor) -> Tensor:
 
 
 class FeasibleSet:
-    """The paper's constraints, |F|^2 <= P and |theta_m| = 1, as two differentiable projections.
+    """The paper's constraints, |F|^2 <= P and |theta_m| = 1, as differentiable projections.
 
-    For other constraints, override either method and pass an instance to `Problem` as
-    ``feasible_set``. A feasible point has to come back unchanged.
+    For other constraints, override `project_beams` or `project_reflection`, or `project` for one
+    that ties the two together, and pass an instance to `Problem` as ``feasible_set``. A feasible
+    point has to come back unchanged.
     """
 
     def project_beams(self, problem: Problem, beamformers: Tensor) -> Tensor:
@@ -37,6 +39,13 @@ class FeasibleSet:
         """The feasible tile coefficients nearest to ``reflection``, complex [B, M]."""
         return project_reflection(reflection)
 
+    def project(self, problem: Problem, point: Point) -> Point:
+        """A feasible point near ``point``; by default, each part projected alone."""
+        return Point(
+            self.project_beams(problem, point.beamformers),
+            self.project_reflection(problem, point.reflection),
+        )
+
 
 _PAPERS_SET = FeasibleSet()
 
@@ -46,11 +55,18 @@ def feasible_set_of(problem: Problem) -> FeasibleSet:
     return _PAPERS_SET if problem.feasible_set is None else problem.feasible_set
 
 
+def overrides(problem: Problem, method: str) -> bool:
+    """Whether the problem's feasible set has its own version of ``method``."""
+    if problem.feasible_set is None:
+        return False
+    usual = getattr(FeasibleSet, method)
+    own = getattr(problem.feasible_set, method, usual)
+    return getattr(own, "__func__", own) is not usual
+
+
 def has_power_budget(problem: Problem) -> bool:
     """Whether the total power is the only limit on the beams."""
-    constraints = feasible_set_of(problem)
-    is_inherited = getattr(type(constraints), "project_beams", None) is FeasibleSet.project_beams
-    return is_inherited and "project_beams" not in getattr(constraints, "__dict__", ())
+    return not overrides(problem, "project_beams") and not overrides(problem, "project")
 
 
 def load_of(problem: Problem, beamformers: Tensor) -> Tensor:
@@ -59,9 +75,9 @@ def load_of(problem: Problem, beamformers: Tensor) -> Tensor:
 
 
 def project(problem: Problem, point: Point) -> Point:
-    """The point of the problem's feasible set that is nearest to ``point``."""
+    """The point of the feasible set that is nearest to ``point``; a draw's states share theta."""
     constraints = feasible_set_of(problem)
-    return Point(
-        constraints.project_beams(problem, point.beamformers),
-        constraints.project_reflection(problem, point.reflection),
-    )
+    shared = Point(point.beamformers, mean_over_states(problem, point.reflection))
+    if overrides(problem, "project"):
+        return Point(*constraints.project(problem, shared))
+    return FeasibleSet.project(constraints, problem, shared)

@@ -1,4 +1,4 @@
-"""What the users receive, and their rates: in bit/s/Hz where public, and in nats inside."""
+"""What the users receive, and their rates in nats."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.constants import NATS_PER_BIT
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.outage import outage_nats
+from unfold_irs.core.problem import Point, Problem
 
 
 class Reception(NamedTuple):
@@ -91,16 +92,20 @@ def weighted_sum(problem: Problem, reception: Reception) -> Tensor:
     return (worst_in_group(problem, reception.nats) * problem.weights).sum(-1) / NATS_PER_BIT
 
 
-def user_rates(problem: Problem, point: Point) -> Tensor:
-    """log2(1 + |Y_k,g(k)|^2 / I_k) for every user: [B, K], bit/s/Hz."""
-    return reception_at(problem, conform_point(problem, point)).nats / NATS_PER_BIT
+def user_nats(problem: Problem, point: Point) -> Tensor:
+    """Every user's rate at a checked point, [B, K]; with ``outage``, the rate that holds."""
+    reception = reception_at(problem, point)
+    if problem.outage is None:
+        return reception.nats
+    return outage_nats(problem, reception.amplitudes, point.beamformers)
 
 
-def group_rates(problem: Problem, point: Point) -> Tensor:
-    """The worst user's rate in every group, unweighted: [B, G], bit/s/Hz."""
-    return worst_in_group(problem, user_rates(problem, point))
-
-
-def sum_rate(problem: Problem, point: Point) -> Tensor:
-    """sum_g weight_g min_{k in g} R_k with the true minimum: [B], bit/s/Hz, differentiable."""
-    return weighted_sum(problem, reception_at(problem, conform_point(problem, point)))
+def group_nats(problem: Problem, nats: Tensor) -> Tensor:
+    """Each group's worst of ``nats``, or on a `Problem.smoothed` its soft minimum: [B, G]."""
+    worst = worst_in_group(problem, nats)
+    if problem.smoothing is None:
+        return worst
+    # The mean keeps it between the worst and the mean rate, so that a logarithm of it is finite.
+    tau, worst = problem.smoothing[:, None], worst.detach()
+    below_one = torch.expm1(-tau * (nats - worst[:, problem.groups]))
+    return worst - torch.log1p(sum_in_group(problem, below_one) / problem.membership.sum(0)) / tau

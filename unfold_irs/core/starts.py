@@ -11,6 +11,7 @@ from unfold_irs.core.gradients import reflection_gradient
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project, project_reflection
 from unfold_irs.core.rates import effective_channel
+from unfold_irs.core.states import first_state, mean_over_states
 
 
 def initial_point(problem: Problem, start: str = "informed", *, seed: int = 0) -> Point:
@@ -29,6 +30,7 @@ def random_point(problem: Problem, seed: int, offset: int = 0) -> Point:
     """Gaussian beams scaled to the power budget, and uniform phases."""
     draws = random_draws(problem, problem.batch_size, seed, offset)
     beams, reflection = (torch.from_numpy(x).to(problem.device) for x in draws)
+    reflection = first_state(problem, reflection)
     return _feasible(problem, Point(beams * problem.power.sqrt()[:, None, None], reflection))
 
 
@@ -65,7 +67,8 @@ def informed_point(problem: Problem, served: Tensor | None = None) -> Point:
     for _ in range(ALIGNMENT_ROUNDS):
         channel = effective_channel(problem, reflection) * amplitude
         in_channel = channel * amplitude / (abs2(channel).sum(-1, True) + negligible(channel))
-        reflection = project_reflection(reflection_gradient(problem, problem.tx_irs, in_channel))
+        gradient = reflection_gradient(problem, problem.tx_irs, in_channel)
+        reflection = project_reflection(mean_over_states(problem, gradient))
     return _feasible(problem, Point(zero_forcing_beams(problem, reflection, served), reflection))
 
 

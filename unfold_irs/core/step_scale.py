@@ -1,35 +1,62 @@
-"""The length of a gradient step that an instance can take, whatever its size and power."""
+"""The length of a gradient step that an instance can take, whatever its size and power.
+
+    scale = 1 / (curvature along g + `TRUST` |g| / |x|)
+
+Here g is the gradient in the block x less its radial part, which the projection undoes. In closed
+form the curvature is sum_kl |w_k dR_k / d|Y_kl|^2| |dY_kl|^2 / |g|^2, with dY the change of Y along
+g. Otherwise it is the gradient's change over a short move.
+"""
 
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, inner, negligible
-from unfold_irs.core.apg import BeamBlock, Slope, along_batch
+from unfold_irs.core.constants import TRUST
+from unfold_irs.core.problem import Point
+from unfold_irs.core.slope import Slope
+from unfold_irs.core.states import mean_over_states
 
-#: Where the objective is flat, a step of one scale moves x by at most |x| / `TRUST`.
-TRUST = 0.1
 _PROBE = 1e-2  # of |x|
 
 
-def scale_of(slope: Slope) -> Tensor:
-    """1 / (curvature along g + `TRUST` |g| / |x|), [B], with g the gradient less its radial part.
+def beam_scale(slope: Slope, gradient: Tensor) -> Tensor:
+    """[B], in watts per nat, for the ``gradient`` in F."""
+    (beams, tiles), power, tiny = slope.point, slope.problem.power, negligible(gradient)
+    # Sizes are taken relative to the power, so that `tiny` is negligible at any.
+    size = inner(beams, beams) / power + tiny
 
-    For a built-in objective the curvature is sum_kl |w_k dR_k / d|Y_kl|^2| |dY_kl|^2 / |g|^2, with
-    dY the change of Y along g. For a user's own, it is the gradient's change over a short move.
-    """
-    block, tiny = slope.block, negligible(slope.gradient)
-    # Sizes are taken relative to this, so that `tiny` is negligible at any power.
-    unit = block.problem.power if isinstance(block, BeamBlock) else 1.0
-    direction = block.tangent(slope.gradient)
-    length = inner(direction, direction) * unit + tiny
-    size = inner(block.value, block.value) / unit + tiny
-    if slope.in_gains is not None:
-        bend = (slope.in_gains.abs() * abs2(block.linear_part(direction))).sum((1, 2))
-        curvature = bend * unit * unit / length
+    def tangent(x: Tensor) -> Tensor:
+        return x - (inner(beams, x) / (size * power))[:, None, None] * beams
+
+    direction = tangent(gradient)
+    length = inner(direction, direction) * power + tiny
+    if slope.is_closed_form:
+        curvature = _bend(slope, slope.channel @ direction) * power * power / length
     else:
-        move = along_batch(_PROBE * (size / length).sqrt() * unit, direction) * direction
-        there = block.objective.gradient(
-            block.problem, block.with_value(block.value + move), slope.tau
-        )
-        change = block.tangent(there[block.index] - slope.gradient)
-        curvature = ((inner(change, change) * unit + tiny) / size).sqrt() / _PROBE
-    return unit / (curvature + TRUST * length.sqrt() * size.rsqrt())
+        move = (_PROBE * (size / length).sqrt() * power)[:, None, None] * direction
+        change = tangent(slope.at(Point(beams + move, tiles)).in_beams() - gradient)
+        curvature = ((inner(change, change) * power + tiny) / size).sqrt() / _PROBE
+    return power / (curvature + TRUST * length.sqrt() * size.rsqrt())
+
+
+def tile_scale(slope: Slope, gradient: Tensor) -> Tensor:
+    """[B], per nat, for the ``gradient`` in theta."""
+    (beams, tiles), problem, tiny = slope.point, slope.problem, negligible(gradient)
+    size = inner(tiles, tiles) + tiny
+
+    def tangent(x: Tensor) -> Tensor:
+        return x - (tiles.real * x.real + tiles.imag * x.imag) / (abs2(tiles) + tiny) * tiles
+
+    direction = tangent(gradient)
+    length = inner(direction, direction) + tiny
+    if slope.is_closed_form:
+        change = problem.irs_user @ (direction[..., None] * (problem.tx_irs @ beams))
+        curvature = mean_over_states(problem, _bend(slope, change)) / length
+    else:
+        move = (_PROBE * (size / length).sqrt())[:, None] * direction
+        change = tangent(slope.at(Point(beams, tiles + move)).in_tiles() - gradient)
+        curvature = ((inner(change, change) + tiny) / size).sqrt() / _PROBE
+    return 1 / (curvature + TRUST * length.sqrt() * size.rsqrt())
+
+
+def _bend(slope: Slope, change: Tensor) -> Tensor:
+    return (slope.in_gains.abs() * abs2(change)).sum((1, 2))

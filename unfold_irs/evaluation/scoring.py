@@ -11,7 +11,8 @@ from unfold_irs.core.checks import as_tensor, require_finite, require_values
 from unfold_irs.core.objectives import meets_targets, objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import feasible_set_of, has_power_budget
-from unfold_irs.core.rates import user_rates, worst_in_group
+from unfold_irs.core.rates import worst_in_group
+from unfold_irs.nn.tools import user_rates
 from unfold_irs.results.chunks import Goal
 from unfold_irs.solvers.quantised import round_phases
 

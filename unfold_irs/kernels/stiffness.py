@@ -1,4 +1,4 @@
-"""Twin of `preconditioned.stiffness`: one Hermitian system for each beam, side by side in the lanes."""
+"""Twin of `preconditioned.stiffness`: each beam's Hermitian system, in a lane of its own."""
 
 from typing import NamedTuple
 

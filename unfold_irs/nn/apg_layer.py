@@ -12,6 +12,7 @@ from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.checks import per_instance, require_positive
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.nn.convention import stock
+from unfold_irs.nn.tools import objective_of
 
 _ARGUMENTS = ("step_beam", "step_irs", "tau")
 
@@ -136,7 +137,9 @@ class APGLayer(nn.Module):
     @staticmethod
     def advance(problem: Problem, state: Point, settings: Tensor) -> Point:
         """One iteration with ``settings`` [3] or [3, B]."""
-        return apg_iteration(problem, state, *settings.to(problem.power).reshape(3, -1))
+        return apg_iteration(
+            problem, objective_of(problem), state, *settings.to(problem.power).reshape(3, -1)
+        )
 
     @staticmethod
     def answer(problem: Problem, state: Point) -> Point:

@@ -10,16 +10,15 @@ from torch import nn
 from unfold_irs.core.checks import nearest_hint
 from unfold_irs.nn.apg_layer import APGLayer
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
-from unfold_irs.preconditioned.layer import PreconditionedLayer
 
 Factory = Callable[..., nn.Module]
 Options = dict[str, object]
 
 #: The built-in layers, by the names that `UnfoldedAPG`, configs and files know them by.
+#: Importing the package adds ``"preconditioned"``.
 LAYER_TYPES: dict[str, type[nn.Module]] = {
     "apg": APGLayer,
     "scaled": ScaledAPGLayer,
-    "preconditioned": PreconditionedLayer,
 }
 _NOTE = "_built_by"
 

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from unfold_irs.core.apg import alternate
+from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.step_scale import scale_of
 from unfold_irs.nn.apg_layer import APGLayer
 from unfold_irs.nn.convention import stock
+from unfold_irs.nn.tools import objective_of
 
 
 @stock
@@ -58,5 +58,10 @@ class ScaledAPGLayer(APGLayer):
     @staticmethod
     def advance(problem: Problem, state: Point, settings: Tensor) -> Point:
         """One iteration with the factors and tau in ``settings`` [3] or [3, B]."""
-        *factors, tau = settings.to(problem.power).reshape(3, -1)
-        return alternate(problem, state, tau, lambda x: factors[x.block.index] * scale_of(x))
+        return apg_iteration(
+            problem,
+            objective_of(problem),
+            state,
+            *settings.to(problem.power).reshape(3, -1),
+            scaled=True,
+        )

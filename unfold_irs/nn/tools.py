@@ -6,12 +6,37 @@ sharpness of the smoothed minimum, is a positive number or [B], per nat.
 
 from torch import Tensor
 
-from unfold_irs.core import projections
-from unfold_irs.core.apg import BeamBlock, ReflectionBlock, Slope
+from unfold_irs.core import objectives, projections, rates
 from unfold_irs.core.checks import per_instance, require_positive
-from unfold_irs.core.objectives import objective_of
+from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.problem import Point, Problem, conform_point
-from unfold_irs.core.step_scale import scale_of
+from unfold_irs.core.slope import Slope
+from unfold_irs.core.step_scale import beam_scale, tile_scale
+
+
+def objective_of(problem: Problem) -> objectives.Objective:
+    """The goal of ``problem``, on the compiled rates wherever it has no closed forms."""
+    return objectives.objective_of(problem, user_nats)
+
+
+def user_nats(problem: Problem, point: Point) -> Tensor:
+    """`user_rates` in nats."""
+    return rates.user_nats(problem, conform_point(problem, point))
+
+
+def user_rates(problem: Problem, point: Point) -> Tensor:
+    """log2(1 + |Y_k,g(k)|^2 / I_k) for every user: [B, K], bit/s/Hz."""
+    return user_nats(problem, point) / NATS_PER_BIT
+
+
+def group_rates(problem: Problem, point: Point) -> Tensor:
+    """The worst user's rate in every group, unweighted: [B, G], bit/s/Hz."""
+    return rates.group_nats(problem, user_nats(problem, point)) / NATS_PER_BIT
+
+
+def sum_rate(problem: Problem, point: Point) -> Tensor:
+    """sum_g weight_g min_{k in g} R_k: [B], bit/s/Hz."""
+    return (group_rates(problem, point) * problem.weights).sum(1)
 
 
 def smoothed_objective(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Tensor:
@@ -26,7 +51,8 @@ def smoothed_objective(problem: Problem, point: Point, tau: Tensor | float = 50.
 
 def gradients(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Point:
     """`beam_gradient` [B, N, G] and `reflection_gradient` [B, M], both at ``point``."""
-    return objective_of(problem).gradient(problem, *_checked(problem, point, tau))
+    slope = _slope(problem, point, tau)
+    return Point(slope.in_beams(), slope.in_tiles())
 
 
 def beam_gradient(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Tensor:
@@ -34,8 +60,7 @@ def beam_gradient(problem: Problem, point: Point, tau: Tensor | float = 50.0) ->
 
     D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), with w_k the objective's slope in R_k.
     """
-    point, tau = _checked(problem, point, tau)
-    return Slope(BeamBlock(problem, point), tau).gradient
+    return _slope(problem, point, tau).in_beams()
 
 
 def reflection_gradient(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> Tensor:
@@ -43,8 +68,7 @@ def reflection_gradient(problem: Problem, point: Point, tau: Tensor | float = 50
 
     It is the row sums of (irs_user^H D) * conj(tx_irs @ F), with D as in `beam_gradient`.
     """
-    point, tau = _checked(problem, point, tau)
-    return Slope(ReflectionBlock(problem, point), tau).gradient
+    return _slope(problem, point, tau).in_tiles()
 
 
 def step_scale(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> tuple[Tensor, Tensor]:
@@ -57,9 +81,8 @@ def step_scale(problem: Problem, point: Point, tau: Tensor | float = 50.0) -> tu
     objective, the gradient's change over a short move stands in for the sum. A factor near 1 on
     the scale suits any size and power.
     """
-    point, tau = _checked(problem, point, tau)
-    beams, tiles = (Slope(kind(problem, point), tau) for kind in (BeamBlock, ReflectionBlock))
-    return scale_of(beams), scale_of(tiles)
+    slope = _slope(problem, point, tau)
+    return beam_scale(slope, slope.in_beams()), tile_scale(slope, slope.in_tiles())
 
 
 def project(problem: Problem, point: Point) -> Point:
@@ -86,6 +109,10 @@ def rescale(problem: Problem, point: Point) -> Point:
     Other objectives leave it as it is. A layer that should serve them all ends with this.
     """
     return objective_of(problem).rescale(problem, conform_point(problem, point))
+
+
+def _slope(problem: Problem, point: Point, tau: Tensor | float) -> Slope:
+    return Slope(problem, objective_of(problem), *_checked(problem, point, tau))
 
 
 def _checked(problem: Problem, point: Point, tau: Tensor | float) -> tuple[Point, Tensor | float]:

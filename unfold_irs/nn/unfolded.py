@@ -10,13 +10,12 @@ from torch.utils.checkpoint import checkpoint as recompute_in_backward
 
 from unfold_irs.core.checks import require_choice, require_count
 from unfold_irs.core.limits import require_within
-from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project
 from unfold_irs.core.starts import informed_point
 from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of
-from unfold_irs.nn.convention import HasSettings, Memory, call_layer, is_stock, stock, uncompiled
-from unfold_irs.preconditioned.layer import PreconditionedLayer, Progress
+from unfold_irs.nn.convention import HasSettings, Memory, call_layer, stock, uncompiled
+from unfold_irs.nn.tools import objective_of
 
 DEFAULT_DEPTH = 20
 MAX_LAYERS = 100_000
@@ -152,20 +151,11 @@ class UnfoldedAPG(nn.Module):
                 point, memory = call_layer(*arguments)
             yield Step(point, memory)
 
-    def states(self, problem: Problem, point: Point | None = None) -> Iterator[Point | Progress]:
-        """After each layer, what ``layers[0].answer`` takes.
-
-        That is the answer itself, but for stock ``"preconditioned"`` layers their `Progress`.
-        """
-        plain = [x for x in self.layers if isinstance(x, PreconditionedLayer)]
-        if sum(is_stock(x, PreconditionedLayer) for x in plain) < self.num_layers:
-            yield from self.answers(problem, point)
-            return
-        state = PreconditionedLayer.begin(problem, _start(problem, point))
-        for layer in plain:
-            settings = layer.table() if layer.adaptive else layer.settings()
-            state = layer.advance(problem, state, settings)
-            yield state
+    def states(self, problem: Problem, point: Point | None = None) -> Iterator[Any]:
+        """After each layer, what ``layers[0].answer`` takes."""
+        first = self.layers[0]
+        for answer in self.answers(problem, point):
+            yield first.begin(problem, answer) if hasattr(first, "begin") else answer  # type: ignore[operator]
 
     def _with_layers(self, layers: list[nn.Module]) -> "UnfoldedAPG":
         other = copy.copy(self)

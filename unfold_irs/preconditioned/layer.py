@@ -1,6 +1,6 @@
 """The curvature-aware layer."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import NATS_PER_BIT, receive
 from unfold_irs.nn.convention import Memory, stock
+from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.features import features_of, room_of
 from unfold_irs.preconditioned.newton_step import Iterate, Recall, first_iterate, newton_step
 from unfold_irs.preconditioned.settings import (
@@ -25,9 +26,6 @@ from unfold_irs.preconditioned.settings import (
 )
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import training_subsets
-
-if TYPE_CHECKING:
-    from unfold_irs.nn.unfolded import UnfoldedAPG
 
 _PLAIN = Knobs(1.2, 3.0, 0.05, 1.0, 0.5, 1.0, 1e-3, 0.3, 0.3, 0.3, 0.3, 0.3)
 _ADAPTIVE = Knobs(0.5, 15.0, 0.07, 0.4, 0.9, 1.0, 1e-3, 0.3, 0.15, 0.25, 0.15, 0.4)
@@ -149,14 +147,14 @@ class PreconditionedLayer(nn.Module):
         """[1, 1], the regulariser of `leakage_point` when this layer comes first."""
         return self.table()[EXTRA.start_ridge, FEATURE.bias].exp().reshape(1, 1)
 
-    def training_start(self, network: "UnfoldedAPG", problem: Problem) -> tuple[Point, Memory]:
+    def training_start(self, network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memory]:
         """A start of the kind that a race holds: for the plain sum, on some subset of groups."""
         served = torch.tensor(training_subsets(problem), device=problem.device)
         start = leakage_point(problem, served, self.start_ridge().to(problem.power))
         return start, {"in_training": torch.zeros_like(problem.power)}
 
     def training_loss(
-        self, network: "UnfoldedAPG", problem: Problem, memories: list[Memory]
+        self, network: UnfoldedAPG, problem: Problem, memories: list[Memory]
     ) -> Tensor:
         """The forecasts' squared error, and a pull of neighbouring layers towards each other."""
         pairs = [
@@ -207,8 +205,9 @@ def as_first_layer_sees(problem: Problem, point: Point) -> Point:
 
 
 def _objective(problem: Problem) -> RateObjective:
-    if problem.feasible_set is not None:
-        raise ValueError("feasible_set: PreconditionedLayer cannot take your own; APGLayer can")
+    for name in problem.extensions:
+        what = "your own" if name in ("objective", "feasible_set") else "it"
+        raise ValueError(f"{name}: PreconditionedLayer cannot take {what}; APGLayer can")
     return rate_objective_of(problem, "PreconditionedLayer")
 
 

@@ -13,6 +13,7 @@ from unfold_irs.core.objectives import RateObjective
 from unfold_irs.core.power_control import reception_with
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, receive, scaled_channel, softmax_in_group, sum_in_group
+from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.preconditioned.multipliers import Aims, aims_of, group_multipliers, levelled_powers
 from unfold_irs.preconditioned.settings import (
     CG_TOLERANCE,
@@ -203,6 +204,6 @@ def _tile_step(
         direction = scaled_residual + size / (previous + guard) * direction
         if adaptive:
             going = going & (size > enough)
-            if not torch.compiler.is_compiling() and not torch.func.debug_unwrap(going).any():
+            if not torch.compiler.is_compiling() and not unwrap(going).any():
                 break
     return angle

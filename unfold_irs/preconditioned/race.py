@@ -22,7 +22,7 @@ from unfold_irs.preconditioned.settings import (
     PLAIN_EXTRAS,
 )
 from unfold_irs.preconditioned.starts import leakage_point
-from unfold_irs.preconditioned.subsets import may_drop_groups, solo_bounds
+from unfold_irs.preconditioned.subsets import solo_bounds
 
 _SLAB_ENTRIES = 2**21  # channel entries copied at once, when starts run side by side
 
@@ -100,7 +100,7 @@ def race(
             ]
             state = _overwritten(state, awake, _joined(parts)) if parts else state
             records.append(state.record.detach())
-        if done == 0 and count > 1 and may_drop_groups(problem):
+        if done == 0 and count > 1 and problem.is_plain_sum:
             served = torch.tensor(entrants.served, device=device)
             bounds = (solo_bounds(problem)[:, None] * served).sum(2)
             allowed = ~(bounds < state.record[rows[:, :1]]).index_fill(1, rows[0, :1], False)
@@ -125,7 +125,7 @@ def _promise(
     problem: Problem, layer: torch.nn.Module | None, state: _Runners, owners: Tensor, rows: Tensor
 ) -> Tensor:
     promise = state.record[rows]
-    if may_drop_groups(problem) and isinstance(layer, PreconditionedLayer):
+    if problem.is_plain_sum and isinstance(layer, PreconditionedLayer):
         point = Point(*(x[rows] for x in state.point))
         promise = promise.fmax(layer.forecast(problem[owners[rows]], point))
     return promise.where(state.calm[rows] < CALM_LAYERS, -math.inf)

@@ -21,7 +21,7 @@ def candidate_subsets(problem: Problem, *, thorough: bool = False) -> np.ndarray
     are the i strongest for every i, and any one group with the none, one or two strongest; so
     S < 4 G. ``thorough`` adds up to 127 others, which makes them all for up to seven groups.
     """
-    if not may_drop_groups(problem):
+    if not problem.is_plain_sum:
         return np.ones((1, 1, problem.num_groups), bool)
     table = _subsets_of_ranks(problem.num_groups, thorough)
     if problem.num_groups <= _EXHAUSTIVE_UP_TO:
@@ -31,7 +31,7 @@ def candidate_subsets(problem: Problem, *, thorough: bool = False) -> np.ndarray
 
 def is_exhaustive(problem: Problem) -> bool:
     """Whether `candidate_subsets` are all the subsets that can win."""
-    return problem.num_groups <= _EXHAUSTIVE_UP_TO or not may_drop_groups(problem)
+    return problem.num_groups <= _EXHAUSTIVE_UP_TO or not problem.is_plain_sum
 
 
 def nested_subsets(problem: Problem) -> np.ndarray:
@@ -69,7 +69,7 @@ def _ranks(problem: Problem) -> np.ndarray:
 def training_subsets(problem: Problem) -> np.ndarray:
     """A subset for each instance, bool [B, G]: the strongest groups, in log-uniform numbers."""
     count, groups = len(problem), problem.num_groups
-    if not may_drop_groups(problem):
+    if not problem.is_plain_sum:
         return np.ones((count, groups), bool)
     # The range overshoots, so that about a third of the instances serve every group.
     sizes = 1.5 * (groups / 1.5) ** np.linspace(1.4, -0.15, count)
@@ -88,10 +88,5 @@ def solo_bounds(problem: Problem) -> Tensor:
 
 def served_groups(problem: Problem, loads: Tensor) -> Tensor:
     """Ones for the groups whose ``loads`` [B, G] have not faded away, and zeros for the rest."""
-    least = FADED if may_drop_groups(problem) else VANISHED
+    least = FADED if problem.is_plain_sum else VANISHED
     return (loads > least * loads.sum(1, keepdim=True)).to(loads)
-
-
-def may_drop_groups(problem: Problem) -> bool:
-    """Whether an answer may leave a group without power."""
-    return problem.objective == "sum" and problem.min_rate is None

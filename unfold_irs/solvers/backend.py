@@ -6,10 +6,11 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.checks import require_choice
-from unfold_irs.core.objectives import meets_targets, objective_of
+from unfold_irs.core.objectives import meets_targets
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import NATS_PER_BIT, reception_at, worst_in_group
+from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group
 from unfold_irs.core.starts import informed_point, random_point
+from unfold_irs.nn.tools import objective_of, user_nats
 from unfold_irs.solvers.request import Measures, Request, Run
 
 BACKENDS = ("auto", "torch", "numba")
@@ -33,10 +34,9 @@ def use_kernels(backend: str, problem: Problem, obstacle: str | None) -> bool:
 def _obstacle(problem: Problem) -> str | None:
     if not problem.direct.is_cpu:
         return f"the problem is on {problem.device}"
-    if not isinstance(problem.objective, str):
-        return "your own objective has no compiled kernel"
-    if problem.feasible_set is not None:
-        return "your own feasible_set has no compiled kernel"
+    for name in problem.extensions:
+        own = "your own " * (name in ("objective", "feasible_set"))
+        return f"{own}{name} has no compiled kernel"
     return None
 
 
@@ -61,7 +61,7 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
         return compiled.measure(problem, point, request, settle)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
-    users = reception_at(problem, point).nats / NATS_PER_BIT
+    users = user_nats(problem, point) / NATS_PER_BIT
     groups = worst_in_group(problem, users)
     return Measures(
         point,

@@ -21,7 +21,7 @@ def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = Non
     A shipped one is loaded once, frozen and shared: do not change it.
     """
     if weights is None:
-        return _shipped(method, problem.objective == "sum" and problem.min_rate is None)
+        return _shipped(method, problem.is_plain_sum)
     # Any layers of the user's own can run one after another, which is all that `unfolded` does.
     runs_anyway = method == "unfolded" and weights.layer_type not in LAYER_TYPES
     if weights.method != method and not runs_anyway:

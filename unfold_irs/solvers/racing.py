@@ -13,7 +13,6 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.preconditioned.race import Entrants, Finish, race
 from unfold_irs.preconditioned.settings import INFORMED, INFORMED_AT_REST, LEAKAGE
-from unfold_irs.preconditioned.subsets import may_drop_groups
 from unfold_irs.solvers.learned import finite_table, frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import Request
 
@@ -79,7 +78,7 @@ def run_alone(problem: Problem, start: Point, request: Request, tolerance: float
     """The layers from one start; in torch, differentiable in it."""
     if request.compiled:
         served = np.any(start.beamformers.numpy(force=True), axis=1, keepdims=True)
-        served |= not may_drop_groups(problem)
+        served |= not problem.is_plain_sum
         return run_race(problem, cut_entrants(served, problem, start), ALONE, request, tolerance)
     entrants = leakage_entrants(np.ones((1, 1, problem.num_groups), bool), problem)
     return _in_torch(problem, entrants, ALONE, request, tolerance, start)

@@ -11,6 +11,8 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 Value = TypeVar("Value")
 #: The options of a method that iterates until its smoothed objective stands still.
 ITERATIVE = ("max_iterations", "tolerance", "tau")
+#: All the `Problem.extensions`.
+ANY_PROBLEM = ("objective", "feasible_set", "states", "outage")
 
 
 class Request(NamedTuple):
@@ -62,8 +64,8 @@ class Method(NamedTuple):
     options: tuple[str, ...]
     #: Why its kernel cannot serve the ``weights`` argument, or that it has none; else None.
     obstacle: Callable[[UnfoldedAPG | None], str | None] = lambda weights: None
-    #: Whether it takes a user's own objective and feasible set.
-    takes_own_problems: bool = False
+    #: The `Problem.extensions` that it takes.
+    takes: tuple[str, ...] = ()
     #: Whether it takes the sum without targets only.
     sum_only: bool = False
     #: Whether gradients flow through its steps on torch. Otherwise they are those of the optimum.

@@ -14,9 +14,9 @@ from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.projections import has_power_budget, project
 from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.solution import Solution
+from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network
-from unfold_irs.preconditioned.subsets import may_drop_groups
 from unfold_irs.solvers import quantised
 from unfold_irs.solvers.backend import measure, use_kernels
 from unfold_irs.solvers.methods import apg, mm, preconditioned, references, refined, socp, unfolded
@@ -149,7 +149,7 @@ def solve(
     sum_rate, merits = measures.sum_rate, run.history
     if not math.isfinite(sum(sum_rate.tolist())):
         raise _overflow(problem, method, ~sum_rate.isfinite())
-    if merits is not None and phase_bits is None and not may_drop_groups(problem):
+    if merits is not None and phase_bits is None and not problem.is_plain_sum:
         is_over = torch.arange(merits.shape[1], device=problem.device) >= run.iterations[:, None]
         merits = measures.merit[:, None].where(is_over, merits)  # with the powers settled
     return Solution(
@@ -189,7 +189,7 @@ def _answer(
     problem: Problem, request: Request, attempt: Callable[[Problem, Request], Run]
 ) -> tuple[Run, Measures]:
     is_built_in = isinstance(problem.objective, str)
-    if is_built_in and not may_drop_groups(problem) and not isinstance(request.start, str):
+    if is_built_in and not problem.is_plain_sum and not isinstance(request.start, str):
         request = request._replace(start=revived(problem, request.start))
     run = attempt(problem, request)
     measures = measure(problem, run.point, request, settle=True)
@@ -205,7 +205,7 @@ def _obstacle(
     able = METHODS[method]
     if is_differentiated:
         inputs = (x for x in vars(problem).values() if isinstance(x, torch.Tensor))
-        if able.unrolled or any(torch.func.debug_unwrap(x) is not x for x in inputs):
+        if able.unrolled or any(unwrap(x) is not x for x in inputs):
             return "the inputs require a gradient"
     for name in filter(options.get, able.uncompiled_options):
         return f"{method} has no compiled kernel with {name}"
@@ -227,14 +227,13 @@ def _require_quantisable(problem: Problem, phase_bits: int | None, quantiser: st
 
 def require_able(method: str, problem: Problem) -> None:
     """Refuse, by name, what ``method`` would have to ignore."""
-    able, is_own = METHODS[method], not isinstance(problem.objective, str)
-    if not able.takes_own_problems and (is_own or problem.feasible_set is not None):
-        others = [name for name, each in METHODS.items() if each.takes_own_problems]
-        raise ValueError(
-            f"{'objective' if is_own else 'feasible_set'}: {method} cannot take your own; "
-            f"use one of {', '.join(others)}"
-        )
-    if able.sum_only and (problem.objective != "sum" or problem.min_rate is not None):
+    able = METHODS[method]
+    for name in problem.extensions:
+        if name not in able.takes:
+            others = [other for other, each in METHODS.items() if name in each.takes]
+            what = "your own" if name in ("objective", "feasible_set") else "it"
+            raise ValueError(f"{name}: {method} cannot take {what}; use one of {', '.join(others)}")
+    if able.sum_only and not problem.is_plain_sum:
         name = "min_rate" if problem.objective == "sum" else "objective"
         got = "a min_rate" if problem.objective == "sum" else problem.objective
         raise ValueError(f"{name}: {method} solves only the sum without min_rate, got {got}")

@@ -1,14 +1,24 @@
 """What every objective offers, and what one of the users' rates adds."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from unfold_irs.core.gradients import beam_gradient, rate_slopes, reflection_gradient
+from unfold_irs.core.gradients import (
+    autograd_gradient,
+    beam_gradient,
+    rate_slopes,
+    reflection_gradient,
+)
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
 from unfold_irs.core.rates import NATS_PER_BIT, Reception, effective_channel, receive, reception_at
+from unfold_irs.core.states import mean_over_states
+
+#: Every user's rate [B, K] in nats: `user_nats`, or a faster twin.
+Rates = Callable[[Problem, Point], Tensor]
 
 
 class Objective(ABC):
@@ -19,24 +29,37 @@ class Objective(ABC):
     unit: str  #: of `value`
     maximised: bool = True  #: whether a higher `value` is better
 
-    def check(self, problem: Problem) -> None:  # noqa: B027
-        """Refuse, by name, the arguments of ``problem`` that this goal cannot honour."""
-
     @abstractmethod
     def value(self, problem: Problem, point: Point) -> Tensor:
         """The figure that is reported, in `unit`."""
 
     @abstractmethod
-    def merit(self, problem: Problem, point: Point) -> Tensor:
-        """What points are ranked by: higher is better, and a missed target is below any met."""
+    def instance_merit(self, problem: Problem, point: Point) -> Tensor:
+        """The `merit` of each instance by itself."""
 
     @abstractmethod
     def smoothed(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
         """What gradient steps climb; ``tau`` is a number or [B], per nat."""
 
-    @abstractmethod
+    def merit(self, problem: Problem, point: Point) -> Tensor:
+        """What points are ranked by: higher is better, and a missed target is below any met.
+
+        The states of a draw all get the draw's merit, so that a choice never mixes two surfaces.
+        """
+        merit = self.instance_merit(problem, point)
+        return merit if problem.states == 1 else self.draw_merit(problem, merit)
+
+    def draw_merit(self, problem: Problem, merit: Tensor) -> Tensor:
+        """The mean of the states' ``merit``; but while some miss a target, only those count."""
+        mean = mean_over_states(problem, merit)
+        if problem.min_rate is None:
+            return mean
+        missed = mean_over_states(problem, merit.clamp_max(0))
+        return missed.where(missed < 0, mean)
+
     def gradient(self, problem: Problem, point: Point, tau: Tensor | float) -> Point:
-        """d `smoothed` / d conj(x) for the beams [B, N, G] and the reflection [B, M]."""
+        """d `smoothed` / d conj(x) in the beams [B, N, G] and in each state's theta [B, M]."""
+        return autograd_gradient(lambda x: self.smoothed(problem, x, tau), point)
 
     def value_of_merit(self, problem: Problem, merit: Tensor) -> Tensor:
         """The `value` that a ``merit`` [B, T] stands for, as histories show it."""
@@ -59,7 +82,7 @@ class RateObjective(Objective):
 
     @abstractmethod
     def merit_of(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
-        """`merit`, from what is received."""
+        """`instance_merit`, from what is received."""
 
     @abstractmethod
     def soft(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
@@ -89,7 +112,7 @@ class RateObjective(Objective):
         """Factors [B, G] on the beams' powers, from |Y|^2 [B, K, G] and |f_g|^2 / P [B, G]."""
         return None
 
-    def merit(self, problem: Problem, point: Point) -> Tensor:
+    def instance_merit(self, problem: Problem, point: Point) -> Tensor:
         load = load_of(problem, point.beamformers).sum(1)
         return self.merit_of(problem, reception_at(problem, point), load)
 

@@ -2,30 +2,34 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from unfold_irs.core.objectives.base import Objective
+from unfold_irs.core.constants import PENALTY
+from unfold_irs.core.objectives.base import Objective, Rates, over_users
+from unfold_irs.core.objectives.targets import nearness, target_nats
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.states import mean_over_states
+
+#: A point that misses a target has a merit below this, and so below any value.
+_MISSED = -1e30
 
 
 class Custom(Objective):
-    """Maximise ``function(problem, point)`` [B], whose gradient comes from autograd.
+    """Optimise ``function(problem, point)`` [B], whose gradient comes from autograd.
 
-    Its attributes ``label`` and ``unit``, if it has them, name it in tables. It is not smoothed.
+    Its attributes ``label`` and ``unit`` name it in tables, and ``maximised = False`` has it
+    minimised. It is smoothed by giving it a `Problem.smoothed`. With ``min_rate``, steps climb
+    asinh of it, whose slope is free of its unit, less the penalty of `WithFloors`.
     """
 
-    def __init__(self, function: Callable[[Problem, Point], Tensor]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[[Problem, Point], Tensor], rates: Rates) -> None:
+        self.function, self.rates = function, rates
         self.name = getattr(function, "__name__", type(function).__name__)
         self.label = getattr(function, "label", self.name)
         self.unit = getattr(function, "unit", "")
-
-    def check(self, problem: Problem) -> None:
-        if problem.min_rate is not None:
-            raise ValueError(
-                f"min_rate: not an option of the objective {self.name}; add a penalty to it"
-            )
+        self.maximised = bool(getattr(function, "maximised", True))
+        self.sign = 1 if self.maximised else -1
 
     def value(self, problem: Problem, point: Point) -> Tensor:
         value = self.function(problem, point)
@@ -37,18 +41,27 @@ class Custom(Objective):
             got = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else value
             raise ValueError(
                 f"objective: expected {self.name} to return a real tensor [B] = [{len(problem)}], "
-                f"got {got}"
+                f"got {got}; data for each instance belongs in problem.extras"
             )
         return value
 
-    def merit(self, problem: Problem, point: Point) -> Tensor:
-        return self.value(problem, point)
+    def instance_merit(self, problem: Problem, point: Point) -> Tensor:
+        merit = self.sign * self.value(problem, point)
+        if problem.min_rate is None:
+            return merit
+        near = nearness(problem, self.rates(problem, point)).clamp_max(1)
+        return merit.where(near >= 1, _MISSED * (2 - near))
+
+    def draw_merit(self, problem: Problem, merit: Tensor) -> Tensor:
+        return mean_over_states(problem, merit)
+
+    def value_of_merit(self, problem: Problem, merit: Tensor) -> Tensor:
+        return self.sign * merit.masked_fill(merit <= _MISSED / problem.states, 0)
 
     def smoothed(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
-        return self.value(problem, point)
-
-    def gradient(self, problem: Problem, point: Point, tau: Tensor | float) -> Point:
-        def total(beams: Tensor, reflection: Tensor) -> Tensor:
-            return self.value(problem, Point(beams, reflection)).sum()
-
-        return Point(*(x / 2 for x in torch.func.grad(total, (0, 1))(*point)))
+        value = self.sign * self.value(problem.smoothed(tau), point)
+        if problem.min_rate is None:
+            return value
+        targets = target_nats(problem)[:, problem.groups]
+        shortfall = over_users(tau) * (targets - self.rates(problem, point))
+        return value.asinh() - PENALTY * (softplus(shortfall) * (targets > 0)).sum(1) / tau

@@ -51,7 +51,7 @@ class MaxMin(Proportional):
         return 1 / (NATS_PER_BIT * problem.weights.max())
 
     def value(self, problem: Problem, point: Point) -> Tensor:
-        return self.merit(problem, point)
+        return self.instance_merit(problem, point)
 
     def merit_of(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
         return worst_ratio(worst_in_group(problem, reception.nats), problem.weights) / NATS_PER_BIT

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import negligible
-from unfold_irs.core.checks import require_values
 from unfold_irs.core.constants import MARGIN
 from unfold_irs.core.objectives.max_min import Proportional
 from unfold_irs.core.objectives.targets import nearness, target_nats
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
 from unfold_irs.core.rates import Reception, reception_at
+from unfold_irs.core.states import mean_over_states
 
 
 class MinPower(Proportional):
@@ -21,17 +21,6 @@ class MinPower(Proportional):
     """
 
     name, label, unit, maximised = "min_power", "Transmit power", "W", False
-
-    def check(self, problem: Problem) -> None:
-        if problem.min_rate is None:
-            raise ValueError("min_rate: expected the rates that min_power has to meet, got None")
-        highest = problem.min_rate.amax(1)
-        require_values("min_rate", highest, "a positive rate for min_power", lambda x: x > 0)
-        if not has_power_budget(problem):
-            raise ValueError(
-                "feasible_set: min_power scales the beams within the total power budget, so it "
-                "cannot honour another project_beams"
-            )
 
     def proportions(self, problem: Problem) -> Tensor:
         return target_nats(problem)
@@ -45,6 +34,10 @@ class MinPower(Proportional):
         at_cap = reception.signal / (load[:, None] + reception.leakage)
         missed = nearness(problem, torch.log1p(at_cap)).clamp_max(1) - 1
         return headroom.clamp_min(1).log().where(headroom >= 1, missed)
+
+    def draw_merit(self, problem: Problem, merit: Tensor) -> Tensor:
+        plain = super().draw_merit(problem, merit)
+        return plain.where(plain < 0, -mean_over_states(problem, (-merit).exp()).log())
 
     def value_of_merit(self, problem: Problem, merit: Tensor) -> Tensor:
         return problem.power[:, None] * (-merit.clamp_min(0)).exp()
@@ -63,6 +56,11 @@ class MinPower(Proportional):
         return 1 / _headroom(problem, reception).maximum(load)
 
     def rescale(self, problem: Problem, point: Point) -> Point:
+        if not has_power_budget(problem):
+            raise ValueError(
+                "feasible_set: min_power scales the beams within the total power budget, so it "
+                "cannot honour another project_beams"
+            )
         load = load_of(problem, point.beamformers).sum(1) + negligible(problem.power)
         factor = self.power_factor(problem, reception_at(problem, point), load)
         return Point(point.beamformers * factor.sqrt()[:, None, None], point.reflection)

@@ -15,7 +15,7 @@ class SumRate(RateObjective):
     name, label, unit = "sum", "Sum rate", "bit/s/Hz"
 
     def value(self, problem: Problem, point: Point) -> Tensor:
-        return self.merit(problem, point)
+        return self.instance_merit(problem, point)
 
     def merit_of(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
         return weighted_sum(problem, reception)

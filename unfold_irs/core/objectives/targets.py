@@ -21,7 +21,7 @@ def nearness(problem: Problem, nats: Tensor) -> Tensor:
 
 
 def meets_targets(problem: Problem, group_rates: Tensor) -> Tensor:
-    """Whether all ``group_rates`` [B, G], in bit/s/Hz, reach ``min_rate`` to `TARGET_TOLERANCE`: [B]."""
+    """Whether all ``group_rates`` [B, G], in bit/s/Hz, meet ``min_rate``: bool [B]."""
     if problem.min_rate is None:
         return torch.ones_like(group_rates[:, 0], dtype=torch.bool)
     return (group_rates >= problem.min_rate - TARGET_TOLERANCE).all(1)

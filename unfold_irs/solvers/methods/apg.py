@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import inner
-from unfold_irs.core.apg import BeamBlock, Block, ReflectionBlock, Slope, projected_step
-from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
-from unfold_irs.core.objectives import objective_of
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.apg import backtrack, beam_budget, promised_gain, step_beams, step_tiles
+from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_STEP
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.states import mean_over_states
+from unfold_irs.nn import tools
 from unfold_irs.solvers.backend import starting_point
 from unfold_irs.solvers.loop import until_done
-from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run, default
+from unfold_irs.solvers.request import ANY_PROBLEM, ITERATIVE, Method, Request, Run, default
 
 TAU = 50.0
 TOLERANCE = 1e-5
@@ -24,14 +24,6 @@ class _State(NamedTuple):
     point: Point
     step_beam: Tensor  #: over the beams' budget
     step_irs: Tensor
-    value: Tensor
-
-
-class _Move(NamedTuple):
-    point: Point
-    step: Tensor
-    old: Tensor  #: the smoothed objective before the move
-    new: Tensor
 
 
 def run(problem: Problem, request: Request) -> Run:
@@ -45,45 +37,53 @@ def run(problem: Problem, request: Request) -> Run:
 
         settings = (np.empty((1, 0, 4)), False, limit, tau, tolerance)
         return iterate(apg.iterate, problem, start, request, limit, *settings)
-    objective = objective_of(problem)
+    objective = tools.objective_of(problem)
 
-    def step(part: Problem, state: _State, count: int) -> tuple[_State, Tensor]:
-        block = BeamBlock(part, state.point)
-        beams = _backtrack(block, state.step_beam, tau, block.budget)
-        tiles = _backtrack(ReflectionBlock(part, beams.point), state.step_irs, tau)
-        before = state.value if count and objective.maximised else beams.old  # `rescale` moves it
-        done = ((tiles.new - before).abs() < tolerance) | tiles.new.isnan()
-        return _State(objective.rescale(part, tiles.point), beams.step, tiles.step, tiles.new), done
+    def step(part: Problem, state: _State, _: int) -> tuple[_State, Tensor]:
+        state, gain = _iteration(part, state, tau)
+        return state, ~(gain.abs() >= tolerance)
 
     def merit(part: Problem, state: _State) -> Tensor:
         return objective.merit(part, state.point)
 
     with torch.no_grad():
         ones = torch.ones_like(problem.power)
-        first = _State(start, FIRST_BEAM_STEP * ones, ones, 0 * ones)
+        first = _State(start, FIRST_BEAM_STEP * ones, ones)
         ended = until_done(problem, first, step, limit, merit if request.history else None)
     return Run(ended[0].point, *ended[1:])
 
 
-def _backtrack(block: Block, last: Tensor, tau: float, unit: Tensor | float = 1.0) -> _Move:
-    """Double the ``last`` step, then halve it until new >= old + 2 Re<g, move> - |move|^2 / step.
+def _iteration(problem: Problem, state: _State, tau: float) -> tuple[_State, Tensor]:
+    """Each block doubles its last step and backtracks. Returns the gain [B] too."""
 
-    Steps [B] are in multiples of ``unit``.
-    """
-    step = (2 * last).clamp_max(MAX_STEP)
-    old, gradient = block.smoothed(block.value, tau), Slope(block, tau).gradient
-    for _ in range(MAX_HALVINGS):
-        trial = projected_step(block, gradient, step * unit)
-        move, new = trial - block.value, block.smoothed(trial, tau)
-        promised = 2 * inner(gradient, move) - inner(move, move) / (step * unit)
-        if block.problem.feasible_set is not None:  # an inexact projection can promise a loss
-            promised = promised.clamp_min(0)
-        accepted = new >= old + promised
-        if accepted.all():
-            break
-        step = step.where(accepted, step / 2)
-    point = where_point(accepted, block.with_value(trial), block.point)
-    return _Move(point, step, old, new.where(accepted, old))
+    def value_at(point: Point) -> Tensor:
+        return tools.smoothed_objective(problem, point, tau)
+
+    def draw_value_at(point: Point) -> Tensor:
+        return mean_over_states(problem, value_at(point))
+
+    start, budget = state.point, beam_budget(problem, state.point)
+    before, in_beams = value_at(start), tools.beam_gradient(problem, start, tau)
+
+    def beam_trial(step: Tensor) -> tuple[Point, Tensor]:
+        trial = step_beams(problem, start, in_beams, step * budget)
+        return trial, promised_gain(in_beams, trial.beamformers - start.beamformers, step * budget)
+
+    beams = backtrack(value_at, beam_trial, start, before, _doubled(state.step_beam))
+    in_tiles = tools.reflection_gradient(problem, beams.point, tau)
+
+    def tile_trial(step: Tensor) -> tuple[Point, Tensor]:
+        trial = step_tiles(problem, beams.point, in_tiles, step)
+        return trial, promised_gain(in_tiles, trial.reflection - beams.point.reflection, step)
+
+    between = mean_over_states(problem, beams.value)
+    tiles = backtrack(draw_value_at, tile_trial, beams.point, between, _doubled(state.step_irs))
+    gain = tiles.value - mean_over_states(problem, before)
+    return _State(tools.rescale(problem, tiles.point), beams.step, tiles.step), gain
 
 
-METHOD = Method(run, ITERATIVE, takes_own_problems=True)
+def _doubled(step: Tensor) -> Tensor:
+    return (2 * step).clamp_max(MAX_STEP)
+
+
+METHOD = Method(run, ITERATIVE, takes=ANY_PROBLEM)

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, conj, inner, negligible
-from unfold_irs.core.apg import BeamBlock, ReflectionBlock, along_batch, projected_step
-from unfold_irs.core.gradients import reflection_gradient
+from unfold_irs.core.gradients import beam_gradient, reflection_gradient
 from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
 from unfold_irs.core.problem import Point, Problem, where_point
-from unfold_irs.core.projections import project
+from unfold_irs.core.projections import project, project_beams, project_reflection
 from unfold_irs.core.rates import (
     Reception,
     by_group,
+    effective_channel,
+    receive,
     reception_at,
     weighted_sum,
 )
@@ -45,8 +46,20 @@ def _curvature(problem: Problem, own: Tensor, slope: Tensor, mu: float) -> Tenso
     return ((own + 2 * mu * slope) * problem.weights).sum(1) + negligible(own)
 
 
-class BeamMinoriser(BeamBlock):
+class BeamMinoriser:
     """The MM step in F."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.value = problem, point.beamformers
+        self.channel = effective_channel(problem, point.reflection)
+
+    def reception(self, beams: Tensor) -> Reception:
+        """What the users receive with these ``beams``."""
+        return receive(self.problem, self.channel @ beams)
+
+    def project(self, beams: Tensor) -> Tensor:
+        """The nearest feasible beams."""
+        return project_beams(beams, self.problem.power)
 
     def curvature(self, reception: Reception, mu: float) -> Tensor:
         """L, [B]."""
@@ -57,10 +70,11 @@ class BeamMinoriser(BeamBlock):
 
     def maximise(self, reception: Reception, mu: float) -> Tensor:
         """The maximiser of the minoriser at ``self.value``, which gave ``reception``."""
-        return projected_step(self, self.gradient(reception, mu), 1 / self.curvature(reception, mu))
+        gradient = beam_gradient(self.channel, amplitude_gradient(self.problem, reception, mu))
+        return self.project(self.value + gradient / self.curvature(reception, mu)[:, None, None])
 
 
-class ReflectionMinoriser(ReflectionBlock):
+class ReflectionMinoriser:
     """The MM step in e = [theta; 1], where Y_k = e^T V_k.
 
     ``dense`` takes the largest eigenvalue of V_k V_k^H, of size M + 1, at cubic cost. V_k^H V_k,
@@ -68,7 +82,9 @@ class ReflectionMinoriser(ReflectionBlock):
     """
 
     def __init__(self, problem: Problem, point: Point, dense: bool = False) -> None:
-        super().__init__(problem, point)
+        self.problem, self.value = problem, point.reflection
+        self.illumination = problem.tx_irs @ point.beamformers
+        self.direct_amplitudes = problem.direct @ point.beamformers
         cascade = problem.irs_user[..., None] * self.illumination[:, None]
         paths = torch.cat([cascade, self.direct_amplitudes[:, :, None]], 2)
         gram = paths.mH @ paths
@@ -81,6 +97,15 @@ class ReflectionMinoriser(ReflectionBlock):
         own_column = (gram * problem.membership[:, None]).sum(-1, keepdim=True)
         self.own_power = (own_column[..., 0].real * problem.membership).sum(-1)
         self.cross = abs2(paths @ own_column).sqrt().sum((2, 3))
+
+    def reception(self, tiles: Tensor) -> Reception:
+        """What the users receive with these ``tiles``."""
+        reflected = self.problem.irs_user @ (tiles[..., None] * self.illumination)
+        return receive(self.problem, self.direct_amplitudes + reflected)
+
+    def project(self, tiles: Tensor) -> Tensor:
+        """The nearest feasible tiles."""
+        return project_reflection(tiles)
 
     def curvature(self, reception: Reception, mu: float) -> Tensor:
         """L, [B]."""
@@ -99,6 +124,10 @@ class ReflectionMinoriser(ReflectionBlock):
         return self.project(tiles * conj(last))
 
 
+def _along_batch(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
 def squarem(block: BeamMinoriser | ReflectionMinoriser, mu: float) -> tuple[Tensor, Tensor]:
     """Two MM steps and an extrapolation. Returns the new value and its smoothed objective."""
     origin, reception = block.value, block.reception(block.value)
@@ -109,7 +138,7 @@ def squarem(block: BeamMinoriser | ReflectionMinoriser, mu: float) -> tuple[Tens
     tiny = torch.finfo(old.dtype).tiny
     reach = -(inner(move, move) / (inner(bend, bend) + tiny)).sqrt().clamp(1, 1e8)
     for retreat in range(_MAX_RETREATS):
-        factor = along_batch(reach, origin)
+        factor = _along_batch(reach, origin)
         trial = block.project(origin - 2 * factor * move + factor.square() * bend)
         new = smoothed_objective(block.problem, block.reception(trial), mu)
         accepted = new >= old
@@ -117,7 +146,7 @@ def squarem(block: BeamMinoriser | ReflectionMinoriser, mu: float) -> tuple[Tens
             break
         # A reach of -1 is the second MM step, which only rounding can make worse.
         reach = reach.where(accepted, (reach - 1) / 2 if retreat < _MAX_RETREATS - 2 else -1.0)
-    return trial.where(along_batch(accepted, trial), origin), new.where(accepted, old)
+    return trial.where(_along_batch(accepted, trial), origin), new.where(accepted, old)
 
 
 class _State(NamedTuple):

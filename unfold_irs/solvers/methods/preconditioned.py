@@ -6,7 +6,7 @@ import torch
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_point
 from unfold_irs.preconditioned.race import Entrants, Finish
-from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive, may_drop_groups
+from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import best_run
 from unfold_irs.solvers.caution import cautious
@@ -55,7 +55,7 @@ def _as_run(finish: Finish) -> Run:
 
 def usual_tolerance(problem: Problem) -> float:
     """The change of merit, as a share of it, below which a start of a race rests."""
-    if not may_drop_groups(problem):
+    if not problem.is_plain_sum:
         return FAIR_TOLERANCE
     return UNICAST_TOLERANCE if _is_unicast(problem) else TOLERANCE
 
@@ -69,7 +69,7 @@ def _entrants(problem: Problem, request: Request) -> Entrants:
     if request.start != "informed" or not is_exhaustive(problem):
         return _new_entrants(problem, request)
     # These depend on the key alone, and making them is a tenth of a short solve.
-    kind = (problem.num_groups, may_drop_groups(problem), _is_unicast(problem))
+    kind = (problem.num_groups, problem.is_plain_sum, _is_unicast(problem))
     key = (*kind, problem.dtype, request.num_starts)
     if key not in _KNOWN_ENTRANTS:
         _KNOWN_ENTRANTS[key] = _new_entrants(problem, request)

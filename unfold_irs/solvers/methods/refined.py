@@ -8,7 +8,7 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
 from unfold_irs.preconditioned.race import Entrants
 from unfold_irs.preconditioned.settings import INFORMED, LEAKAGE
-from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive, may_drop_groups
+from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import best_run
 from unfold_irs.solvers.caution import cautious
@@ -32,7 +32,7 @@ def run(problem: Problem, request: Request) -> Run:
     """Polish the answers of `preconditioned` and the finalists of a wider race; keep the best."""
     layers = request._replace(max_iterations=None, tolerance=None)
     races = preconditioned.races(problem, layers)
-    fast, has_subsets = best_run(problem, races, layers), may_drop_groups(problem)
+    fast, has_subsets = best_run(problem, races, layers), problem.is_plain_sum
     starts = [each.point for each in races] if has_subsets else [fast.point]
     if isinstance(request.start, str):
         wide = (_entrants(problem, layers, fast.point), layers._replace(history=False))
@@ -78,7 +78,7 @@ def _entrants(problem: Problem, request: Request, fast: Point) -> Entrants:
     total = default(request.num_starts, len(plan))
     if is_informed and not is_exhaustive(problem):
         plan += [(kinds + 1 + s, LEAKAGE) for s in range(further.shape[1])]
-    chosen = np.any(fast.beamformers.numpy(force=True), 1)[:, None] | (not may_drop_groups(problem))
+    chosen = np.any(fast.beamformers.numpy(force=True), 1)[:, None] | (not problem.is_plain_sum)
     subsets = np.concatenate(
         [np.broadcast_to(x, (count, *x.shape[1:])) for x in (subsets, chosen, further)], 1
     )
@@ -93,7 +93,7 @@ def _entrants(problem: Problem, request: Request, fast: Point) -> Entrants:
 
 
 def _random_starts(problem: Problem) -> int:
-    if not may_drop_groups(problem):
+    if not problem.is_plain_sum:
         return FAIR_RANDOM_STARTS
     is_simple = problem.num_users <= min(problem.num_antennas, 4)
     return RANDOM_STARTS if is_simple else CROWDED_RANDOM_STARTS

@@ -15,7 +15,7 @@ from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.solvers.backend import fixed_depth_run, starting_point, use_kernels
 from unfold_irs.solvers.learned import finite_table, frozen, kernel_obstacle, network_for
-from unfold_irs.solvers.request import Method, Request, Run
+from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run
 
 
 def run(problem: Problem, request: Request) -> Run:
@@ -93,6 +93,4 @@ def _plan(network: UnfoldedAPG) -> tuple[np.ndarray, bool]:
 
 _cached_plan = functools.cache(_plan)
 
-METHOD = Method(
-    run, ("max_iterations", "weights"), obstacle, takes_own_problems=True, unrolled=True
-)
+METHOD = Method(run, ("max_iterations", "weights"), obstacle, takes=ANY_PROBLEM, unrolled=True)

@@ -1,0 +1,46 @@
+"""Every private name of torch that the package uses, each with a way on if a release drops it."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def private(module: str, name: str, default: Any = None) -> Any:
+    """``module.name``, or ``default`` if this release of torch has none."""
+    try:
+        return getattr(importlib.import_module(module), name, default)
+    except ImportError:
+        return default
+
+
+_is_wrapped = private("torch._C._functorch", "is_functorch_wrapped_tensor", lambda _: False)
+_unwrapped = private("torch._C._functorch", "get_unwrapped")
+_forward_ad = torch.autograd.forward_ad
+
+
+def _unwrap_fully(tensor: Tensor) -> Tensor:
+    while _is_wrapped(tensor):
+        tensor = _unwrapped(tensor)
+    return tensor
+
+
+#: A tensor without the wrappers of ``torch.func``. Torch has its own from 2.7 on.
+unwrap: Callable[[Tensor], Tensor] = getattr(torch.func, "debug_unwrap", _unwrap_fully)
+#: Whether ``torch.func`` is at work. If torch cannot say, yes: the definition is always right.
+in_func_transform: Callable[[], bool] = private(
+    "torch._C", "_are_functorch_transforms_active", lambda: True
+)
+#: The number of dispatch modes that watch operators, such as those of fake tensors.
+dispatch_modes: Callable[[], int] = private("torch._C", "_len_torch_dispatch_stack", lambda: 1)
+#: Whether a tensor stands for a batch of gradients, as in ``jacobian(vectorize=True)``.
+is_batch_of_gradients: Callable[[Tensor], bool] = private(
+    "torch._C._functorch", "is_legacy_batchedtensor", lambda _: True
+)
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents. If torch cannot say, yes."""
+    return getattr(_forward_ad, "_current_level", 0) >= 0
