@@ -31,6 +31,7 @@ scenario: # the fields of unfold_irs.Scenario, at the paper's values
   direct_loss_db: 0.0
   tx_gain: 2.0
   rx_gain: 2.0
+  taps: null # with states: null draws new fading for each, a number makes them subcarriers
 
 data: # your channels in place of the scenario's: the arguments of unfold_irs.load_problem
   path: null

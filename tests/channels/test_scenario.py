@@ -59,6 +59,8 @@ def test_blocked_link_and_rectangular_surface():
         {"direct_blocked": "no"},
         {"user_centre_m": (350, -50, 2)},
         {"user_radius_m": 0.01},
+        {"taps": 0},
+        {"taps": 10**9},
     ],
 )
 def test_bad_fields_are_named(bad):

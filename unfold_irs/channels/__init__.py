@@ -1,1 +1,1 @@
-"""Where channels come from: the synthetic scenario and users' files."""
+"""Synthetic channels: the scenario, its geometry and fading, and noisy estimates."""

@@ -1,15 +1,20 @@
 """Small-scale fading, and errors in its estimate."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from unfold_irs.core.algebra import abs2
+from unfold_irs.core.algebra import abs2, adjoint
 from unfold_irs.core.checks import require_count, require_positive
 from unfold_irs.core.problem import Problem
 
 _ESTIMATION_STREAM = 0xE57
+#: The axes over which the mean power of each link sets the size of its error.
+_ERROR_AXES = {"direct": (2,), "tx_irs": (1, 2), "irs_user": (2,)}
+_LAST_TAP_DB = -10.0  # against the first
 
 
 def complex_gaussian(generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -22,34 +27,78 @@ def line_of_sight(distance: np.ndarray, wavelength: float) -> np.ndarray:
     return np.exp(distance * (-2j * math.pi / wavelength))
 
 
-def rician(generator: np.random.Generator, specular: np.ndarray, factor: float) -> np.ndarray:
-    """(sqrt(factor) specular + Gaussian) / sqrt(1 + factor), of unit mean power."""
-    scattered = complex_gaussian(generator, specular.shape)
+def rician(specular: np.ndarray, scattered: np.ndarray, factor: float) -> np.ndarray:
+    """(sqrt(factor) specular + scattered) / sqrt(1 + factor), of unit mean power."""
     return (math.sqrt(factor) * specular + scattered) / math.sqrt(1 + factor)
 
 
+def scattering(
+    generator: np.random.Generator,
+    shapes: Sequence[tuple[int, ...]],
+    states: int,
+    taps: int | None,
+) -> list[np.ndarray]:
+    """Gaussian entries [S, *shape] of unit variance, for links of these ``shapes``.
+
+    The states are independent or, with ``taps``, the subcarriers s = 0 .. S - 1 of
+
+        H_s = sum_l sqrt(p_l) h_l exp(-j 2 pi s l / S)
+
+    where the powers p_l fall exponentially and sum to 1.
+    """
+    sizes = [math.prod(shape) for shape in shapes]
+    drawn = complex_gaussian(generator, (taps or states, sum(sizes)))
+    if taps is not None:
+        profile = np.logspace(0, _LAST_TAP_DB / 10, taps)
+        turns = np.outer(np.arange(states), np.arange(taps)) / states
+        drawn = (np.sqrt(profile / profile.sum()) * np.exp(-2j * math.pi * turns)) @ drawn
+    parts = np.split(drawn, np.cumsum(sizes)[:-1], axis=1)
+    return [part.reshape(states, *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def with_estimation_error(
-    problem: Problem, error: float, *, seed: int = 0, offset: int = 0
+    problem: Problem, error: float, *, seed: int = 0, offset: int = 0, outage: float | None = None
 ) -> Problem:
     """Noisy estimates of the channels: H + sqrt(error * mean |H|^2) * Gaussian.
 
     The mean runs over each user's row of ``direct`` and ``irs_user``, and over all of ``tx_irs``.
+    Every state has its own error.
 
     Args:
         error: the normalised mean squared error of every link; 0.01 is -20 dB.
         seed: of the error.
-        offset: the number of the first instance, so that chunks match one large batch.
+        offset: the number of the first draw, so that chunks match one large batch.
+        outage: with it, the estimates know their own error. They are divided by 1 + ``error``,
+            which makes them the linear MMSE estimates, and carry their ``error_covariance``.
     """
     require_positive("estimation_error", error, allow_zero=True)
     key = (require_count("seed", seed, 0), _ESTIMATION_STREAM)
-    first = require_count("offset", offset, 0)
+    first = require_count("offset", offset, 0) * problem.states
+    if outage is not None and problem.error_covariance is not None:
+        raise ValueError("outage: expected true channels, but these have an error_covariance")
     if error == 0:
-        return problem
+        return problem if outage is None else problem.replace(error_covariance=0.0, outage=outage)
     generators = [np.random.default_rng((*key, first + index)) for index in range(len(problem))]
-    estimates = {}
-    for name, axes in (("direct", (2,)), ("tx_irs", (1, 2)), ("irs_user", (2,))):
+    estimates, variances = {}, {}
+    for name, axes in _ERROR_AXES.items():
         channel = getattr(problem, name)
         noise = np.stack([complex_gaussian(each, channel.shape[1:]) for each in generators])
-        spread = (error * abs2(channel.detach()).mean(axes, keepdim=True)).sqrt()
-        estimates[name] = channel + spread * torch.from_numpy(noise).to(channel)
-    return problem.replace(**estimates)
+        variances[name] = error * abs2(channel.detach()).mean(axes, keepdim=True)
+        estimates[name] = channel + variances[name].sqrt() * torch.from_numpy(noise).to(channel)
+    if outage is None:
+        return problem.replace(**estimates)
+    means = {name: x / (1 + error) for name, x in estimates.items()}
+    covariance = _error_covariance(means, {name: x / (1 + error) for name, x in variances.items()})
+    return problem.replace(**means, error_covariance=covariance, outage=outage)
+
+
+def _error_covariance(means: dict[str, Tensor], variances: dict[str, Tensor]) -> Tensor:
+    """[B, K, N, N] of the effective channels, for independent errors and any |theta_m| = 1.
+
+    C_k = (v_direct + v_tx (|irs_user_k|^2 + M v_user)) I + v_user tx_irs^H tx_irs
+    """
+    tx_irs, user_variance = means["tx_irs"], variances["irs_user"]
+    user_power = (abs2(means["irs_user"]) + user_variance).sum(2, keepdim=True)
+    white = variances["direct"] + variances["tx_irs"] * user_power
+    coloured = user_variance[..., None] * (adjoint(tx_irs) @ tx_irs)[:, None]
+    return coloured + torch.diag_embed(white.expand_as(means["direct"]))

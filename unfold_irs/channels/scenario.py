@@ -29,9 +29,9 @@ def dbm_to_watts(dbm: float) -> float:
     return 10 ** ((dbm - 30) / 10)
 
 
-def draw_generator(seed: int, split: str, number: int) -> np.random.Generator:
-    """The random numbers of one instance, which depend on nothing else."""
-    key = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), number))
+def draw_generator(seed: int, split: str, number: int, *branch: int) -> np.random.Generator:
+    """The random numbers of one draw, which depend on nothing else; a ``branch`` has its own."""
+    key = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), number, *branch))
     return np.random.default_rng(key)
 
 
@@ -57,6 +57,8 @@ class Scenario:
         direct_loss_db: extra loss on the direct link; negative for a stronger link.
         tx_gain, rx_gain: linear antenna gains on the cascade.
         rician_direct, rician_tx_irs, rician_irs_user: linear Rician factors; 0 is Rayleigh.
+        taps: of each link's impulse response, 1 / ``bandwidth_hz`` apart. With it, the ``states``
+            of a draw are subcarriers, evenly spaced over the band.
 
     >>> Scenario(num_tiles=16, group_sizes=(1, 2)).sample(5, seed=0).irs_user.shape
     torch.Size([5, 3, 16])
@@ -83,6 +85,7 @@ class Scenario:
     direct_loss_db: float = 0.0
     tx_gain: float = 2.0
     rx_gain: float = 2.0
+    taps: int | None = None
 
     def __post_init__(self) -> None:
         limits.require_within("num_antennas", self.num_antennas, limits.MAX_ANTENNAS)
@@ -101,6 +104,9 @@ class Scenario:
         for name in ("user_radius_m", "rician_direct", "rician_tx_irs", "rician_irs_user"):
             _require_not_negative(name, getattr(self, name))
         require_flag("direct_blocked", self.direct_blocked)
+        if self.taps is not None:
+            entries = require_count("taps", self.taps) * self.entries
+            limits.require_total("taps", entries, "channel entries a draw", limits.MAX_DRAW_ENTRIES)
         for name, margin in (("tx_position_m", 0.0), ("user_centre_m", self.user_radius_m)):
             least = self.irs_position_m[1] + margin
             if getattr(self, name)[1] <= least:
@@ -111,9 +117,41 @@ class Scenario:
 
     @property
     def entries(self) -> int:
-        """M N + K M + K N, the complex numbers in one draw."""
+        """M N + K M + K N, the complex numbers in one instance."""
         users, tiles = sum(self.group_sizes), self.num_tiles or 0
         return int(tiles * self.num_antennas + users * (tiles + self.num_antennas))
+
+    @property
+    def wavelength_m(self) -> float:
+        """The carrier's wavelength."""
+        return SPEED_OF_LIGHT / self.carrier_hz
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The surface's rows and columns. Tiles are numbered row by row, from the bottom."""
+        return self.surface_shape or geometry.squarest_shape(self.num_tiles or 0)
+
+    def antenna_positions(self) -> np.ndarray:
+        """x, y and z of each antenna: [N, 3], in metres."""
+        return geometry.linear_array(self.tx_position_m, self.num_antennas, self.wavelength_m / 2)
+
+    def tile_positions(self) -> np.ndarray:
+        """x, y and z of each tile: [M, 3], in metres."""
+        return geometry.planar_array(self.irs_position_m, self.grid, self.wavelength_m / 2)
+
+    def user_positions(
+        self,
+        batch_size: int,
+        seed: int = 0,
+        *,
+        split: str = "test",
+        offset: int = 0,
+        states: int = 1,
+    ) -> np.ndarray:
+        """Where the users of `sample` stand, for the same arguments: [B, K, 3], in metres."""
+        numbers = _draw_numbers(batch_size, seed, split, offset, states, sum(self.group_sizes))
+        places = [self._place_users(draw_generator(seed, split, number)) for number in numbers]
+        return np.repeat(places, states, axis=0)
 
     def sample(
         self,
@@ -122,47 +160,55 @@ class Scenario:
         *,
         split: str = "test",
         offset: int = 0,
+        states: int = 1,
+        realisation: int = 0,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
     ) -> Problem:
-        """Draw instances ``offset`` to ``offset + batch_size - 1`` of a stream.
+        """Draws ``offset`` to ``offset + batch_size - 1`` of a stream.
 
-        An instance depends on (seed, split, its number) alone. So chunks match one large batch,
+        A draw depends on (seed, split, its number) alone. So chunks match one large batch,
         and the ``"train"``, ``"validation"`` and ``"test"`` splits never share a draw.
+
+        Args:
+            states: consecutive instances of each draw, so that B = ``batch_size * states``. They
+                are independent fading at the same places or, with ``taps``, subcarriers.
+            realisation: each other number gives fresh fading to the users at the same places.
         """
-        limits.require_batch("batch_size", batch_size, self.entries)
-        require_count("seed", seed, minimum=0)
-        require_count("offset", offset, minimum=0)
-        require_choice("split", split, SPLITS)
+        numbers = _draw_numbers(batch_size, seed, split, offset, states, self.entries)
+        require_count("realisation", realisation, minimum=0)
         if dtype not in (torch.complex64, torch.complex128):
             raise ValueError(f"dtype: expected torch.complex64 or torch.complex128, got {dtype}")
-        wavelength = SPEED_OF_LIGHT / self.carrier_hz
-        shape = self.surface_shape or geometry.squarest_shape(self.num_tiles or 0)
-        antennas = geometry.linear_array(self.tx_position_m, self.num_antennas, wavelength / 2)
-        tiles = geometry.planar_array(self.irs_position_m, shape, wavelength / 2)
+        wavelength = self.wavelength_m
+        antennas, tiles = self.antenna_positions(), self.tile_positions()
         feed = fading.line_of_sight(geometry.distances(tiles, antennas), wavelength)
         num_users = sum(self.group_sizes)
-        shapes = ((num_users, len(antennas)), feed.shape, (num_users, len(tiles)))
+        shapes = ((num_users, len(antennas)), (num_users, len(tiles)), feed.shape)
         precision = np.complex64 if dtype == torch.complex64 else np.complex128
-        direct, tx_irs, irs_user = (np.empty((batch_size, *each), precision) for each in shapes)
-        for index in range(batch_size):
-            generator = draw_generator(seed, split, offset + index)
-            users = geometry.place_users(
-                generator, self.user_centre_m, self.user_radius_m, num_users, 2 * wavelength
-            )
-            for link, elements, factor, amplitude in zip(
+        direct, irs_user, tx_irs = (np.empty((batch_size, states, *x), precision) for x in shapes)
+        for index, number in enumerate(numbers):
+            generator = draw_generator(seed, split, number)
+            users = self._place_users(generator)
+            if realisation:
+                generator = draw_generator(seed, split, number, realisation)
+            *to_users, to_tiles = fading.scattering(generator, shapes, states, self.taps)
+            for link, elements, scattered, factor, amplitude in zip(
                 (direct, irs_user),
                 (antennas, tiles),
+                to_users,
                 (self.rician_direct, self.rician_irs_user),
                 self._amplitudes(users, wavelength),
                 strict=True,
             ):
                 specular = fading.line_of_sight(geometry.distances(users, elements), wavelength)
-                link[index] = amplitude[:, None] * fading.rician(generator, specular, factor)
-            tx_irs[index] = fading.rician(generator, feed, self.rician_tx_irs)
-        return self.problem(*(torch.from_numpy(x).to(device) for x in (direct, tx_irs, irs_user)))
+                link[index] = amplitude[:, None] * fading.rician(specular, scattered, factor)
+            tx_irs[index] = fading.rician(feed, to_tiles, self.rician_tx_irs)
+        links = (torch.from_numpy(x).flatten(0, 1).to(device) for x in (direct, tx_irs, irs_user))
+        return self.problem(*links, states=states)
 
-    def problem(self, direct: Tensor, tx_irs: Tensor, irs_user: Tensor) -> Problem:
+    def problem(
+        self, direct: Tensor, tx_irs: Tensor, irs_user: Tensor, *, states: int = 1
+    ) -> Problem:
         """These channels with the scenario's groups, power and weights."""
         return Problem(
             direct,
@@ -171,6 +217,13 @@ class Scenario:
             groups=np.repeat(np.arange(len(self.group_sizes)), self.group_sizes),
             power=dbm_to_watts(self.power_dbm),
             weights=self.weights,
+            states=states,
+        )
+
+    def _place_users(self, generator: np.random.Generator) -> np.ndarray:
+        count, separation = sum(self.group_sizes), 2 * self.wavelength_m
+        return geometry.place_users(
+            generator, self.user_centre_m, self.user_radius_m, count, separation
         )
 
     def _amplitudes(self, users: np.ndarray, wavelength: float) -> tuple[np.ndarray, np.ndarray]:
@@ -222,6 +275,18 @@ def changed_fields(scenario: Scenario) -> list[str]:
     """The fields in which ``scenario`` is not the paper's."""
     paper = vars(Scenario())
     return [name for name, value in vars(scenario).items() if value != paper[name]]
+
+
+def _draw_numbers(
+    count: int, seed: int, split: str, offset: int, states: int, entries: int
+) -> range:
+    """The numbers of ``count`` draws, once the arguments of `Scenario.sample` are checked."""
+    limits.require_batch("states", states, entries)
+    limits.require_batch("batch_size", count, states * entries)
+    require_count("seed", seed, minimum=0)
+    require_count("offset", offset, minimum=0)
+    require_choice("split", split, SPLITS)
+    return range(offset, offset + count)
 
 
 def _require_not_negative(name: str, value: Any) -> float:
