@@ -5,6 +5,8 @@ defaults:
 seed: 0
 config: null # a YAML file of your own, applied before the command line
 estimation_error: 0.0 # normalised mean squared error of the channel estimates
+outage: null # with estimation_error: optimise the rates that hold for all but this share of the errors
+states: null # so many subcarriers or fading states share a draw's phases; F is a file's F axis; null is 1, or a saved problem's own
 objective: null # sum, max_min, min_power or a function such as mine.utility; null is sum, or a saved problem's own
 min_rate: null # bit/s/Hz: a number, or one for each group
 feasible_set: null # a FeasibleSet of your own, such as mine.PerAntenna

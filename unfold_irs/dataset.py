@@ -4,7 +4,7 @@ import inspect
 from typing import Any
 
 from unfold_irs.channels.scenario import Scenario, changed_fields
-from unfold_irs.core.checks import from_mapping, require_keys
+from unfold_irs.core.checks import from_mapping, require_count, require_keys
 from unfold_irs.core.problem import Problem
 from unfold_irs.files.advice import for_command_line
 from unfold_irs.files.goal import OwnCodeNeeded
@@ -14,14 +14,15 @@ from unfold_irs.files.naming import import_named
 #: The keys of both commands that say what is asked of the channels, at their defaults.
 GOAL_DEFAULTS: dict[str, Any] = {"objective": None, "min_rate": None, "feasible_set": None}
 _LOADER_KEYS = tuple(
-    x for x in inspect.signature(load_problem).parameters if x not in GOAL_DEFAULTS
+    x for x in inspect.signature(load_problem).parameters if x not in (*GOAL_DEFAULTS, "states")
 )
 
 
 def configured_problem(config: dict[str, Any]) -> Problem | None:
     """The problem that ``config["data"]`` describes, or None if it names no file.
 
-    It has the file's own goal, to which the caller applies `configured_goal`.
+    It has ``config["states"]`` if that is set, and the file's own goal, to which the caller
+    applies `configured_goal`.
     """
     data = require_keys("data", config["data"], (*_LOADER_KEYS, "held_out", "split"))
     options = {key: data[key] for key in _LOADER_KEYS if data.get(key) not in (None, {}, [])}
@@ -32,7 +33,7 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
                 "its power, groups and weights are set under data"
             )
         with for_command_line():
-            return _load(options, config)
+            return _load(options | {"states": config.get("states")}, config)
     if options:
         raise ValueError(
             f"data.{next(iter(options))}: describes a file, but data.path is not set; "
@@ -46,6 +47,16 @@ def _load(options: dict[str, Any], config: dict[str, Any]) -> Problem:
         return load_problem(**options)
     except OwnCodeNeeded:  # only then, since a sweep may supply the rest of the goal
         return load_problem(**options, **configured_goal(config))
+
+
+def synthetic_states(states: object) -> int:
+    """The key ``states`` as the number of states in each synthetic draw."""
+    if isinstance(states, str) and states.upper() == "F":
+        raise ValueError(
+            "states: F is the subcarrier axis of a file, but data.path is not set; "
+            "for synthetic channels give a number, as in states=16 scenario.taps=4"
+        )
+    return 1 if states is None else require_count("states", states)
 
 
 def configured_goal(settings: dict[str, Any]) -> dict[str, Any]:

@@ -34,6 +34,8 @@ _OTHER_WORDS = {
     "lr": "learning_rate",
     "layers": "num_layers",
     "maxepochs": "epochs",
+    "subcarriers": "states",
+    "numsubcarriers": "states",
     "solver": "methods",
     "samples": "draws",
     "trials": "draws",

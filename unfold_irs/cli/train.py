@@ -56,7 +56,7 @@ def _same_code_and_goal(config: DictConfig) -> list[str]:
 
 def _same_channels(config: DictConfig) -> list[str]:
     """The overrides that make the evaluation draw from what was trained on."""
-    sections = ("scenario", "data", "estimation_error")
+    sections = ("scenario", "data", "estimation_error", "outage", "states")
     typed = [x.lstrip("+") for x in HydraConfig.get().overrides.task]
     typed = [x for x in typed if x.split("=")[0].split(".")[0] in sections]
     stored = read_user_config(config.config) if config.config else {}

@@ -12,7 +12,7 @@ from unfold_irs.solvers.backend import BACKENDS
 #: Counts whose default does not show that they are.
 _COUNT = re.compile(
     r"num_\w+|max_(iterations|steps|epochs|users)|(batch|chunk|group)_sizes?|draws|threads"
-    r"|backward_layers|phase_bits|surface_shape|accumulate_grad_batches"
+    r"|backward_layers|phase_bits|states|taps|surface_shape|accumulate_grad_batches"
 )
 _CHOICES = {
     "objective": tuple(OBJECTIVES),

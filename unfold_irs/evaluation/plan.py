@@ -25,6 +25,7 @@ _KEYS = (
     *("name", "seed", "draws", "chunk_size", "precision", "history", *_SETTINGS, *PRESENTATION),
     *("methods", "presets", "custom", "weights", "layer", "recompute"),
     *("sweep", "cases", "scenario", "link_gains", "data", "profile", "save_solutions"),
+    *("states", "outage"),
 )
 _COUNTS = {
     "phase_bits": MAX_BITS,

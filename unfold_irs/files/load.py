@@ -13,7 +13,7 @@ from unfold_irs.files import quantities
 from unfold_irs.files.advice import option
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, Name, Source
 from unfold_irs.files.goal import read_goal
-from unfold_irs.files.layout import ORDERS, Stored, checked_axes, possible_layouts
+from unfold_irs.files.layout import ORDERS, Layout, Stored, checked_axes, possible_layouts
 from unfold_irs.files.links import find_links, incomplete, is_complete, read_links, require_memory
 from unfold_irs.files.readings import likeliest, settle
 from unfold_irs.files.saved import check_version, stated_axes
@@ -37,6 +37,7 @@ def load_problem(
     objective: str | Callable[[Problem, Point], Tensor] | None = None,
     min_rate: Any = None,
     feasible_set: FeasibleSet | None = None,
+    states: int | str | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Problem:
     """Read ``direct`` [B, K, N], ``tx_irs`` [B, M, N] and ``irs_user`` [B, K, M] from files.
@@ -53,7 +54,7 @@ def load_problem(
             ``"cascade"`` names irs_user[k, m] * tx_irs[m, n], [B, K, M, N], in place of those two.
         axes: the file's order, as ``{"direct": "NKB"}``; needed where the shapes allow several,
             and for the letters C (real and imaginary part), S (surfaces, joined to the tiles),
-            A (access points, joined to the antennas) and F (subcarriers, each a draw).
+            A (access points, joined to the antennas) and F (subcarriers; see ``states``).
         conjugate: the links that are stored as h for the signal h^H x.
         noise_power, noise_dbm: in watts or dBm, a number or [K]. ``direct`` and ``irs_user`` are
             divided by the noise amplitude. Leave both out if they already are.
@@ -63,6 +64,8 @@ def load_problem(
         weights: [G].
         objective, min_rate, feasible_set: as in `Problem`; by default the sum, or a saved
             problem's own. One that was saved with your own code needs it passed again.
+        states: ``"F"`` gives all subcarriers of a draw one set of phases, as a real surface has.
+            A number does so for that many consecutive instances; with 1 each has its own.
         max_bytes: the most that the variables in use, or the problem, may take in memory.
 
     Raises:
@@ -94,13 +97,14 @@ def load_problem(
             catalogue, style, objective=objective, min_rate=min_rate, feasible_set=feasible_set
         )
         layout, labels = settle(catalogue, links, labellings, len(budget))
+        states = _states(catalogue, layout, states)
         require_memory(catalogue, links, [layout])
         channels = read_links(catalogue, links, layout, conjugated)
     if noise is not None:
         _divide_by_noise(channels, noise)
     direct, tx_irs, irs_user = channels.values()
     try:
-        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **goal)
+        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **goal, states=states)
     except ValueError as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
     _warn_of_doubts(problem, catalogue)
@@ -124,6 +128,10 @@ def _require_in_use(links: Mapping[str, Stored], **options: Collection[str]) -> 
             raise ValueError(f"{key}: {wrong[0]} is not read; the links are {', '.join(links)}")
 
 
+def _states(catalogue: Catalogue, layout: Layout, states: int | str | None) -> int:
+    return layout.lengths.get("F", 1) if states == "F" else states or 1
+
+
 def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None:
     users = channels["direct"].shape[1]
     if len(noise) not in (1, users):
@@ -135,7 +143,7 @@ def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None
 def _warn_of_doubts(problem: Problem, catalogue: Catalogue) -> None:
     for unread in catalogue.hidden():
         catalogue.warn(f"nothing inside it is used, since {unread}")
-    sample = problem[:64].to(dtype=problem.power.double().dtype)
+    sample = problem.replace(states=1)[:64].to(dtype=problem.power.double().dtype)
     reflected = (sample.irs_user.abs() * sample.tx_irs.norm(dim=2)[:, None]).sum(2)
     ceiling = (sample.direct.norm(dim=2) + reflected).square() * sample.power[:, None]
     decibels = float(10 * ceiling.amax(1).median().log10())

@@ -31,7 +31,7 @@ from unfold_irs.training.setup import configured_network, configured_recipe, con
 RECORD = "train_config.yaml"
 WEIGHTS = "weights.safetensors"
 _SECTIONS = ("model", "training", "scenario", "mix", "data", "trainer")
-_KEYS = ("seed", "threads", "estimation_error", *_SECTIONS, *GOAL_DEFAULTS)
+_KEYS = ("seed", "threads", "estimation_error", "outage", "states", *_SECTIONS, *GOAL_DEFAULTS)
 _SET_HERE = (
     *("max_epochs", "logger", "callbacks", "plugins"),
     *("default_root_dir", "use_distributed_sampler"),
