@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from unfold_irs.core.algebra import abs2
 from unfold_irs.core.constants import PENALTY
 from unfold_irs.core.objectives.base import Objective, Rates, over_users
 from unfold_irs.core.objectives.targets import nearness, target_nats
@@ -59,9 +60,25 @@ class Custom(Objective):
         return self.sign * merit.masked_fill(merit <= _MISSED / problem.states, 0)
 
     def smoothed(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
-        value = self.sign * self.value(problem.smoothed(tau), point)
+        value = self.soft_value(problem, point, tau)
         if problem.min_rate is None:
             return value
+        return value.asinh() - self.penalty(problem, point, tau)
+
+    def soft_value(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
+        """The function on smoothed rates, with the sign that makes higher better."""
+        return self.sign * self.value(problem.smoothed(tau), point)
+
+    def penalty(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
+        """`PENALTY` times the users' smoothed shortfalls from ``min_rate``, in nats."""
         targets = target_nats(problem)[:, problem.groups]
         shortfall = over_users(tau) * (targets - self.rates(problem, point))
-        return value.asinh() - PENALTY * (softplus(shortfall) * (targets > 0)).sum(1) / tau
+        return PENALTY * (softplus(shortfall) * (targets > 0)).sum(1) / tau
+
+
+def transmit_power(problem: Problem, point: Point) -> Tensor:
+    """|F|^2 in watts, [B]: ``min_power`` as an own objective."""
+    return abs2(point.beamformers).sum((1, 2))
+
+
+transmit_power.maximised = False  # type: ignore[attr-defined]

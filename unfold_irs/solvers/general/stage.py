@@ -1,0 +1,153 @@
+"""One stage as a function of real variables: the smoothed objective at their projection.
+
+A row of variables is one draw: every state's beams, and the phases that they share. All is in
+units of the point at which the stage begins, and the objective is in nats, so that neither the
+size of the feasible set nor the objective's unit matters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from unfold_irs.core.algebra import abs2
+from unfold_irs.core.constants import NATS_PER_BIT
+from unfold_irs.core.objectives.custom import Custom, transmit_power
+from unfold_irs.core.objectives.targets import target_nats
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.projections import project
+from unfold_irs.nn import tools
+
+#: The unit of the phases over their norm, which gives them about the curvature of the beams.
+TILE_UNIT = 1.4
+#: A gradient step this long shows which constraints bind.
+PROBE = 1e-3
+#: A stage begins up to so far beyond those constraints.
+OVERSHOOT = 0.2
+FAINTEST = 1e-12
+
+
+class Stage(NamedTuple):
+    """The constants of a stage, for R draws of S states."""
+
+    tau: Tensor  #: [R, S], per nat
+    units: Tensor  #: [R, D], of the variables
+    per_nat: Tensor  #: [R], the change of the objective that one nat stands for
+    nats: Tensor  #: [R], the sum of all group rates
+
+
+def stage_at(problem: Problem, point: Point, tau: float) -> Stage:
+    """The stage that begins at ``point``. Where rates are below 1 nat, ``tau`` is per rate."""
+    rates, targets = tools.group_rates(problem, point) * NATS_PER_BIT, target_nats(problem)
+    level = rates.mean(1).minimum(targets.where(targets > 0, 1).amin(1)).clamp(FAINTEST, 1)
+    taus, units = tau / level, _units(problem, point)
+
+    def steepness(function: Callable[[Point], Tensor]) -> Tensor:
+        _, gradient = _with_gradient(
+            lambda x: function(_as_point(problem, x)), _flat(problem, point)
+        )
+        return vector_norm((gradient * units).double(), dim=1).to(units)
+
+    goal = _goal(problem)
+    own = goal.soft_value if isinstance(goal, Custom) else goal.smoothed
+    of_goal = steepness(lambda x: own(problem, x, taus))
+    of_rates = steepness(lambda x: tools.sum_rate(problem.smoothed(taus), x) * NATS_PER_BIT)
+    per_nat = of_goal / of_rates * problem.weights.max()
+    per_nat = per_nat.where(per_nat.isfinite() & (per_nat > 0), 1)
+    draws = problem.num_draws
+    return Stage(taus.view(draws, -1), units, per_nat, rates.reshape(draws, -1).sum(1))
+
+
+def point_at(problem: Problem, stage: Stage, variables: Tensor) -> Point:
+    """The feasible point that ``variables`` [R, D] stand for."""
+    return project(problem, _as_point(problem, variables * stage.units))
+
+
+def evaluate(problem: Problem, stage: Stage, variables: Tensor) -> tuple[Tensor, Tensor]:
+    """The value [R] at `point_at`, and its gradient [R, D] through the projection."""
+    return _with_gradient(lambda x: _value(problem, stage, point_at(problem, stage, x)), variables)
+
+
+def first_variables(problem: Problem, stage: Stage, point: Point) -> Tensor:
+    """Variables for ``point`` that lie beyond the constraints which the gradient pushes against.
+
+    The projection has a kink on the boundary of a convex set. Beyond it, a constraint holds as a
+    smooth equality until the next stage begins.
+    """
+    _, blocked = _split_gradient(problem, stage, point)
+    return _flat(problem, point) / stage.units + OVERSHOOT * blocked
+
+
+def free_share(problem: Problem, stage: Stage, point: Point) -> Tensor:
+    """The share [R] of the gradient that no constraint blocks: 0 at a stationary point."""
+    free, _ = _split_gradient(problem, stage, point)
+    return vector_norm(free, dim=1)
+
+
+def _split_gradient(problem: Problem, stage: Stage, point: Point) -> tuple[Tensor, Tensor]:
+    """The gradient of length 1, as the part that the projection lets pass and the rest."""
+    here = _flat(problem, point) / stage.units
+    _, gradient = _with_gradient(
+        lambda x: _value(problem, stage, _as_point(problem, x * stage.units)), here
+    )
+    direction = (gradient / vector_norm(gradient, dim=1, keepdim=True)).nan_to_num(0, 0, 0)
+    moved = here + PROBE * direction
+    blocked = (moved - _flat(problem, point_at(problem, stage, moved)) / stage.units) / PROBE
+    return direction - blocked, blocked
+
+
+def _goal(problem: Problem):
+    """The least power is climbed as any other objective with floors."""
+    if problem.objective == "min_power":
+        return Custom(transmit_power, tools.user_nats)
+    return tools.objective_of(problem)
+
+
+def _value(problem: Problem, stage: Stage, point: Point) -> Tensor:
+    goal, tau, draws = _goal(problem), stage.tau.flatten(), len(stage.tau)
+    if not isinstance(goal, Custom):
+        return goal.smoothed(problem, point, tau).view(draws, -1).sum(1) / stage.per_nat
+    value = goal.soft_value(problem, point, tau).reshape(draws, -1).sum(1) / stage.per_nat
+    if problem.min_rate is None:
+        return value
+    return value - goal.penalty(problem, point, tau).view(draws, -1).sum(1)
+
+
+def _with_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        leaf = at.detach().requires_grad_()
+        value = function(leaf)
+        if not value.requires_grad:
+            raise ValueError(
+                "objective: expected a function that torch can differentiate, got a result with "
+                "no gradient; avoid detach(), item() and NumPy"
+            )
+        (gradient,) = torch.autograd.grad(value.sum(), leaf, materialize_grads=True)
+    return value.detach().to(at), gradient
+
+
+def _units(problem: Problem, point: Point) -> Tensor:
+    def norms(part: Tensor, fallback: Tensor | float) -> Tensor:
+        norm = abs2(part).sum(tuple(range(1, part.ndim)), keepdim=True).sqrt()
+        norm = norm.where(norm > 0, fallback).expand(part.shape)
+        return torch.complex(norm, norm)
+
+    beams = norms(point.beamformers, problem.power.sqrt()[:, None, None])
+    tiles = norms(point.reflection, problem.num_tiles**0.5) * TILE_UNIT / problem.states**0.5
+    return _flat(problem, Point(beams, tiles))
+
+
+def _flat(problem: Problem, point: Point) -> Tensor:
+    beams = point.beamformers.reshape(problem.num_draws, -1)
+    joined = torch.cat([beams, point.reflection[:: problem.states]], 1)
+    return torch.view_as_real(joined).flatten(1)
+
+
+def _as_point(problem: Problem, flat: Tensor) -> Point:
+    joined = torch.view_as_complex(flat.unflatten(1, (-1, 2)))
+    beams, tiles = joined.split([joined.shape[1] - problem.num_tiles, problem.num_tiles], 1)
+    if problem.states > 1:
+        tiles = tiles.repeat_interleave(problem.states, 0)
+    return Point(beams.reshape(-1, problem.num_antennas, problem.num_groups), tiles)
