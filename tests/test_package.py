@@ -17,7 +17,7 @@ _BELOW_SOLVERS = {"core", "kernels", "nn", "preconditioned"}
 _DATA = {"core", "channels", "files", "results", "dataset"}
 MAY_IMPORT = {
     "core": set(),
-    "kernels": {"core", "preconditioned"},
+    "kernels": {"core"},
     "channels": {"core"},
     "files": {"core"},
     "results": {"core"},

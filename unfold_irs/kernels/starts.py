@@ -1,6 +1,4 @@
-"""Twins of the starts."""
-
-import math
+"""Twin of the informed start."""
 
 import numpy as np
 
@@ -18,8 +16,6 @@ from unfold_irs.kernels.matrices import (
     blend,
     clear,
     complex_matrix,
-    multiply,
-    multiply_transposed,
     negligible,
     normalise,
     to_unit_circle,
@@ -40,11 +36,11 @@ from unfold_irs.kernels.simd.lanes import (
 )
 from unfold_irs.kernels.simd.shared import release, share
 from unfold_irs.kernels.stiffness import Systems, by_user, factorise, fit, new_systems, substitute
-from unfold_irs.preconditioned.settings import LEAKAGE_ROUNDS, OWN_CURVATURE
 
 
 @routine
-def _normalise_columns(x: Matrix) -> None:
+def normalise_columns(x: Matrix) -> None:
+    """Scale every column of ``x`` to unit length. Zero stays zero."""
     for lane in range(0, x.shape[-1], WIDTH):
         power = real(zeros(x)) + negligible(x)
         for n in range(len(x)):
@@ -96,9 +92,9 @@ def informed_start(it: Instance, systems: Systems, beams: Matrix, tiles: Matrix)
             fit(it, systems, float(users))
         else:
             substitute(systems.factor, len(beams), systems.primal)
-        _normalise_columns(systems.primal)
+        normalise_columns(systems.primal)
         blend(1.0, beams, 1.0, systems.primal, beams)
-    _normalise_columns(beams)
+    normalise_columns(beams)
     normalise(beams)
 
 
@@ -109,63 +105,6 @@ def user_gain(it: Instance, k: int) -> float:
     for n in range(0, it.channel.shape[-1], WIDTH):
         power += abs2(load(it.channel, k, n))
     return float(total(power))
-
-
-@routine
-def _aim_beams(it: Instance, systems: Systems, damping: float, beams: Matrix) -> None:
-    """Fit the beams to the phases in Y, and update Y."""
-    tiny = negligible(beams)
-    for k in range(it.counts[0]):
-        size = 1 / (OWN_CURVATURE * math.sqrt(user_gain(it, k) + tiny))
-        for lane in range(0, beams.shape[-1], WIDTH):
-            own = load(it.amplitudes, k, lane) * load(it.own, k, lane)
-            store(systems.dual, k, lane, own * (size / sqrt(abs2(own) + tiny)))
-    fit(it, systems, damping)
-    blend(damping, systems.primal, 0.0, systems.primal, beams)
-    _normalise_columns(beams)
-    multiply(it.channel, it.counts[0], beams, it.amplitudes)
-
-
-@routine
-def _aim_tiles(it: Instance, slopes: Matrix, beams: Matrix, tiles: Matrix) -> None:
-    users, groups, tiny, signal = it.counts[0], it.counts[1], negligible(beams), zeros(it.own)
-    for k in range(users):
-        for lane in range(0, beams.shape[-1], WIDTH):
-            signal += abs2(load(it.amplitudes, k, lane)) * load(it.own, k, lane)
-    mean = total(signal) / max(users, 1) + tiny
-    for k in range(users):
-        for lane in range(0, beams.shape[-1], WIDTH):
-            own = load(it.amplitudes, k, lane) * load(it.own, k, lane)
-            store(slopes, k, lane, own * (1 / (sqrt(abs2(own) + tiny) * sqrt(abs2(own) + mean))))
-    multiply_transposed(beams, groups, it.tx_irs, it.illumination)
-    reflection_gradient(it.irs_user, users, it.illumination, groups, slopes, tiles)
-    to_unit_circle(tiles)
-
-
-@routine
-def leakage_start(
-    it: Instance, systems: Systems, ridge: float, beams: Matrix, tiles: Matrix
-) -> None:
-    """Twin of `preconditioned.starts.leakage_point`. It leaves Z current."""
-    users = it.counts[0]
-    for m in range(0, tiles.shape[-1], WIDTH):
-        store(tiles, 0, m, 1.0)
-    for k in range(users):
-        for lane in range(0, beams.shape[-1], WIDTH):
-            store(systems.curvature, k, lane, OWN_CURVATURE + (1 - load(it.own, k, lane)))
-            store(it.amplitudes, k, lane, 1.0)
-    for step in range(LEAKAGE_ROUNDS + 1):
-        if step:
-            _aim_tiles(it, systems.dual, beams, tiles)
-        update_channel(it, tiles)
-        gain = 0.0
-        for k in range(users):
-            gain += user_gain(it, k)
-        damping = max(users, 1) + ridge * gain / max(users, 1)
-        factorise(it, systems, damping)
-        for _ in range(1 if step else 2):
-            _aim_beams(it, systems, damping, beams)
-    normalise(beams)
 
 
 @kernel

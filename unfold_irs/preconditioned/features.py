@@ -6,7 +6,7 @@ from torch import Tensor
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
-from unfold_irs.preconditioned.settings import GUARD, Features, Room
+from unfold_irs.kernels.preconditioned.interface import GUARD, Features, Room
 from unfold_irs.preconditioned.subsets import served_groups
 
 

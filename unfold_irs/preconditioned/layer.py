@@ -11,11 +11,7 @@ from unfold_irs.core.objectives import RateObjective, rate_objective_of
 from unfold_irs.core.problem import Point, Problem, conform_point, where_point
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import NATS_PER_BIT, receive
-from unfold_irs.nn.convention import Memory, stock
-from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.preconditioned.features import features_of, room_of
-from unfold_irs.preconditioned.newton_step import Iterate, Recall, first_iterate, newton_step
-from unfold_irs.preconditioned.settings import (
+from unfold_irs.kernels.preconditioned.interface import (
     EXTRA,
     FEATURE,
     PLAIN_EXTRAS,
@@ -24,6 +20,10 @@ from unfold_irs.preconditioned.settings import (
     Knobs,
     Room,
 )
+from unfold_irs.nn.convention import Memory, stock
+from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.preconditioned.features import features_of, room_of
+from unfold_irs.preconditioned.newton_step import Iterate, Recall, first_iterate, newton_step
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import training_subsets
 

@@ -13,7 +13,7 @@ from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.power_control import levelling_factors
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
-from unfold_irs.preconditioned.settings import (
+from unfold_irs.kernels.preconditioned.interface import (
     GUARD,
     MOST_FACTOR,
     MOST_LIFT,

@@ -14,8 +14,7 @@ from unfold_irs.core.power_control import reception_with
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, receive, scaled_channel, softmax_in_group, sum_in_group
 from unfold_irs.core.torch_internals import unwrap
-from unfold_irs.preconditioned.multipliers import Aims, aims_of, group_multipliers, levelled_powers
-from unfold_irs.preconditioned.settings import (
+from unfold_irs.kernels.preconditioned.interface import (
     CG_TOLERANCE,
     GUARD,
     MOST_CG_STEPS,
@@ -23,6 +22,7 @@ from unfold_irs.preconditioned.settings import (
     Extras,
     Knobs,
 )
+from unfold_irs.preconditioned.multipliers import Aims, aims_of, group_multipliers, levelled_powers
 from unfold_irs.preconditioned.stiffness import Stiffness
 from unfold_irs.preconditioned.subsets import served_groups
 

@@ -11,16 +11,16 @@ from torch.utils._pytree import tree_map
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.starts import informed_point
-from unfold_irs.nn.convention import Memory, call_layer
-from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.preconditioned.layer import PreconditionedLayer, as_first_layer_sees
-from unfold_irs.preconditioned.settings import (
+from unfold_irs.kernels.preconditioned.interface import (
     CALM_LAYERS,
     INFORMED,
     INFORMED_AT_REST,
     LEAKAGE,
     PLAIN_EXTRAS,
 )
+from unfold_irs.nn.convention import Memory, call_layer
+from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.preconditioned.layer import PreconditionedLayer, as_first_layer_sees
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import solo_bounds
 

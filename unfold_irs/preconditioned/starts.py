@@ -8,7 +8,7 @@ from unfold_irs.core.gradients import reflection_gradient
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import scaled_channel
-from unfold_irs.preconditioned.settings import LEAKAGE_ROUNDS, OWN_CURVATURE
+from unfold_irs.kernels.preconditioned.interface import LEAKAGE_ROUNDS, OWN_CURVATURE
 from unfold_irs.preconditioned.stiffness import Stiffness
 
 

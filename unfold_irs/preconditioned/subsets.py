@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group
-from unfold_irs.preconditioned.settings import FADED, VANISHED
+from unfold_irs.kernels.preconditioned.interface import FADED, VANISHED
 
 _EXHAUSTIVE_UP_TO = 4
 _THOROUGH_COUNT = 127  # every subset of seven groups

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from unfold_irs.core.problem import Problem
+from unfold_irs.kernels.preconditioned.interface import Extras, Knobs
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.preconditioned.race import Entrants
-from unfold_irs.preconditioned.settings import Extras, Knobs
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.learned import network_for
 from unfold_irs.solvers.request import Request

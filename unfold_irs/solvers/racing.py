@@ -8,11 +8,11 @@ from torch import from_numpy
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
+from unfold_irs.kernels.preconditioned.interface import INFORMED, INFORMED_AT_REST, LEAKAGE
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.preconditioned.race import Entrants, Finish, race
-from unfold_irs.preconditioned.settings import INFORMED, INFORMED_AT_REST, LEAKAGE
 from unfold_irs.solvers.learned import finite_table, frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import Request
 
@@ -105,7 +105,7 @@ def compiled_race(
     problem: Problem, entrants: Entrants, heats: Heats, request: Request, tolerance: float
 ) -> tuple[Finish, np.ndarray]:
     """The finish, and the conjugate-gradient steps [B] that all the layers took."""
-    from unfold_irs.kernels import race as kernel
+    from unfold_irs.kernels.preconditioned import race as kernel
     from unfold_irs.solvers import compiled
 
     batch, count, starts = compiled.batch_for(problem, request), len(problem), len(entrants.source)

@@ -6,8 +6,8 @@ import torch
 from unfold_irs.core.batches import take
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
+from unfold_irs.kernels.preconditioned.interface import INFORMED, LEAKAGE
 from unfold_irs.preconditioned.race import Entrants
-from unfold_irs.preconditioned.settings import INFORMED, LEAKAGE
 from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.backend import best_run

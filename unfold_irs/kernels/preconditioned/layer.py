@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.kernels.features import find_features, find_settings
 from unfold_irs.kernels.instance import (
     ATTENTION,
     FLOORS,
@@ -31,9 +30,25 @@ from unfold_irs.kernels.matrices import (
     real_matrix,
     scale_columns,
 )
-from unfold_irs.kernels.multipliers import Groups, find_multipliers, level_powers, lift_to_floors
 from unfold_irs.kernels.objectives import attend
 from unfold_irs.kernels.power_control import FACTORS, Powers, begin_powers, scale_beams
+from unfold_irs.kernels.preconditioned.features import find_features, find_settings
+from unfold_irs.kernels.preconditioned.interface import (
+    CG_TOLERANCE,
+    EXTRA,
+    FEATURE,
+    FORECAST,
+    GUARD,
+    KNOB,
+    MOST_CG_STEPS,
+    PLAIN_CG_STEPS,
+)
+from unfold_irs.kernels.preconditioned.multipliers import (
+    Groups,
+    find_multipliers,
+    level_powers,
+    lift_to_floors,
+)
 from unfold_irs.kernels.rates import reflection_gradient, transmit, update_channel
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import (
@@ -52,16 +67,6 @@ from unfold_irs.kernels.simd.lanes import (
     zeros,
 )
 from unfold_irs.kernels.stiffness import Systems, factorise, fit, resist
-from unfold_irs.preconditioned.settings import (
-    CG_TOLERANCE,
-    EXTRA,
-    FEATURE,
-    FORECAST,
-    GUARD,
-    KNOB,
-    MOST_CG_STEPS,
-    PLAIN_CG_STEPS,
-)
 
 _DAMPING, _COMPLIANCE, _RESIDUAL, _DIRECTION, _PRODUCT = range(5)
 _COLUMNS = max(FORECAST) + 1

@@ -16,9 +16,9 @@ from unfold_irs.kernels.instance import (
 )
 from unfold_irs.kernels.matrices import Matrix, negligible
 from unfold_irs.kernels.power_control import LOADS, Powers, begin_powers
+from unfold_irs.kernels.preconditioned.interface import FADED, FEATURE, FORECAST, GUARD, VANISHED
 from unfold_irs.kernels.simd.jit import routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, if_below, load, store, total, zeros
-from unfold_irs.preconditioned.settings import FADED, FEATURE, FORECAST, GUARD, VANISHED
 
 _HALVINGS, _TERMS, _LEAST_LOGARITHM = 6, 9, -60.0
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.kernels.features import find_features, forecast
 from unfold_irs.kernels.instance import (
     FLOORS,
     GOAL,
@@ -29,17 +28,10 @@ from unfold_irs.kernels.matrices import (
     padded,
     to_unit_circle,
 )
-from unfold_irs.kernels.multipliers import new_groups
 from unfold_irs.kernels.objectives import lower, power_factor
 from unfold_irs.kernels.power_control import new_powers
-from unfold_irs.kernels.preconditioned import State, layer, new_scratch
-from unfold_irs.kernels.rates import transmit, update_channel
-from unfold_irs.kernels.simd.jit import allocating, kernel, routine
-from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, sqrt, store, total, zeros
-from unfold_irs.kernels.simd.shared import release, share
-from unfold_irs.kernels.starts import informed_start, leakage_start, user_gain
-from unfold_irs.kernels.stiffness import Systems, new_systems
-from unfold_irs.preconditioned.settings import (
+from unfold_irs.kernels.preconditioned.features import find_features, forecast
+from unfold_irs.kernels.preconditioned.interface import (
     CALM_LAYERS,
     EXTRA,
     FEATURE,
@@ -47,6 +39,15 @@ from unfold_irs.preconditioned.settings import (
     INFORMED_AT_REST,
     LEAKAGE,
 )
+from unfold_irs.kernels.preconditioned.layer import State, layer, new_scratch
+from unfold_irs.kernels.preconditioned.multipliers import new_groups
+from unfold_irs.kernels.preconditioned.starts import leakage_start
+from unfold_irs.kernels.rates import transmit, update_channel
+from unfold_irs.kernels.simd.jit import allocating, kernel, routine
+from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, sqrt, store, total, zeros
+from unfold_irs.kernels.simd.shared import release, share
+from unfold_irs.kernels.starts import informed_start, user_gain
+from unfold_irs.kernels.stiffness import Systems, new_systems
 
 
 class _Runners(NamedTuple):

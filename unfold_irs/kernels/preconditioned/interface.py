@@ -1,4 +1,7 @@
-"""The names and the order of a preconditioned layer's numbers, for torch and kernels alike."""
+"""What these kernels share with their torch definition: constants, and the settings' names.
+
+It imports nothing, so the torch code can use it without loading Numba.
+"""
 
 from typing import Generic, NamedTuple, TypeVar
 

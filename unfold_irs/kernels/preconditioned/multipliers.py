@@ -18,15 +18,15 @@ from unfold_irs.kernels.instance import (
 from unfold_irs.kernels.matrices import Matrix, clear, negligible, real_matrix
 from unfold_irs.kernels.objectives import lower, power_factor
 from unfold_irs.kernels.power_control import FACTORS, LOADS, Powers, receive_with
-from unfold_irs.kernels.simd.jit import allocating, routine
-from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, store
-from unfold_irs.preconditioned.settings import (
+from unfold_irs.kernels.preconditioned.interface import (
     GUARD,
     MOST_FACTOR,
     MOST_LIFT,
     MULTIPLIER_ROUNDS,
     MULTIPLIER_STEP,
 )
+from unfold_irs.kernels.simd.jit import allocating, routine
+from unfold_irs.kernels.simd.lanes import WIDTH, abs2, load, store
 
 
 class Groups(NamedTuple):

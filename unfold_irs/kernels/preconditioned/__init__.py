@@ -1,0 +1,1 @@
+"""Twins of `unfold_irs.preconditioned`."""
