@@ -7,14 +7,15 @@ from unfold_irs.core.batches import take
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
 from unfold_irs.kernels.preconditioned.interface import INFORMED, LEAKAGE
+from unfold_irs.nn.backend import current_backend
 from unfold_irs.preconditioned.race import Entrants
 from unfold_irs.preconditioned.subsets import candidate_subsets, is_exhaustive
-from unfold_irs.solvers import racing
-from unfold_irs.solvers.backend import best_run
+from unfold_irs.solvers import general, racing
+from unfold_irs.solvers.backend import best_run, use_kernels
 from unfold_irs.solvers.caution import cautious
 from unfold_irs.solvers.lbfgs import continue_history, run_polish
 from unfold_irs.solvers.methods import preconditioned
-from unfold_irs.solvers.request import Method, Request, Run, default
+from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run, default
 from unfold_irs.solvers.selection import promising_subsets
 
 #: Random starts on the subset that `preconditioned` chose: for up to four users that the beams
@@ -27,8 +28,21 @@ MAX_ITERATIONS = 500
 TOLERANCE = 1e-5
 
 
-@torch.no_grad()
 def run(problem: Problem, request: Request) -> Run:
+    """A problem with `Problem.extensions` goes to the general optimiser."""
+    if problem.extensions:
+        return general.run(problem, request, _run_for_general)
+    return _run_built_in(problem, request)
+
+
+def _run_for_general(problem: Problem, request: Request) -> Run:
+    """The built-in problems that give the general optimiser its starts can run compiled."""
+    compiled = use_kernels(current_backend(), problem, racing.obstacle(request.weights))
+    return _run_built_in(problem, request._replace(compiled=compiled))
+
+
+@torch.no_grad()
+def _run_built_in(problem: Problem, request: Request) -> Run:
     """Polish the answers of `preconditioned` and the finalists of a wider race; keep the best."""
     layers = request._replace(max_iterations=None, tolerance=None)
     races = preconditioned.races(problem, layers)
@@ -99,4 +113,9 @@ def _random_starts(problem: Problem) -> int:
     return RANDOM_STARTS if is_simple else CROWDED_RANDOM_STARTS
 
 
-METHOD = Method(run, ("max_iterations", "tolerance", "weights", "num_starts"), racing.obstacle)
+METHOD = Method(
+    run,
+    ("max_iterations", "tolerance", "weights", "num_starts"),
+    racing.obstacle,
+    takes=ANY_PROBLEM,
+)
