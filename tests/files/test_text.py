@@ -115,3 +115,52 @@ def test_a_folder_of_csv_files(tmp_path):
 def test_octaves_types(block, name, expected, newline, path):
     contents = f"# Created by Octave 7.3.0|# name: x|# type: {block}|||".replace("|", newline)
     np.testing.assert_allclose(read(path, contents, name), expected)
+
+
+INDEX = "lazy_index|# name: index_value|# type: matrix|# rows: 1|# columns: 2| 3 4||"
+WORD = "# name: <cell-element>|# type: sq_string|# elements: 1|# length: 1|f||"
+
+
+def cell_of(*blocks):
+    items = "".join(f"# name: <cell-element>|# type: {block}||" for block in blocks)
+    return f"cell|# rows: 1|# columns: {len(blocks)}|{items}"
+
+
+def struct_around(block):
+    """S.x is ``block``; S.power is 100, and the power outside is 1."""
+    return (
+        "# Created by Octave 7.3.0|# name: power|# type: scalar|1|||# name: S|"
+        f"# type: scalar struct|# ndims: 2| 1 1|# length: 2|# name: x|# type: {block}|||"
+        "# name: power|# type: scalar|100|||||"
+    ).replace("|", "\n")
+
+
+#: Each way in which Octave 7.3 puts variables, or lines like theirs, inside another.
+@pytest.mark.parametrize(
+    ("block", "name", "expected"),
+    [
+        (INDEX, "S.x", [[3, 4]]),
+        (cell_of(INDEX, "scalar|7"), "S.x{2}", [[7]]),
+        (
+            f"struct|# ndims: 2| 1 2|# length: 1|# name: m|# type: {cell_of(INDEX, INDEX)}",
+            "S.x(2).m",
+            [[3, 4]],
+        ),
+        ("permutation matrix|# size: 3|# orient: c|2|3|1", "S.x", np.eye(3)[:, [1, 2, 0]]),
+        (f"function handle|@<anonymous>|@(x) x(i)|# length: 1|# name: i|# type: {INDEX}", "", 0),
+        (f"function handle|# subtype: scopedfunction|f|# rows: 2|# columns: 1|{WORD * 2}", "", 0),
+        (f"class|# classname: old|# length: 1|# name: power|# type: {cell_of('scalar|5')}", "", 0),
+        ("string|# elements: 1|# length: 18|" + "a\r\n" * 6, "", 0),
+    ],
+)
+def test_nothing_inside_an_octave_variable_moves_what_follows(block, name, expected, path):
+    contents = struct_around(block)
+    assert read(path, contents, "power").item() == 1
+    assert read(path, contents, "S.power").item() == 100
+    if name:
+        np.testing.assert_array_equal(read(path, contents, name), expected)
+
+
+def test_an_unknown_octave_container_is_refused_and_not_misread(path):
+    with pytest.raises(ValueError, match="unknown way, at line 14"):
+        read(path, struct_around(f"novelty|{WORD}"), "power")

@@ -23,18 +23,21 @@ _START = re.compile(r"^# name: (.*)\n# type: (?:global )?(.*)\n", re.MULTILINE)
 _KEYWORD = re.compile(r"^# (\w+): (.*)$", re.MULTILINE)
 _LENGTH = re.compile(r"# length: (\d+)\n")
 _NUMERIC = re.compile(r".*(scalar|matrix|bool|range)")
+_ELEMENT = "<cell-element>"
 _PUNCTUATION = str.maketrans("(,)", "   ")
 
 
 def read_octave(path: Path) -> dict[str, Node]:
     """The tree of the file's variables."""
     # One character a byte, as the strings' lengths are counted.
-    source = path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1").replace("\r\n", "\n")
+    source = path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    if source.partition("\n")[0].endswith("\r"):  # otherwise a CR belongs to some string
+        source = source.replace("\r\n", "\n")
     if not source.endswith("\n"):
         raise Refused("truncated: its last line is incomplete")
     parser, tree = _Parser(source), {}
     while _START.search(source, parser.position):
-        name, tree[name] = parser.variable(0)
+        name, tree[name] = parser.variable(depth=0)
     return tree
 
 
@@ -44,34 +47,47 @@ class _Parser:
     def __init__(self, source: str) -> None:
         self.source, self.position = source, 0
 
-    def variable(self, depth: int) -> tuple[str, Node]:
+    def variable(self, depth: int, in_cell: bool = False) -> tuple[str, Node]:
         start = _START.search(self.source, self.position)
         if start is None:
             raise Refused("truncated: a cell or a struct lacks some of its items")
         if depth > 8 * MAX_DEPTH:
             raise Refused("nested too deeply")
         name, kind = start.groups()
+        # Nothing marks where a variable ends, so a miscount would move all that follows.
+        if in_cell != (name == _ELEMENT):
+            line = self.source.count("\n", 0, start.start()) + 1
+            raise Refused(f"damaged, or nested in an unknown way, at line {line}; save it with -v7")
         self.position = start.end()
-        if kind.endswith("string"):
-            return name, self._string()
+        return name, self._string() if kind.endswith("string") else self._value(kind, depth + 1)
+
+    def _value(self, kind: str, depth: int) -> Node:
         body = self._body()
         keywords = dict(_KEYWORD.findall(body))
+        if kind == "lazy_index":  # what find and sort return: a matrix inside a wrapper
+            return self.variable(depth)[1]
         if kind == "cell":
-            shape = _shape(keywords, _words(body))
-            return name, Cells(
-                shape, [self.variable(depth + 1)[1] for _ in range(math.prod(shape))]
-            )
-        fields = dict(self.variable(depth + 1) for _ in range(int(keywords.get("length", 0))))
+            return self._cells(_shape(keywords, _words(body)), depth)
+        if kind == "function handle" and "rows" in keywords:  # of a subfunction, with its parents
+            self._cells(_shape(keywords, []), depth)
+        # The fields of a struct or an object, or what an anonymous function has captured.
+        fields = dict(self.variable(depth) for _ in range(int(keywords.get("length", 0))))
         if kind == "scalar struct":
-            return name, fields
+            return fields
         if kind == "struct":  # an array of them, with a cell for each field
             columns = [cells for cells in fields.values() if isinstance(cells, Cells)]
             rows = zip(*(cells.items for cells in columns), strict=True)
             items: list[Node] = [dict(zip(fields, row, strict=True)) for row in rows]
-            return name, Cells(columns[0].shape, items) if items else {}
+            return Cells(columns[0].shape, items) if items else {}
+        if kind == "permutation matrix":
+            return attempt(_permutation, keywords, body)
         if _NUMERIC.fullmatch(kind):
-            return name, attempt(_numeric, kind, keywords, body)
-        return name, Variable(obstacle=f"an Octave {kind}")
+            return attempt(_numeric, kind, keywords, body)
+        return Variable(obstacle=f"an Octave {kind}")
+
+    def _cells(self, shape: tuple[int, ...], depth: int) -> Cells:
+        count = math.prod(shape)
+        return Cells(shape, [self.variable(depth, in_cell=True)[1] for _ in range(count)])
 
     def _body(self) -> str:
         following = _START.search(self.source, self.position)
@@ -126,10 +142,18 @@ def _numeric(kind: str, keywords: dict[str, str], body: str) -> Variable:
     if "diagonal" in kind:
         values = table(min(shape))[1]
         return stored(shape, dtype, _filled(shape, np.stack(np.diag_indices(len(values))), values))
-    if kind.startswith("permutation"):
-        return Variable(obstacle="a permutation matrix; save full() of it")
     values = table(math.prod(shape))[1]
     return held(values.reshape(shape, order="F" if "ndims" in keywords else "C"))
+
+
+def _permutation(keywords: dict[str, str], body: str) -> Variable:
+    """The file lists where the one is in each column (``orient: c``), or in each row."""
+    size, places = int(keywords["size"]), np.array(_words(body), np.int64) - 1
+    if len(places) != size:
+        raise Refused(f"truncated or damaged: {len(places)} numbers for {size} entries")
+    indices = np.stack([places, np.arange(size)])
+    indices = indices if keywords["orient"] == "c" else indices[::-1]
+    return stored((size, size), np.dtype(np.float64), _filled((size, size), indices, np.ones(size)))
 
 
 def _filled(
