@@ -40,6 +40,7 @@ data: # your channels in place of the scenario's: the arguments of unfold_irs.lo
   names: {}
   axes: {}
   conjugate: []
+  direct_row: null
   noise_power: null
   noise_dbm: null
   power: null

@@ -136,3 +136,35 @@ def test_listing_a_missing_file_gives_one_line(capsys):
     with pytest.raises(SystemExit, match="1"):
         call("inspect", "absent.mat")
     assert capsys.readouterr().err == "error: absent.mat: no such file\n"
+
+
+PHASES = np.exp(1j * TX_IRS[:, :, 0].real)
+BEAMS = DIRECT / np.linalg.norm(DIRECT, axis=(1, 2), keepdims=True)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        {"theta_all": PHASES, "w_all": DIRECT},
+        {"v": PHASES.T, "X": IRS_USER},
+        {"Phi": PHASES[:, None] * np.eye(10), "H1": TX_IRS},
+        {"F": BEAMS, "H1": TX_IRS},
+        {"F": BEAMS.T, "H1": TX_IRS.T},
+    ],
+    ids=" ".join,
+)
+def test_stored_phases_and_beams_are_not_offered_as_links(tree, capsys):
+    writers.write_mat5("results.mat", tree)
+    call("inspect", "results.mat")
+    assert "No variables fit" in capsys.readouterr().out
+    with pytest.raises(ValueError) as caught:
+        load_problem("results.mat")
+    assert "perhaps" not in str(caught.value)
+
+
+@pytest.mark.parametrize("fixed", [1e-3 * np.exp(1j * TX_IRS.real), TX_IRS[[0] * 7]])
+def test_links_of_one_power_are_still_found_among_results(fixed, capsys):
+    writers.write_mat5("all.mat", {"F": BEAMS, "v": PHASES, "A": DIRECT, "B": fixed, "E": IRS_USER})
+    call("inspect", "all.mat")
+    names = yaml.safe_load(capsys.readouterr().out)["data"]["names"]
+    assert names == {"direct": "A", "tx_irs": "B", "irs_user": "E"}

@@ -158,7 +158,7 @@ def test_raw_conjugated_channels_with_their_units(path):
         ({}, {"noise_power": [1, 2]}, "noise_power: expected 1 or K"),
         ({"direct": np.full((7, 5, 3), np.nan)}, {}, "direct: expected finite"),
         ({"direct": [np.ones((2, 3)), np.ones((3, 3))]}, {}, "unequal shapes"),
-        ({"unfold_irs_format_version": 3}, {}, "version '3'.*upgrade"),
+        ({"unfold_irs_format_version": 4}, {}, "version '4'.*upgrade"),
     ],
 )
 def test_mistakes_are_explained(changes, options, message, path):

@@ -88,7 +88,7 @@ def test_split_axes_in_any_order(tmp_path_factory, data):
         tree[link] = np.einsum(f"{letters}->{axes[link]}", array)
     path = tmp_path_factory.mktemp("split") / "channels"
     data.draw(st.sampled_from([writers.write_npz, writers.write_mat73]))(path, tree)
-    assert_same(load_problem(path, axes=axes), problem)
+    assert_same(load_problem(path, axes=axes, states=1), problem)
 
 
 def test_links_have_to_agree_on_the_surfaces(path):
@@ -113,7 +113,7 @@ def test_one_feed_serves_all_subcarriers_of_its_draw(path):
     problem = CLEAN[:6].replace(tx_irs=CLEAN.tx_irs[[0, 0, 0, 1, 1, 1]])
     tree = tree_of(problem, form=lambda x: x.reshape(2, 3, *x.shape[1:]))
     writers.write_npz(path, tree | {"tx_irs": tree["tx_irs"][:, 0]})
-    assert_same(load_problem(path, axes={"direct": "BFKN", "tx_irs": "BMN"}), problem)
+    assert_same(load_problem(path, axes={"direct": "BFKN", "tx_irs": "BMN"}, states=1), problem)
 
 
 @pytest.mark.parametrize("axis", [0, 1, -1])
@@ -224,4 +224,4 @@ def test_the_recipes_of_the_docs(tool, path):
     axes = dict(zip(AXES, row.replace("`", "").replace("|", "").split()[-3:], strict=True))
     tree = tree_of(CLEAN[:6], form=lambda x: x.reshape(2, 3, *x.shape[1:]))
     writers.write_mat5(path, tree | {link: as_stored_by(tool, link, tree[link]) for link in AXES})
-    assert_same(load_problem(path, axes=axes), CLEAN[:6])
+    assert_same(load_problem(path, axes=axes, states=1), CLEAN[:6])

@@ -64,6 +64,44 @@ def test_format_2_opens(suffix):
     assert_close(solution.objective[0], solution.power[0], 1e-6)
 
 
+def extended(batch=4, antennas=2, groups=(1, 0, 1), states=2):
+    """With states, channel error, and extras of the shapes, types and names that MATLAB lacks."""
+    problem = gaussian_problem(batch, antennas, 3, groups)
+    rows = problem.direct[:, :, None]
+    extras = {
+        "circuit": problem.power / 7,
+        "column": problem.power[:, None],
+        "é 1/2": problem.tx_irs,
+        "2": problem.irs_user.real > 0,
+        "count": torch.arange(batch),
+    }
+    covariance = 0.01 * rows.mH @ rows
+    return problem.replace(states=states, error_covariance=covariance, outage=0.05, extras=extras)
+
+
+@each_suffix
+@pytest.mark.parametrize("sizes", [(4, 2, (1, 0, 1), 2), (1, 1, (0,), 1), (2, 2, (0, 1), 1)])
+def test_states_errors_and_extras_are_saved(suffix, sizes, tmp_path):
+    problem, path = extended(*sizes), tmp_path / f"problem.{suffix}"
+    save_problem(path, problem)
+    writers.assert_same(load_problem(path), problem)
+    assert load_problem(path, states=1).states == 1
+    assert load_problem(path, names={"error_covariance": None}).outage is None
+
+
+def test_a_users_file_gives_states_and_errors_only_if_they_are_meant(path):
+    clean = writers.CLEAN
+    writers.write_mat5(path, writers.tree_of(states=7.0, error_covariance=0.4, outage=0.1))
+    expected = clean.replace(direct=clean.direct / 2, irs_user=clean.irs_user / 2, states=7)
+    expected = expected.replace(error_covariance=0.1, outage=0.1)
+    writers.assert_same(load_problem(path, noise_power=4), expected)
+    writers.write_mat5(path, writers.tree_of(names=writers.NAMES, states=7.0, outage=0.1))
+    writers.assert_same(load_problem(path, names=writers.NAMES))
+    writers.write_mat5(path, writers.tree_of(error_covariance=0.4))
+    with pytest.warns(UserWarning, match="error_covariance is not used"):
+        writers.assert_same(load_problem(path))
+
+
 def test_arguments_win_over_the_saved_goal(tmp_path):
     path = tmp_path / "problem.npz"
     save_problem(path, gaussian_problem(**GOALS["min_power"]))

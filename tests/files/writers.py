@@ -27,7 +27,8 @@ def links_of(problem=CLEAN):
 
 def assert_same(loaded, problem=CLEAN):
     assert loaded.objective == problem.objective
-    for name in (*AXES, "groups", "power", "weights", "min_rate"):
+    assert (loaded.states, loaded.outage) == (problem.states, problem.outage)
+    for name in (*AXES, "groups", "power", "weights", "min_rate", "error_covariance", "extras"):
         assert_close(getattr(loaded, name), getattr(problem, name))
 
 

@@ -24,7 +24,8 @@ def for_command_line() -> Iterator[None]:
 def option(**arguments: object) -> str:
     """``arguments`` of `load_problem`, as the user would type them."""
     if _ON_COMMAND_LINE.get():
-        return shlex.join(f"data.{override}" for override in as_overrides(arguments))
+        overrides = as_overrides(arguments)
+        return shlex.join(x if x.startswith("states=") else f"data.{x}" for x in overrides)
     return ", ".join(f"{key}={_in_python(value)}" for key, value in arguments.items())
 
 

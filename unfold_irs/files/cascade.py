@@ -1,10 +1,20 @@
-"""The two links of the surface, from their product."""
+"""The links behind a cascade, the product irs_user[k, m] * tx_irs[m, n]."""
 
 import numpy as np
 
+from unfold_irs.files.advice import option
+
 #: The residual that rounding explains, as a share of the user's strongest tile.
 TOLERANCE = 1e-5
+#: Where along M a cascade may carry the direct link.
+DIRECT_ROWS = {"first": 0, "last": -1}
 _PIECE_ENTRIES = 2**20
+
+
+def split_off_direct(cascade: np.ndarray, direct_row: str) -> tuple[np.ndarray, np.ndarray]:
+    """``direct`` [B, K, N] and the tiles' cascade [B, K, M, N], from one of M + 1 rows."""
+    row = DIRECT_ROWS[direct_row]
+    return cascade[:, :, row].copy(), np.delete(cascade, row, 2)
 
 
 def factor(cascade: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,17 +28,46 @@ def factor(cascade: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     if not np.isfinite(cascade).all():
         raise ValueError("cascade: expected finite values (no NaN or Inf)")
-    step = max(1, _PIECE_ENTRIES // cascade[0].size)
-    pieces = [_factor_piece(cascade[i : i + step]) for i in range(0, len(cascade), step)]
+    pieces = map(_factor_piece, _pieces(cascade))
     tx_irs, irs_user, residual = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
     if residual.max() > TOLERANCE:
         draw, user, tile = np.unravel_index(residual.argmax(), residual.shape)
         raise ValueError(
             "cascade: does not factor as irs_user[k, m] * tx_irs[m, n]. The relative residual is "
             f"{residual.max():.2e} at draw {draw}, user {user}, tile {tile} (from 0), and rounding "
-            f"explains {TOLERANCE:g}. Check its axes; noisy estimates of a cascade do not factor"
+            f"explains {TOLERANCE:g}. {_remedy(cascade[draw, None])}"
         )
     return tx_irs.astype(cascade.dtype), irs_user.astype(cascade.dtype)
+
+
+def factors(cascade: np.ndarray, direct_row: str | None = None) -> bool:
+    """Whether every row of ``cascade`` [B, K, M, N] but ``direct_row`` is a tile's product."""
+    tiles = cascade if direct_row is None else split_off_direct(cascade, direct_row)[1]
+    if tiles.size == 0 or not np.isfinite(tiles).all():
+        return False
+    return all(residual.max() <= TOLERANCE for *_, residual in map(_factor_piece, _pieces(tiles)))
+
+
+def likely_direct_row(cascade: np.ndarray) -> str | None:
+    """``"first"`` or ``"last"``, if that row alone keeps ``cascade`` from factoring."""
+    if factors(cascade):
+        return None
+    return next((row for row in DIRECT_ROWS if factors(cascade, row)), None)
+
+
+def _remedy(cascade: np.ndarray) -> str:
+    if row := likely_direct_row(cascade):
+        return f"All but its {row} row do. If that is the direct link, say {option(direct_row=row)}"
+    return (
+        "Check its axes, and direct_row if one row is the direct link; "
+        "noisy estimates of a cascade do not factor"
+    )
+
+
+def _pieces(cascade: np.ndarray) -> list[np.ndarray]:
+    """A few draws at a time, since factoring takes several copies in double precision."""
+    step = max(1, _PIECE_ENTRIES // cascade[0].size)
+    return [cascade[first : first + step] for first in range(0, len(cascade), step)]
 
 
 def _factor_piece(cascade: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

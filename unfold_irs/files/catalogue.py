@@ -35,7 +35,7 @@ Key = tuple[Path, str]
 ROLES = (
     *ORDERS,
     *("groups", "group_sizes", "weights", "power", "power_dbm", "noise_power", "noise_dbm"),
-    *("objective", "min_rate"),
+    *("objective", "min_rate", "states", "error_covariance", "outage"),
 )
 MAX_BYTES = 2 * 2**30
 _LISTED = 30
@@ -164,9 +164,9 @@ class Catalogue(ExitStack):
         """What could not be read, and may hold variables."""
         return [f"{key[1]} is {x}" for key, x in self.variables.items() if x.hides]
 
-    def warn(self, message: str) -> None:
-        """Warn the caller of `load_problem`."""
-        warnings.warn(f"{self.title}: {message}", stacklevel=4)
+    def warn(self, message: str, depth: int = 1) -> None:
+        """Warn the caller of `load_problem`, from ``depth`` calls below that."""
+        warnings.warn(f"{self.title}: {message}", stacklevel=3 + depth)
 
     def name_of(self, key: Key) -> str:
         """The name of a variable; it begins with that of its file if another file has it too."""

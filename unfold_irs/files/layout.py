@@ -38,7 +38,12 @@ class Layout(NamedTuple):
     def sizes(self) -> dict[str, int]:
         """B, K, M and N of the problem."""
         sizes = {letter: self.lengths.get(letter, 1) for letter in PARTS}
-        return sizes | {"B": sizes["B"] * self.lengths.get("F", 1)}
+        return sizes | {"B": sizes["B"] * self.subcarriers}
+
+    @property
+    def subcarriers(self) -> int:
+        """F; each draw of the file becomes so many instances."""
+        return self.lengths.get("F", 1)
 
     def shape(self, link: str) -> list[int]:
         """The shape of ``link`` in the problem."""

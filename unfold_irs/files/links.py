@@ -6,8 +6,9 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from unfold_irs.files.advice import option
 from unfold_irs.files.candidates import Candidate, candidates, guess_links
-from unfold_irs.files.cascade import factor
+from unfold_irs.files.cascade import factor, split_off_direct
 from unfold_irs.files.catalogue import Catalogue
 from unfold_irs.files.layout import LINKS, ORDERS, Layout, Stored, arrange, possible_layouts
 from unfold_irs.files.variables import Refused, Variable, as_variable, element, require_room
@@ -16,13 +17,22 @@ _NAMED_LIKE_DIRECT = re.compile(r"(\w+\.)*(h_?d|direct) is ", re.IGNORECASE)
 _SURFACE = ("tx_irs", "irs_user")
 
 
-def find_links(catalogue: Catalogue, stated: Mapping[str, str]) -> dict[str, Stored]:
+def find_links(
+    catalogue: Catalogue, stated: Mapping[str, str], direct_row: str | None = None
+) -> dict[str, Stored]:
     """The links that the file has, or its cascade in place of those of the surface."""
     named = {*(x for x, name in catalogue.names.items() if name is not None), *catalogue.file_of}
     if "cascade" in named and named & set(_SURFACE):
         raise ValueError("names: expected a cascade, or tx_irs and irs_user; got both")
+    wanted = ["direct", "cascade"] if "cascade" in named else list(ORDERS)
+    if direct_row:
+        if others := named & set(LINKS):
+            raise ValueError(
+                f"direct_row: takes all links from the cascade, but {min(others)} is named too"
+            )
+        wanted = ["cascade"]
     links: dict[str, Stored] = {}
-    for link in ("direct", "cascade") if "cascade" in named else ORDERS:
+    for link in wanted:
         if link == "cascade" and (
             links.keys() & set(_SURFACE) or _has_no_surface(catalogue, named)
         ):
@@ -36,6 +46,10 @@ def find_links(catalogue: Catalogue, stated: Mapping[str, str]) -> dict[str, Sto
         if variable.size == 0:
             raise catalogue.error(f"{link} is empty")
         links[link] = stored
+    if direct_row and not links:
+        raise catalogue.error("direct_row: is a row of the cascade; say in names which that is.")
+    if direct_row and "S" in stated.get("cascade", ""):
+        raise ValueError("direct_row: expected a cascade with one axis of tiles, got S in its axes")
     return links
 
 
@@ -60,6 +74,8 @@ def incomplete(
     message = f"no variable {link!r}; say in names which it is."
     if guess := guess_links(catalogue, links, stated, users):
         message += f"\nGoing by the shapes, perhaps {catalogue.with_names(**guess.names)}"
+        if guess.direct_row:
+            message += f" with {option(direct_row=guess.direct_row)}"
     elif "direct" in links:
         nothing = catalogue.with_names(tx_irs=None, irs_user=None)
         message += f"\nIf there is no surface, say {nothing}"
@@ -81,14 +97,24 @@ def require_memory(
 
 
 def read_links(
-    catalogue: Catalogue, links: Mapping[str, Stored], layout: Layout, conjugated: Collection[str]
+    catalogue: Catalogue,
+    links: Mapping[str, Stored],
+    layout: Layout,
+    conjugated: Collection[str],
+    direct_row: str | None = None,
 ) -> dict[str, np.ndarray]:
     """``direct``, ``tx_irs`` and ``irs_user``: complex, writable, in the order of a `Problem`."""
     channels = {}
     for link, (variable, _) in links.items():
         channel = arrange(link, catalogue.read(link, variable), layout)
-        channel = channel.astype(np.result_type(channel, np.complex64))
-        channels[link] = channel.conj() if link in conjugated else channel
+        channels[link] = channel.astype(np.result_type(channel, np.complex64))
+    if direct_row:
+        if layout.sizes["M"] < 2:
+            raise catalogue.error(f"direct_row: leaves no tile, since the cascade has {layout}")
+        channels["direct"], channels["cascade"] = split_off_direct(channels["cascade"], direct_row)
+        if "cascade" in conjugated:
+            conjugated = [*conjugated, "direct"]
+    channels = {link: x.conj() if link in conjugated else x for link, x in channels.items()}
     if "cascade" in channels:
         try:
             channels["tx_irs"], channels["irs_user"] = factor(channels.pop("cascade"))
@@ -105,6 +131,8 @@ def require_no_direct(catalogue: Catalogue, layouts: list[Layout]) -> None:
     if "direct" in catalogue.names or "direct" in catalogue.taken:
         return
     without = f"If there is no direct link, say {catalogue.with_names(direct=None)}"
+    if "cascade" in catalogue.taken:
+        without += f"\nIf it is the cascade's first or last row, say {option(direct_row='last')}"
     unread = (f"{name} is {x}" for name, x in catalogue.listing() if x.read is None)
     if hidden := [*filter(_NAMED_LIKE_DIRECT.match, unread), *catalogue.hidden()]:
         raise catalogue.error(f"no variable 'direct', but {hidden[0]}\n{without}")

@@ -1,5 +1,6 @@
 """A `Problem` from a user's files."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,16 +10,18 @@ from torch import Tensor
 from unfold_irs.core.checks import require_choice, require_keys
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet
-from unfold_irs.files import quantities
+from unfold_irs.files import extensions, quantities
 from unfold_irs.files.advice import option
+from unfold_irs.files.cascade import DIRECT_ROWS
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, Name, Source
 from unfold_irs.files.goal import read_goal
-from unfold_irs.files.layout import ORDERS, Layout, Stored, checked_axes, possible_layouts
+from unfold_irs.files.layout import ORDERS, Stored, checked_axes, possible_layouts
 from unfold_irs.files.links import find_links, incomplete, is_complete, read_links, require_memory
-from unfold_irs.files.readings import likeliest, settle
+from unfold_irs.files.readings import choose_layout, preferred
 from unfold_irs.files.saved import check_version, stated_axes
 
 _PLAUSIBLE_SNR_DB = (-20, 120)
+_SAMPLE = 64  # instances on which that is judged
 
 
 def load_problem(
@@ -27,6 +30,7 @@ def load_problem(
     names: Mapping[str, Name | None] | None = None,
     axes: Mapping[str, str] | None = None,
     conjugate: Sequence[str] | None = (),
+    direct_row: str | None = None,
     noise_power: Any = None,
     noise_dbm: Any = None,
     power: Any = None,
@@ -56,6 +60,7 @@ def load_problem(
             and for the letters C (real and imaginary part), S (surfaces, joined to the tiles),
             A (access points, joined to the antennas) and F (subcarriers; see ``states``).
         conjugate: the links that are stored as h for the signal h^H x.
+        direct_row: ``"first"`` or ``"last"``, if that row of a cascade of M + 1 is the direct link.
         noise_power, noise_dbm: in watts or dBm, a number or [K]. ``direct`` and ``irs_user`` are
             divided by the noise amplitude. Leave both out if they already are.
         power, power_dbm: the budget in watts or dBm, a number or [B].
@@ -66,6 +71,7 @@ def load_problem(
             problem's own. One that was saved with your own code needs it passed again.
         states: ``"F"`` gives all subcarriers of a draw one set of phases, as a real surface has.
             A number does so for that many consecutive instances; with 1 each has its own.
+            Left out, it is the file's own, or else 1 with a warning if there are subcarriers.
         max_bytes: the most that the variables in use, or the problem, may take in memory.
 
     Raises:
@@ -73,16 +79,19 @@ def load_problem(
     """
     stated = {k: checked_axes(k, v) for k, v in require_keys("axes", axes, ORDERS).items() if v}
     conjugated = _checked_conjugate(conjugate)
+    if direct_row is not None:
+        require_choice("direct_row", direct_row, DIRECT_ROWS)
     with Catalogue(path, names, max_bytes) as catalogue:
         style = check_version(catalogue)
-        stated = stated_axes(style) | stated
-        links = find_links(catalogue, stated)
+        links = find_links(catalogue, stated_axes(style) | stated, direct_row)
         layouts = possible_layouts(links)
         require_memory(catalogue, links, layouts)
         labellings = quantities.labellings(catalogue, groups, group_sizes)
         if not is_complete(catalogue, links):
             raise incomplete(catalogue, links, stated, len(labellings[0]) if labellings else None)
         _require_in_use(links, axes=stated, conjugate=conjugated)
+        if direct_row and "direct" in stated:
+            raise ValueError("axes: direct is a row of the cascade, whose axes say it all")
         noise = quantities.watts(catalogue, noise_power=noise_power, noise_dbm=noise_dbm)
         budget = quantities.watts(catalogue, power=power, power_dbm=power_dbm)
         if budget is None:
@@ -90,23 +99,31 @@ def load_problem(
                 f"no transmit power; give power in watts, or for example {option(power_dbm=30)}"
             )
         if labellings is None:
-            users = {layout.sizes["K"] for layout in likeliest(catalogue, links, layouts)}
+            users = {layout.sizes["K"] for layout in preferred(catalogue, links, layouts)}
             raise quantities.no_groups(catalogue, sorted(users))
         _, weights = quantities.one_of(catalogue, weights=weights)
         goal = read_goal(
             catalogue, style, objective=objective, min_rate=min_rate, feasible_set=feasible_set
         )
-        layout, labels = settle(catalogue, links, labellings, len(budget))
-        states = _states(catalogue, layout, states)
+        layout, labels = choose_layout(catalogue, links, labellings, len(budget), direct_row)
         require_memory(catalogue, links, [layout])
-        channels = read_links(catalogue, links, layout, conjugated)
+        channels = read_links(catalogue, links, layout, conjugated, direct_row)
+        further = extensions.read_error(catalogue, style) | {
+            "states": extensions.read_states(catalogue, links, layout, states),
+            "extras": extensions.read_extras(catalogue, style),
+        }
+    if len(budget) not in (1, layout.sizes["B"]):  # one for each draw, and so for its subcarriers
+        budget = budget.repeat(layout.subcarriers)
     if noise is not None:
         _divide_by_noise(channels, noise)
     direct, tx_irs, irs_user = channels.values()
     try:
-        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **goal, states=states)
+        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **goal, **further)
     except ValueError as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
+    if noise is not None and problem.error_covariance is not None:
+        by_user = problem.power.new_tensor(noise)[:, None, None]
+        problem = problem.replace(error_covariance=problem.error_covariance / by_user)
     _warn_of_doubts(problem, catalogue)
     return problem
 
@@ -128,10 +145,6 @@ def _require_in_use(links: Mapping[str, Stored], **options: Collection[str]) -> 
             raise ValueError(f"{key}: {wrong[0]} is not read; the links are {', '.join(links)}")
 
 
-def _states(catalogue: Catalogue, layout: Layout, states: int | str | None) -> int:
-    return layout.lengths.get("F", 1) if states == "F" else states or 1
-
-
 def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None:
     users = channels["direct"].shape[1]
     if len(noise) not in (1, users):
@@ -143,7 +156,9 @@ def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None
 def _warn_of_doubts(problem: Problem, catalogue: Catalogue) -> None:
     for unread in catalogue.hidden():
         catalogue.warn(f"nothing inside it is used, since {unread}")
-    sample = problem.replace(states=1)[:64].to(dtype=problem.power.double().dtype)
+    sample = problem.draws(slice(math.ceil(_SAMPLE / problem.states))).to(
+        dtype=problem.power.double().dtype
+    )
     reflected = (sample.irs_user.abs() * sample.tx_irs.norm(dim=2)[:, None]).sum(2)
     ceiling = (sample.direct.norm(dim=2) + reflected).square() * sample.power[:, None]
     decibels = float(10 * ceiling.amax(1).median().log10())

@@ -10,12 +10,14 @@ from unfold_irs.core.problem import Problem, conform_point
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
+from unfold_irs.files.extensions import EXTRA, extension_variables
 from unfold_irs.files.goal import goal_variables
 from unfold_irs.files.layout import LINKS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "unfold_irs_format_version"
 _PROBLEM = LINKS | {"power": "B"}
+_OPTIONAL = {"min_rate": "BG", "error_covariance": "BKNN"}
 _SOLUTION = {
     "beamformers": "BNG",
     "reflection": "BM",
@@ -35,9 +37,7 @@ _SINCE_FORMAT_2 = (*_FIELD_OF, "feasible")
 _DTYPES = {"converged": torch.bool, "feasible": torch.bool, "iterations": torch.int64}
 _TEXTS = ("method", "start", "backend")
 #: The order of each batched variable's axes in a .mat file.
-MATLAB_AXES = {
-    name: axes[1:] + "B" for name, axes in (_PROBLEM | _SOLUTION | {"min_rate": "BG"}).items()
-}
+MATLAB_AXES = {name: axes[1:] + "B" for name, axes in (_PROBLEM | _SOLUTION | _OPTIONAL).items()}
 
 
 def save_problem(path: FilePath, problem: Problem, *, overwrite: bool = False) -> None:
@@ -115,7 +115,7 @@ def _version(catalogue: Catalogue) -> str | None:
 
 def _problem_variables(problem: Problem) -> dict[str, Any]:
     arrays = {name: getattr(problem, name) for name in (*_PROBLEM, "groups", "weights")}
-    return arrays | goal_variables(problem)
+    return arrays | goal_variables(problem) | extension_variables(problem)
 
 
 def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:
@@ -125,7 +125,7 @@ def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:
     if target.exists() and not overwrite:
         raise ValueError(f"{path}: the file exists; choose another name, or pass overwrite=True")
     arrays: dict[str, Any] = {
-        name: value if isinstance(value, str) else value.numpy(force=True)
+        name: value.numpy(force=True) if isinstance(value, torch.Tensor) else value
         for name, value in variables.items()
         if value is not None
     }
@@ -136,8 +136,9 @@ def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:
             return
         from scipy.io import savemat
 
-        for name in arrays.keys() & MATLAB_AXES.keys():
-            arrays[name] = np.moveaxis(arrays[name], 0, -1)
+        for name in arrays:
+            if name in MATLAB_AXES or name.startswith(EXTRA):
+                arrays[name] = np.moveaxis(arrays[name], 0, -1)
         if "groups" in arrays:
             arrays["groups"] = arrays["groups"] + 1.0
         savemat(temporary, arrays, oned_as="row")

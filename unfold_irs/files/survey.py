@@ -10,7 +10,7 @@ from unfold_irs.files.candidates import guess_links
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.layout import LEGEND, Stored, possible_layouts, to_the_letter
 from unfold_irs.files.links import find_links, is_complete
-from unfold_irs.files.readings import likeliest, rivals_of
+from unfold_irs.files.readings import preferred, with_parts_for_draws
 from unfold_irs.files.saved import check_version, stated_axes
 from unfold_irs.files.variables import Variable, as_variable
 
@@ -75,13 +75,15 @@ def _links(
     layout = guess.layout
     layouts = [x for x in possible_layouts(guess.links) if users in (None, x.sizes["K"])]
     if guess.names:
-        absent = {} if "direct" in guess.links else {"direct": None}
+        absent = {} if "direct" in guess.links or guess.direct_row else {"direct": None}
         layouts = to_the_letter(layouts, guess.links, own=False)
         yield _setting("names", absent | guess.names, "a guess from the names and shapes")
+        if guess.direct_row:
+            yield _setting("direct_row", guess.direct_row, "every other row is a tile's product")
     else:
-        layouts = likeliest(catalogue, links, layouts)
+        layouts = preferred(catalogue, links, layouts)
         layout = layouts[0] if len(layouts) == 1 else layout
-    layout = next(iter(rivals_of(layout, guess.links)), layout)
+    layout = with_parts_for_draws(layout, guess.links) or layout
     doubt = (
         ""
         if len(layouts) == 1 and "C" not in "".join(layout.letters.values())
@@ -89,6 +91,8 @@ def _links(
     )
     yield _setting("axes", layout.axes(guess.links), f"{layout}{doubt}")
     yield f"# {LEGEND}"
+    if layout.subcarriers > 1:
+        yield "# For one set of phases on all subcarriers, add states=F to the command."
     return layout.sizes["K"]
 
 
