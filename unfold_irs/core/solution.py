@@ -18,7 +18,8 @@ class Solution:
 
     Attributes:
         beamformers: complex [B, N, G], in sqrt(watt).
-        reflection: complex [B, M], of unit modulus; zeros for ``no_irs``.
+        reflection: complex [B, M], of unit modulus; zeros for ``no_irs``. The states of a draw
+            have the same row.
         sum_rate: [B], sum_g weight_g group_rates_g.
         group_rates: [B, G], each group's worst rate, unweighted. The best sum often leaves a
             group without power, and its rate is then 0.
@@ -28,10 +29,12 @@ class Solution:
             and reports False.
         history: [B, T + 1], the objective at the start and after each iteration, if asked for.
             An instance that stopped early repeats its last value. While a target is missed, a
-            rate shows as 0, and a power as the cap.
+            rate shows as 0, and a power as the cap. With ``states`` that share phases which are
+            being optimised, each row shows its draw's mean.
         method: the solver's name.
         start: ``"informed"``, ``"random"`` or ``"given"``.
-        backend: ``"torch"`` or ``"numba"``, whichever ran.
+        backend: what the method's loop ran on: ``"numba"``, ``"torch"`` or ``"cvxpy"``. A loop in
+            torch still calls the compiled layers and tools, unless ``"torch"`` was asked for.
         objective: [B], the value of the problem's objective: bit/s/Hz, or watts for ``min_power``.
         power: [B], |F|^2 in watts.
         feasible: bool [B], whether every group has its ``min_rate``, to 1e-3 bit/s/Hz. Where it

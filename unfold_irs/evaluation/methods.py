@@ -22,7 +22,7 @@ from unfold_irs.evaluation.sources import source_digests
 from unfold_irs.files.naming import import_named
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.results.runs import dotted
-from unfold_irs.solvers.solve import METHODS, require_able
+from unfold_irs.solvers.catalogue import METHODS, require_able
 
 #: The keys of an entry that change no result.
 REMARKS = ("label", "math", "requires", "sum_only", "chunk_size")

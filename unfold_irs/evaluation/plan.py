@@ -18,7 +18,7 @@ from unfold_irs.evaluation.methods import Method, configured_methods
 from unfold_irs.evaluation.sources import PACKAGE, package_digest, source_digests
 from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.solvers.backend import BACKENDS
-from unfold_irs.solvers.quantised import MAX_BITS
+from unfold_irs.solvers.grid import MAX_BITS
 
 _SETTINGS = (*sweep.SETTINGS, "feasible_set", "backend", "threads")
 _KEYS = (

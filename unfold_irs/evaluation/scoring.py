@@ -14,7 +14,7 @@ from unfold_irs.core.projections import feasible_set_of, has_power_budget
 from unfold_irs.core.rates import worst_in_group
 from unfold_irs.nn.tools import user_rates
 from unfold_irs.results.chunks import Goal
-from unfold_irs.solvers.quantised import round_phases
+from unfold_irs.solvers.grid import round_phases
 
 SLACK = 1e-4  # relative; rounding in single precision stays well inside it
 

@@ -1,11 +1,11 @@
 """What can go wrong between a network and a problem without raising an error by itself."""
 
 import math
-import warnings
 
 import torch
 
 from unfold_irs.core.algebra import abs2
+from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project
 from unfold_irs.nn.unfolded import UnfoldedAPG
@@ -56,11 +56,10 @@ def warn_outside_training(network: UnfoldedAPG, problem: Problem) -> None:
             trained = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
             outside.append(f"{name} {found[0]:.4g} (trained on {trained})")
     if outside:
-        warnings.warn(
+        warn_caller(
             f"weights: raw steps run outside their training scenario, with {', '.join(outside)}, "
             "and may end below their start; the shipped weights serve any size",
             OutsideTrainingWarning,
-            stacklevel=4,
         )
 
 

@@ -15,8 +15,10 @@ from unfold_irs.core.checks import require_choice
 from unfold_irs.core.limits import require_within
 from unfold_irs.core.objectives import OBJECTIVES
 from unfold_irs.core.saving import atomically, require_format
+from unfold_irs.core.transforms import outside_transforms
 from unfold_irs.nn.blueprint import LAYER_TYPES
 from unfold_irs.nn.convention import uncompiled
+from unfold_irs.nn.random_stream import OwnRandomStream
 from unfold_irs.nn.records import Makers, MissingLayerError, Record, rebuild, record_of
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 
@@ -67,6 +69,10 @@ def load_network(path: str | os.PathLike[str], layer: Makers = None) -> Unfolded
     Raises:
         ValueError: for a missing, damaged or foreign file, a newer format, or a missing ``layer``.
     """
+    return outside_transforms("load_network", lambda: _load(path, layer))
+
+
+def _load(path: str | os.PathLike[str], layer: Makers) -> UnfoldedAPG:
     if not Path(path).is_file():
         raise ValueError(f"weights: no such file: {path}")
     try:
@@ -84,8 +90,7 @@ def load_network(path: str | os.PathLike[str], layer: Makers = None) -> Unfolded
     try:
         if version == 1:
             metadata, tensors = _from_first_format(metadata, tensors)
-        # Building layers draws their first weights, which must not disturb the caller's stream.
-        with torch.inference_mode(False), torch.random.fork_rng([]):
+        with torch.inference_mode(False), OwnRandomStream():
             return _rebuild(metadata, tensors, layer)
     except MissingLayerError as error:
         raise ValueError(f"{error} ({path})") from None

@@ -1,15 +1,16 @@
-"""Choosing between the torch code and the compiled kernels."""
+"""Choosing between the torch code and the compiled kernels, and what every method does on both."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
-from unfold_irs.core.checks import require_choice
+from unfold_irs.core.batches import join, take
 from unfold_irs.core.objectives import meets_targets
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group
+from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
 from unfold_irs.core.starts import informed_point, random_point
+from unfold_irs.nn.backend import current_backend
 from unfold_irs.nn.tools import objective_of, user_nats
 from unfold_irs.solvers.request import Measures, Request, Run
 
@@ -22,8 +23,7 @@ def use_kernels(backend: str, problem: Problem, obstacle: str | None) -> bool:
     Args:
         obstacle: the method's own reason against its kernel, if any.
     """
-    require_choice("backend", backend, BACKENDS)
-    if backend == "torch":
+    if backend == "torch" or (backend == "auto" and current_backend() == "torch"):
         return False
     obstacle = obstacle or _obstacle(problem)
     if obstacle and backend == "numba":
@@ -63,16 +63,30 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
     point = objective.settle(problem, point) if settle else point
     users = user_nats(problem, point) / NATS_PER_BIT
     groups = worst_in_group(problem, users)
+    total, watts = (groups * problem.weights).sum(1), abs2(point.beamformers).sum((1, 2))
+    if isinstance(problem.objective, str):
+        worst = worst_ratio(groups, problem.weights)
+        value = {"sum": total, "max_min": worst, "min_power": watts}[problem.objective]
+    else:
+        value = objective.value(problem, point)
     return Measures(
         point,
         users,
         groups,
-        (groups * problem.weights).sum(1).where(users.isfinite().all(1), torch.nan),
-        objective.value(problem, point),
-        abs2(point.beamformers).sum((1, 2)),
+        total.where(users.isfinite().all(1), torch.nan),
+        value,
+        watts,
         objective.merit(problem, point),
         meets_targets(problem, groups),
     )
+
+
+def settled_merit(problem: Problem, point: Point, request: Request) -> Tensor:
+    """The merit [B] that ``point`` has once the groups' powers are set."""
+    if request.compiled:
+        return measure(problem, point, request, settle=True).merit
+    objective = objective_of(problem)
+    return objective.merit(problem, objective.settle(problem, point))
 
 
 def fixed_depth_run(problem: Problem, point: Point, depth: int, history: Tensor | None) -> Run:
@@ -86,18 +100,16 @@ def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
     """For each instance, the run with the highest merit."""
     if len(runs) == 1:
         return runs[0]
-    merits = [measure(problem, run.point, request, settle=True).merit for run in runs]
-    index = (torch.stack(merits).argmax(0), torch.arange(len(problem), device=problem.device))
+    merits = torch.stack([settled_merit(problem, run.point, request) for run in runs])
+    rows = merits.argmax(0) * len(problem) + torch.arange(len(problem), device=problem.device)
+    return rows_of(runs, rows)
 
-    def pick(parts: list[torch.Tensor]) -> torch.Tensor:
-        return torch.stack(parts)[index]
 
-    histories = [run.history for run in runs if run.history is not None]
-    iterations = pick([run.iterations for run in runs])
-    steps = torch.arange(int(iterations.max()) + 1, device=problem.device)
-    return Run(
-        Point(pick([run.point[0] for run in runs]), pick([run.point[1] for run in runs])),
-        iterations,
-        pick([run.converged for run in runs]),
-        pick([h[:, steps.clamp_max(h.shape[1] - 1)] for h in histories]) if histories else None,
-    )
+def rows_of(runs: list[Run], rows: Tensor) -> Run:
+    """These ``rows`` of all ``runs``, taken one after another."""
+    points, iterations, converged, histories = zip(*runs, strict=True)
+    iterations_of_rows, history = torch.cat(iterations)[rows], None
+    if histories[0] is not None:
+        steps = torch.arange(int(iterations_of_rows.max()) + 1, device=rows.device)
+        history = torch.cat([x[:, steps.clamp_max(x.shape[1] - 1)] for x in histories])[rows]
+    return Run(take(join(points), rows), iterations_of_rows, torch.cat(converged)[rows], history)

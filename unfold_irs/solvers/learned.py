@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import MethodType
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -10,9 +12,14 @@ from torch import nn
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.nn.blueprint import LAYER_TYPES
-from unfold_irs.nn.convention import is_stock
+from unfold_irs.nn.convention import is_stock, uncompiled
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import shipped_network
+
+Module = TypeVar("Module", bound=nn.Module)
+#: A gradient step is stable up to twice the inverse curvature.
+_STABLE_FACTOR = 2.0
 
 
 def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = None) -> UnfoldedAPG:
@@ -53,23 +60,54 @@ def kernel_obstacle(weights: UnfoldedAPG | None, *kinds: type[nn.Module]) -> str
     return None
 
 
+def has_raw_steps(weights: UnfoldedAPG | None) -> bool:
+    """Whether a layer's steps may have units, and so hang on the scale of the objective."""
+    if weights is None or weights.method != "unfolded":
+        return False
+    return any(getattr(layer, "raw_steps", True) for layer in weights.layers)
+
+
+def has_long_steps(network: UnfoldedAPG) -> bool:
+    """Whether a layer steps so far past its `step_scale` that it magnifies any small change."""
+    scaled = (x for x in map(uncompiled, network.layers) if isinstance(x, ScaledAPGLayer))
+    factors = (list(x.named_settings().values())[:2] for x in scaled)
+    return any(max(each) > _STABLE_FACTOR for each in factors)
+
+
 @contextmanager
-def frozen(network: nn.Module) -> Iterator[None]:
-    """Put ``network`` in evaluation mode and out of the autograd graph, for the time being."""
-    training = [module for module in network.modules() if module.training]
-    learning = [parameter for parameter in network.parameters() if parameter.requires_grad]
+def frozen(network: Module) -> Iterator[Module]:
+    """A view of ``network`` in evaluation mode and outside the autograd graph.
 
-    def switch(on: bool) -> None:
-        for module in training:
-            module.training = on
-        for parameter in learning:
-            parameter.requires_grad = on
-
-    switch(False)
+    The network stays as it is, since another thread may be training it. Hooks and buffers are
+    shared, and what a layer assigns to itself in ``forward`` is passed on to it afterwards.
+    """
+    views: dict[nn.Module, nn.Module] = {}
+    whole = _view(network, views)
+    before = {module: dict(vars(view)) for module, view in views.items()}
     try:
-        yield
+        yield cast(Module, whole)
     finally:
-        switch(True)
+        for module, view in views.items():
+            for name, value in vars(view).items():
+                if name not in before[module] or value is not before[module][name]:
+                    vars(module)[name] = value
+
+
+def _view(module: nn.Module, views: dict[nn.Module, nn.Module]) -> nn.Module:
+    module = uncompiled(module)  # what torch.compile made would call the original
+    if module in views:
+        return views[module]
+    view = views[module] = object.__new__(type(module))
+    own = vars(view)
+    for name, value in vars(module).items():
+        is_bound = isinstance(value, MethodType) and value.__self__ is module
+        own[name] = MethodType(value.__func__, view) if is_bound else value
+    own.pop("_compiled_call_impl", None)
+    own["training"] = False
+    parameters, children = module._parameters.items(), module._modules.items()
+    own["_parameters"] = {name: x if x is None else x.detach() for name, x in parameters}
+    own["_modules"] = {name: x if x is None else _view(x, views) for name, x in children}
+    return view
 
 
 @functools.cache

@@ -12,6 +12,13 @@ from unfold_irs.core.problem import Problem
 State = TypeVar("State")
 
 
+def in_every_state(problem: Problem, holds: Tensor) -> Tensor:
+    """Bool [B]: whether ``holds`` [B] is true of all the states of an instance's draw."""
+    if problem.states == 1:
+        return holds
+    return holds.view(-1, problem.states).all(1).repeat_interleave(problem.states)
+
+
 def until_done(
     problem: Problem,
     state: State,
@@ -21,8 +28,8 @@ def until_done(
 ) -> tuple[State, Tensor, Tensor, Tensor | None]:
     """Apply ``step`` to the unfinished instances only; it returns their state and who is done.
 
-    Returns the final state, iterations [B], converged [B] and, if ``rate`` is given, its
-    history [B, T + 1].
+    A draw goes on until all its states are done. Returns the final state, iterations [B],
+    converged [B] and, if ``rate`` is given, its history [B, T + 1].
     """
     running = torch.arange(len(problem), device=problem.device)
     iterations = torch.full_like(running, max_iterations)
@@ -31,6 +38,7 @@ def until_done(
     final = state
     for count in range(max_iterations):
         state, done = step(problem, state, count)
+        done = in_every_state(problem, done)
         if rate:
             rates.append(rates[-1].index_put((running,), rate(problem, state)))
         if done.any():

@@ -138,9 +138,9 @@ def _in_torch(
     start: Point | None = None,
 ) -> Finish:
     network = network_for("preconditioned", problem, request.weights).first(request.max_iterations)
-    with frozen(network):
+    with frozen(network) as view:
         table = _heat_table(heats, network.num_layers)
-        finish = race(problem, network, entrants, table, tolerance, start)
+        finish = race(problem, view, entrants, table, tolerance, start)
     if obstacle(request.weights):
         winners = len(finish.points.reflection) // len(problem)
         require_feasible(network, problem, Point(*(x[::winners] for x in finish.points)))

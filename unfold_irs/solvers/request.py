@@ -30,6 +30,8 @@ class Request(NamedTuple):
     weights: UnfoldedAPG | None = None
     num_starts: int | None = None
     dense: bool | None = None
+    phase_bits: int | None = None
+    quantiser: str = "anneal"
     #: The problem that a kernel last ran on, and its arrays; see `compiled.batch_for`.
     checked: list[Any] | None = None
 
@@ -70,8 +72,8 @@ class Method(NamedTuple):
     sum_only: bool = False
     #: Whether gradients flow through its steps on torch. Otherwise they are those of the optimum.
     unrolled: bool = False
-    #: Whether it leaves the phases as they are.
-    fixed_surface: bool = False
+    #: The phases [B, M] that it holds, if it optimises the beams alone.
+    holds: Callable[[Problem, Request], Tensor] | None = None
     #: The flags among `options` that its kernel does not have.
     uncompiled_options: tuple[str, ...] = ()
     #: What `Solution.backend` says when it does not run compiled.

@@ -2,23 +2,39 @@
 
 from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
+from unfold_irs.core.batches import overwrite, take
+from unfold_irs.core.constants import TARGET_TOLERANCE
+from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.problem import Point, Problem, where_point
-from unfold_irs.core.projections import load_of, project
+from unfold_irs.core.projections import has_power_budget, load_of, project
 from unfold_irs.core.starts import informed_point, random_point
 from unfold_irs.solvers.backend import measure
+from unfold_irs.solvers.loop import in_every_state
 from unfold_irs.solvers.request import Measures, Request, Run
 
 _DEAD_LOAD = 1e-9
 
 
 def revived(problem: Problem, start: Point) -> Point:
-    """``start``, with the informed beam where a group has next to none: no gradient leads back."""
+    """``start``, with the informed beam for a group that needs one: no gradient leads from 0."""
+    if problem.is_plain_sum or not isinstance(problem.objective, str):
+        return start
     loads = load_of(problem, start.beamformers)
-    is_dead = loads <= _DEAD_LOAD * loads.sum(1, keepdim=True)
+    needs_rate = target_nats(problem) > 0
+    if problem.objective == "max_min":
+        needs_rate = needs_rate | (problem.weights > 0)
+    is_dead = needs_rate & (loads <= _DEAD_LOAD * loads.sum(1, keepdim=True))
     if not is_dead.any():
         return start
     beams = informed_point(problem).beamformers.where(is_dead[:, None], start.beamformers)
-    return project(problem, Point(beams, start.reflection))
+    return where_point(
+        ~in_every_state(problem, ~is_dead.any(1)),
+        project(problem, Point(beams, start.reflection)),
+        start,
+    )
 
 
 def rescued(
@@ -27,25 +43,34 @@ def rescued(
     request: Request,
     attempt: Callable[[Problem, Request], Run],
 ) -> Measures:
-    """``found``, with a second try at the instances that miss their floors.
+    """``found``, with a second try at the draws that miss their floors.
 
-    It seeks the targets alone, as ``min_power`` does, which ends nearest to them in proportion if
-    they are out of reach. From there the instance's own goal is tried again.
+    It seeks the floors alone, as ``min_power`` does, which ends nearest to them in proportion if
+    they are out of reach. Where they are met, the draw's own goal is tried again from there.
     """
-    missed = (~found.feasible).nonzero()[:, 0]
-    part, request = problem[missed], request._replace(history=False)
-    if request.start == "random":  # each instance's own draw, whichever others have missed
-        request = request._replace(start=random_point(problem, request.seed, request.offset))
-    if not isinstance(request.start, str):
-        request = request._replace(start=Point(*(x[missed] for x in request.start)))
-    nearest = attempt(part.replace(objective="min_power"), request).point
-    second = measure(part, nearest, request, settle=True)
-    candidates = [second]
-    if second.feasible.any():
-        again = attempt(part, request._replace(start=second.point)).point
-        candidates.append(measure(part, again, request, settle=True))
-    point, merit = Point(*(x[missed] for x in found.point)), found.merit[missed]
-    for each in candidates:
-        point, merit = where_point(each.merit > merit, each.point, point), each.merit.fmax(merit)
-    whole = Point(*(x.index_put((missed,), y) for x, y in zip(found.point, point, strict=True)))
-    return measure(problem, whole, request)
+    can_seek = problem.objective != "min_power" and has_power_budget(problem)
+    if not can_seek or all(found.feasible.tolist()):
+        return found
+    missed = (~in_every_state(problem, found.feasible)).nonzero()[:, 0]
+    part, start = problem[missed], request.start
+    if start == "random":  # each instance's own draw, whichever others have missed
+        start = random_point(problem, request.seed, request.offset)
+    if not isinstance(start, str):
+        start = take(start, missed)
+    request = request._replace(start=start, history=False)
+    point, merit = take(found.point, missed), found.merit[missed]
+
+    seeking = part.replace(objective="min_power", min_rate=_some_target(part))
+    nearest = measure(part, attempt(seeking, request).point, request, settle=True)
+    point = where_point(nearest.merit > merit, nearest.point, point)
+    if (is_met := in_every_state(part, nearest.feasible)).any():
+        again = attempt(part, request._replace(start=nearest.point)).point
+        last = measure(part, again, request, settle=True)
+        point = where_point(is_met & (last.merit > merit.fmax(nearest.merit)), last.point, point)
+    return measure(problem, overwrite(found.point, missed, point), request)
+
+
+def _some_target(problem: Problem) -> Tensor:
+    """``min_rate``, with a token rate for a state that has no floor: ``min_power`` needs one."""
+    assert problem.min_rate is not None
+    return torch.where(problem.min_rate.any(1, keepdim=True), problem.min_rate, TARGET_TOLERANCE)

@@ -5,77 +5,117 @@ worst users of a group tie there, so the gradient of the bare minimum would pick
 The multipliers are the attention at a stationary point of the smoothed objective.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from unfold_irs.core.objectives import RateObjective, objective_of
+from unfold_irs.core.objectives import OBJECTIVES, rate_objective_of
+from unfold_irs.core.objectives.custom import Custom, transmit_power
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.projections import has_power_budget
+from unfold_irs.core.projections import has_power_budget, load_of
+from unfold_irs.core.states import mean_over_states
+from unfold_irs.nn import tools
 from unfold_irs.solvers.backend import measure
+from unfold_irs.solvers.general.climb import climb
+from unfold_irs.solvers.general.stage import first_variables, point_at, stage_at
 from unfold_irs.solvers.lbfgs import level_of, run_polish
-from unfold_irs.solvers.methods.references import with_surface_fixed
+from unfold_irs.solvers.loop import in_every_state
 from unfold_irs.solvers.request import Measures, Request
 
-_STAGES = ((100.0, 0.0), (600.0, 0.0))
+_TAUS = (100.0, 600.0)
 _MAX_ITERATIONS, _TOLERANCE = 3000, 1e-10
+_GENERAL_ITERATIONS, _GENERAL_TOLERANCE = 1000, 1e-8
 #: An answer whose value the polish changes by more than this share is no optimum.
 _NEAR = 0.02
+_FULL_LOAD = 0.999
 
 
-def with_gradients(
-    problem: Problem, found: Measures, request: Request, surface_is_fixed: bool
-) -> Measures:
-    """``found``, differentiable in the tensors of ``problem``; no value changes.
+class Optimum(NamedTuple):
+    """The stationary point next to an answer."""
 
-    The objective gets the gradient of the optimal value, where the answer is near an optimum and
-    meets its targets. All else holds the phases, and the beams as shares of the budget.
+    #: Of the problem: what has the gradient of the optimal value there, [B].
+    envelope: Callable[[Problem], Tensor]
+    #: [B], whether the answer is near it and meets its targets.
+    is_reached: Tensor
+
+
+def optimum_near(problem: Problem, found: Measures, request: Request) -> Optimum:
+    """Climb on from ``found``, in double precision: the multipliers hang on 1e-4 nats."""
+    precise = _precise(problem)
+    start = Point(*(x.to(precise.dtype) for x in found.point))
+    if problem.extensions:
+        envelope, end = _by_general_optimiser(precise, start)
+    else:
+        envelope, end = _by_polish(precise, start, request._replace(history=False))
+    reached = measure(precise, end, request, settle=True).value.to(found.value)
+    before, after = (mean_over_states(problem, x) for x in (found.value, reached))
+    is_near = (after - before).abs() <= _NEAR * before.abs()
+    return Optimum(envelope, is_near & in_every_state(problem, found.feasible))
+
+
+def carriers(problem: Problem, point: Point, optimum: Optimum, request: Request) -> Measures:
+    """Measures whose gradients in the tensors of ``problem`` are those of the answer ``point``.
+
+    The objective has that of the optimal value, where the ``optimum`` is reached. All else holds
+    the point, but for beams that use the whole budget and so grow with it.
     """
-    objective = objective_of(problem)
-    held = measure(problem, _at_budget(problem, found.point), request._replace(compiled=False))
-    value, sum_rate, power = held.value, held.sum_rate, held.power
-    if isinstance(objective, RateObjective) and problem.feasible_set is None:
-        optimum, reached = _optimum(problem, objective, found.point, request, surface_is_fixed)
-        is_near = (reached - found.value).abs() <= _NEAR * found.value
-        value = optimum.to(value).where(is_near & found.feasible, value)
-        sum_rate = value if objective.name == "sum" else sum_rate
-        power = power if objective.maximised else value
-    return found._replace(
-        user_rates=_carrying(found.user_rates, held.user_rates),
-        group_rates=_carrying(found.group_rates, held.group_rates),
-        sum_rate=_carrying(found.sum_rate, sum_rate),
-        value=_carrying(found.value, value),
-        power=_carrying(found.power, power),
+    held = measure(problem, _at_budget(problem, point), request._replace(compiled=False))
+    value = optimum.envelope(_precise(problem)).to(held.value)
+    value = value.where(optimum.is_reached, held.value)
+    return held._replace(
+        value=value,
+        sum_rate=value if problem.objective == "sum" else held.sum_rate,
+        power=value if problem.objective == "min_power" else held.power,
     )
 
 
-def _carrying(value: Tensor, carrier: Tensor) -> Tensor:
-    """``value`` with the gradient of ``carrier``."""
-    return value + (carrier - carrier.detach())
+def _precise(problem: Problem) -> Problem:
+    return problem if problem.device.type == "mps" else problem.to(torch.complex128)
 
 
 def _at_budget(problem: Problem, point: Point) -> Point:
-    """``point``, with beams that grow with the budget."""
     if not has_power_budget(problem):
         return point
-    growth = (problem.power / problem.power.detach()).sqrt()[:, None, None]
-    return Point(point.beamformers * growth, point.reflection)
+    is_full = load_of(problem, point.beamformers).sum(1) > _FULL_LOAD
+    growth = (problem.power / problem.power.detach()).sqrt().where(is_full, 1)
+    return Point(point.beamformers * growth[:, None, None], point.reflection)
 
 
-def _optimum(
-    problem: Problem, objective: RateObjective, point: Point, request: Request, is_fixed: bool
-) -> tuple[Tensor, Tensor]:
-    """What has the optimal value's gradient, and the value that the polish reached: both [B]."""
-    if problem.device.type != "mps":  # the multipliers hang on differences of 1e-4 nats
-        problem = problem.to(torch.complex128)
-    beams, tiles = (x.to(problem.dtype) for x in point)
-    plain, start = problem.detach(), Point(beams, tiles)
-    if is_fixed:
-        plain, start = with_surface_fixed(plain, tiles), Point(beams, torch.ones_like(tiles[:, :1]))
-    tau = _STAGES[-1][0] / level_of(plain, start)[0]
-    settings = (_STAGES, _MAX_ITERATIONS, _TOLERANCE)
-    end = run_polish(plain, start, request._replace(history=False), *settings, keep_last=True).point
-    reached = objective.value(plain, objective.settle(plain, end))
-    end = Point(end.beamformers, tiles if is_fixed else end.reflection)
-    if objective.maximised:
-        end = _at_budget(problem, end)
-    return objective.envelope(problem, end, tau), reached.to(point.reflection.real)
+def _by_polish(
+    problem: Problem, start: Point, request: Request
+) -> tuple[Callable[[Problem], Tensor], Point]:
+    objective = rate_objective_of(problem, "the polish")
+    tau = _TAUS[-1] / level_of(problem, start)[0]
+    settings = ([(x, 0.0) for x in _TAUS], _MAX_ITERATIONS, _TOLERANCE)
+    end = run_polish(problem, start, request, *settings, keep_last=True).point
+
+    def envelope(problem: Problem) -> Tensor:
+        point = _at_budget(problem, end) if objective.maximised else end
+        return objective.envelope(problem, point, tau)
+
+    return envelope, end
+
+
+def _by_general_optimiser(
+    problem: Problem, start: Point
+) -> tuple[Callable[[Problem], Tensor], Point]:
+    """The point is held beyond the constraints that bind, so that it follows them as they move."""
+    for tau in _TAUS:
+        stage = stage_at(problem, start, tau)
+        start = climb(problem, start, tau, _GENERAL_ITERATIONS, _GENERAL_TOLERANCE).last
+    beyond = first_variables(problem, stage, start)
+    taus, price = stage.tau.flatten(), stage.per_nat.repeat_interleave(problem.states)
+
+    def envelope(problem: Problem) -> Tensor:
+        point, goal = point_at(problem, stage, beyond), tools.objective_of(problem)
+        if problem.objective == "min_power":
+            goal = Custom(transmit_power, tools.user_nats)
+        if isinstance(goal, Custom):
+            penalty = goal.penalty(problem, point, taus)
+            return goal.sign * (goal.soft_value(problem, point, taus) - price * penalty)
+        per_nat = OBJECTIVES[goal.name].value_per_nat(problem)
+        return per_nat * goal.smoothed(problem, point, taus)
+
+    return envelope, start

@@ -5,13 +5,13 @@ kept only if the true merit has not fallen. See docs/method.md.
 """
 
 import threading
-import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
 from unfold_irs.core.algebra import normalise
+from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.checks import convert
 from unfold_irs.core.constants import MARGIN
 from unfold_irs.core.objectives import rate_objective_of
@@ -151,11 +151,10 @@ def run(problem: Problem, request: Request) -> Run:
         for b in range(len(problem))
     ]
     if failed := [request.offset + b for b, outcome in enumerate(outcomes) if outcome.failed]:
-        warnings.warn(
+        warn_caller(
             f"socp: Clarabel failed on instances {failed}. They keep their best points so far, "
             "and are not marked as converged",
             RuntimeWarning,
-            stacklevel=4,
         )
     points, merits, converged, _ = zip(*outcomes, strict=True)
     longest = max(map(len, merits))

@@ -29,8 +29,8 @@ def run(problem: Problem, request: Request) -> Run:
         schedule = schedule[None, : request.max_iterations]
         return _run_kernel(problem, start, request, schedule, keeps_best)
     network = network.first(request.max_iterations)
-    with frozen(network):
-        point, history = _run_layers(network, problem, start, request.history)
+    with frozen(network) as view:
+        point, history = _run_layers(view, problem, start, request.history)
     if obstacle(request.weights):
         require_feasible(network, problem, point)
     return fixed_depth_run(problem, point, network.num_layers, history)

@@ -1,0 +1,135 @@
+"""`solve` with the phases held: ``reflection``, ``random_irs`` and ``no_irs``."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import GOALS, assert_close, gaussian_problem, plain_user_rates
+from unfold_irs import FeasibleSet, Point, initial_point, project, solve, sum_rate
+
+PROBLEM = gaussian_problem(batch=4, antennas=4, power=6.0)
+THETA = initial_point(PROBLEM, "random", seed=7).reflection
+SHARED = THETA[::2].repeat_interleave(2, 0)
+
+
+def without_surface(problem, theta):
+    direct = problem.direct + (problem.irs_user * theta[:, None]) @ problem.tx_irs
+    return problem.replace(direct=direct, irs_user=0 * problem.irs_user)
+
+
+class Amplifier(FeasibleSet):
+    """The surface may send out 20 W, and turns itself down to keep to that."""
+
+    def project(self, problem, point):
+        beams, tiles = super().project(problem, point)
+        excess = (self.output(problem, Point(beams, tiles)) / 20).clamp_min(1)
+        return Point(beams, tiles / excess.sqrt()[:, None])
+
+    @staticmethod
+    def output(problem, point):
+        sent = point.reflection[..., None] * (problem.tx_irs @ point.beamformers)
+        return (sent.real**2 + sent.imag**2).sum((1, 2))
+
+
+class PerAntenna(FeasibleSet):
+    def project_beams(self, problem, beamformers):
+        assert problem.num_tiles == 10
+        watts = (beamformers.real**2 + beamformers.imag**2).sum(2, keepdim=True)
+        return beamformers / watts.clamp_min(1).sqrt()
+
+
+@pytest.mark.parametrize(
+    ("method", "goal"),
+    [(m, g) for m in ("refined", "preconditioned", "unfolded", "apg") for g in GOALS]
+    + [("mm", "sum")],
+)
+def test_the_beams_are_optimised_for_the_held_phases(method, goal):
+    problem = PROBLEM.replace(**GOALS[goal], states=2)
+    solution = solve(problem, method, reflection=SHARED, history=True)
+    assert solution.backend == "numba" and torch.equal(solution.reflection, SHARED)
+    np.testing.assert_allclose(
+        solution.user_rates, plain_user_rates(problem, solution.point), atol=1e-9
+    )
+    assert_close(solution.history[:, -1], solution.objective, 1e-4)
+    if method == "refined":
+        expected = solve(without_surface(problem.replace(states=1), SHARED))
+        assert_close(solution.objective, expected.objective, 1e-2)
+
+
+def test_one_row_serves_a_draw_or_all():
+    problem = PROBLEM.replace(states=2)
+    assert torch.equal(solve(problem, "apg", reflection=THETA[::2].numpy()).reflection, SHARED)
+    assert torch.equal(solve(problem, "apg", reflection=THETA[0]).reflection, THETA[[0] * 4])
+
+
+@pytest.mark.parametrize("method", ["refined", "apg", "unfolded", "random_irs", "no_irs"])
+def test_an_own_objective_sees_the_real_problem_and_phases(method):
+    options = {"reflection": THETA} if "irs" not in method else {}
+    theta = options.get("reflection", solve(PROBLEM, method, **options).reflection)
+
+    def cost(problem, point):
+        rows = problem.extras["row"]
+        assert list(problem.extras) == ["row"] and problem.objective is cost
+        assert torch.equal(problem.tx_irs, PROBLEM.tx_irs[rows]) and not problem.min_rate.any()
+        assert torch.equal(point.reflection, theta[rows])
+        return -sum_rate(problem, point)
+
+    cost.maximised = False
+    problem = PROBLEM.replace(objective=cost, extras={"row": torch.arange(4)}, min_rate=0)
+    solution = solve(problem, method, max_iterations=15, history=True, **options)
+    assert_close(solution.objective, -sum_rate(PROBLEM, solution.point))
+    assert_close(solution.history[:, -1], solution.objective)
+    built_in = solve(PROBLEM, method, max_iterations=15, **options)
+    assert solution.sum_rate.mean() > 0.95 * built_in.sum_rate.mean()
+
+
+@pytest.mark.parametrize("limits", [PerAntenna(), Amplifier()])
+def test_the_beams_keep_to_an_own_set_at_the_held_phases(limits):
+    problem = PROBLEM.replace(feasible_set=limits)
+    solution = solve(problem, "apg", reflection=THETA, max_iterations=10, history=True)
+    assert torch.equal(solution.reflection, THETA)
+    assert_close(project(problem, solution.point), solution.point, 1e-5)
+    assert (solution.sum_rate > solution.history[:, 0]).all()
+    if isinstance(limits, Amplifier):
+        assert (limits.output(problem, solution.point) > 19.9).all()
+
+
+def test_random_phases_are_one_for_each_draw_and_its_own():
+    problem = PROBLEM.replace(states=2, min_rate=9.0)
+    solution = solve(problem, "random_irs", seed=7)
+    assert not solution.feasible.any() and torch.equal(solution.reflection, SHARED)
+    assert_close(solve(problem[2:], "random_irs", seed=7, offset=2).power, solution.power[2:])
+
+
+def test_a_start_gives_its_beams():
+    best = solve(PROBLEM, reflection=THETA)
+    start = Point(best.beamformers, -THETA)
+    again = solve(PROBLEM, "apg", start, reflection=THETA, history=True)
+    assert_close(again.history[:, 0], best.sum_rate)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({}, {"reflection": THETA[:, 1:]}, r"reflection: expected shape \[B, M\] = \[4, 10\]"),
+        ({}, {"reflection": THETA.angle()}, "reflection: expected coefficients exp"),
+        ({}, {"reflection": THETA * torch.nan}, "reflection: expected finite"),
+        ({"states": 2}, {"reflection": THETA}, "reflection: expected the same row"),
+        ({}, {"reflection": THETA, "method": "no_irs"}, "reflection: not an option of no_irs"),
+        ({}, {"reflection": THETA, "phase_bits": 2}, "phase_bits: not an option with reflection"),
+        ({"states": 2}, {"method": "preconditioned"}, "states: preconditioned cannot take states"),
+        (
+            {"states": 2, "error_covariance": 0.1, "outage": 0.1},
+            {"method": "mm"},
+            "states: mm cannot take states or outage; use one of refined, ",
+        ),
+        (
+            {"error_covariance": 0.1, "outage": 0.1},
+            {"method": "socp", "reflection": THETA},
+            "outage: socp cannot take outage",
+        ),
+    ],
+)
+def test_what_cannot_be_held_or_taken_is_refused_by_name(changes, options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(PROBLEM.replace(**changes), **options)

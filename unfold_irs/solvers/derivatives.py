@@ -1,0 +1,146 @@
+"""Derivatives of `solve`, in every mode: through the layers, or once, of the optimal value."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold_irs.core.caller import warn_caller
+from unfold_irs.core.objectives import objective_of
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.starts import random_point
+from unfold_irs.core.torch_internals import in_forward_mode, in_func_transform
+from unfold_irs.core.transforms import outside_transforms
+from unfold_irs.solvers.answer import Answer, find_answer
+from unfold_irs.solvers.catalogue import METHODS
+from unfold_irs.solvers.learned import has_long_steps, network_for
+from unfold_irs.solvers.request import Request
+from unfold_irs.solvers.sensitivity import Optimum, carriers, optimum_near
+from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
+
+_DIFFERENTIABLE = ("user_rates", "group_rates", "sum_rate", "value", "power")
+
+
+class GradientWarning(UserWarning):
+    """The gradient of an answer is not that of the optimal value, and may be far from it."""
+
+
+def is_differentiated(problem: Problem, start: str | Point) -> bool:
+    """Whether a derivative may be asked of the answer."""
+    if in_func_transform() or in_forward_mode():
+        return True
+    if not torch.is_grad_enabled():
+        return False
+    if problem.requires_grad or (isinstance(start, Point) and any(x.requires_grad for x in start)):
+        return True
+    if isinstance(problem.objective, str) and problem.feasible_set is None:
+        return False
+    # A user's functions may have parameters of their own.
+    probe = random_point(problem, seed=0)
+    return objective_of(problem).value(problem, probe).requires_grad
+
+
+def is_unrolled(method: str, request: Request) -> bool:
+    """Whether derivatives pass through the steps of ``method``."""
+    return METHODS[method].unrolled and request.phase_bits is None
+
+
+def differentiable_answer(problem: Problem, method: str, request: Request) -> Answer:
+    """`find_answer`, with derivatives in the tensors of ``problem``."""
+    tensors, start = problem.tensors(), request.start
+    given = start if isinstance(start, Point) else ()
+    if is_unrolled(method, request):
+        outside_transforms("solve", lambda *_: None, *tensors.values(), *given)  # refuses vmap
+        if method == "unfolded":
+            _warn_of_chaos(problem, request)
+        return find_answer(problem, method, request)
+
+    def solved(*values: Tensor) -> tuple[Answer, Optimum]:
+        bare = problem._with(dict(zip(tensors, values, strict=False)))
+        bare_request = request._replace(start=Point(*values[-2:])) if given else request
+        answer = find_answer(bare, method, bare_request)
+        free, point = _free_part(bare, answer.measures.point, request)
+        return answer, optimum_near(free, answer.measures._replace(point=point), request)
+
+    (run, found), optimum = outside_transforms("solve", solved, *tensors.values(), *given)
+    _warn_if_short(method, optimum)
+    carried = carriers(*_free_part(problem, found.point, request), optimum, request)
+    fields = {x: _Carrying.apply(getattr(found, x), getattr(carried, x)) for x in _DIFFERENTIABLE}
+    return Answer(run, found._replace(**fields))
+
+
+def _free_part(problem: Problem, point: Point, request: Request) -> tuple[Problem, Point]:
+    """What can follow a small change of the problem: phases on a grid cannot."""
+    if request.phase_bits is None:
+        return problem, point
+    return with_surface_fixed(problem, point.reflection), beams_alone(point.beamformers)
+
+
+def _warn_of_chaos(problem: Problem, request: Request) -> None:
+    if has_long_steps(network_for("unfolded", problem, request.weights)):
+        warn_caller(
+            "solve: the long learned steps of unfolded make its gradients chaotic, often a "
+            'hundred times too large and of either sign. Use method="refined" for the gradient '
+            "of the optimal value, or train layers inside your model",
+            GradientWarning,
+        )
+
+
+def _warn_if_short(method: str, optimum: Optimum) -> None:
+    if short := (~optimum.is_reached).nonzero()[:, 0].tolist():
+        warn_caller(
+            f"solve: {method} misses a min_rate or ends short of an optimum on {len(short)} "
+            f"instances, first on instance {short[0]}. Their gradients hold the point still, and "
+            "are not those of the optimal value"
+            + '; method="refined" comes nearest to one' * (method != "refined"),
+            GradientWarning,
+        )
+
+
+class _Carrying(torch.autograd.Function):
+    """``value``, with the first derivatives of ``carrier``.
+
+    The carrier holds the optimum still. That is right to first order only, so a second is refused.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, carrier: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.save_for_forward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, _LastDerivative.apply(gradient, *ctx.saved_tensors)
+
+    @staticmethod
+    def jvp(ctx: Any, _: Tensor, tangent: Tensor) -> Tensor:
+        return _LastDerivative.apply(tangent, *ctx.saved_tensors)
+
+
+class _LastDerivative(torch.autograd.Function):
+    """``derivative`` itself, which refuses to be differentiated in what ``carrier`` hangs on."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(derivative: Tensor, carrier: Tensor) -> Tensor:
+        return derivative.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> Any:
+        raise ValueError(
+            "solve: has first derivatives only, those of the optimal value; for second ones, take "
+            "differences of its gradients, or differentiate through layers such as APGLayer"
+        )
+
+    jvp = backward
