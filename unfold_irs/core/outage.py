@@ -67,13 +67,13 @@ def outage_nats(problem: Problem, amplitudes: Tensor, beamformers: Tensor) -> Te
     """Each user's rate [B, K] at its ``outage`` quantile, from the mean Y [B, K, G] and F."""
     assert problem.outage is not None and problem.error_covariance is not None
     dtype = amplitudes.dtype if amplitudes.device.type == "mps" else torch.complex128
-    covariance = _beam_covariance(problem.error_covariance.to(dtype), beamformers.to(dtype))
+    covariance = beam_covariance(problem.error_covariance.to(dtype), beamformers.to(dtype))
     x, mean_sinr = _normalised(conj(amplitudes.to(dtype)), covariance, problem.membership)
     gamma = _quantile(x, normal_quantile(problem.outage))
     return torch.log1p(gamma * mean_sinr).to(problem.power.dtype)
 
 
-def _beam_covariance(error_covariance: Tensor, beamformers: Tensor) -> Tensor:
+def beam_covariance(error_covariance: Tensor, beamformers: Tensor) -> Tensor:
     """Q [B, K, G, G], lifted if rounding has left a singular C indefinite."""
     beams = beamformers[:, None]
     covariance = adjoint(beams) @ error_covariance @ beams
