@@ -26,6 +26,7 @@ MAY_IMPORT = {
     "solvers": _BELOW_SOLVERS,
     "training": _DATA | {"nn"},
     "evaluation": _DATA | _BELOW_SOLVERS | {"solvers"},
+    "plotting": {"core", "channels"},
     "reporting": _DATA,
 }
 

@@ -32,6 +32,7 @@ from unfold_irs.nn.tools import (
 )
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network, save_network, shipped_network
+from unfold_irs.plotting.solution import plot_solution
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.solvers.solve import solve
 
@@ -60,6 +61,7 @@ __all__ = [
     "load_network",
     "load_problem",
     "load_solution",
+    "plot_solution",
     "project",
     "project_beams",
     "project_reflection",

@@ -1,0 +1,1 @@
+"""Pictures of one answer. Matplotlib is loaded when the first is drawn."""
