@@ -56,6 +56,12 @@ hydra: # Hydra writes nothing itself, so a folder that holds another run stays u
   job_logging:
     root:
       level: WARNING
+  hydra_logging: # of a multirun: Hydra's own lines, and not those of every library
+    root:
+      level: WARNING
+    loggers:
+      hydra: {level: INFO}
+      hydra_plugins: {level: INFO}
   run:
     dir: .
   sweep:

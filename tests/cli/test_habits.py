@@ -18,6 +18,7 @@ from unfold_irs.cli.ranges import expanded
 from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.cli.values import normalised
 from unfold_irs.files.advice import in_hydra
+from unfold_irs.results.runs import dotted
 
 pytestmark = pytest.mark.usefixtures("here")
 KEYS = {"evaluate": keys_of("evaluate", "experiment"), "train": keys_of("train", "model")}
@@ -96,6 +97,65 @@ def test_ranges_in_a_file_are_not_read_in_base_60():
     Path("c.yaml").write_text("\r\n".join(lines), "utf-8")
     expected = {"a": [10, 20, 30], "scenario": {"b": [1, 2]}, "c": [0, 1]}
     assert read_user_config("c.yaml")["sweep"] == expected
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "read_as", "expected"),
+    [
+        ("scenario.num_tiles", "10:10:50", "sweep.num_tiles", [10, 20, 30, 40, 50]),
+        ("scenario.num_tiles", "[4, 9]", "sweep.num_tiles", [4, 9]),
+        ("scenario.power_dbm", "-10:10:10", "sweep.power_dbm", [-10, 0, 10]),
+        ("scenario.power_dbm", "1:0.5:2", "sweep.power_dbm", [1, 1.5, 2]),
+        ("data.power_dbm", "10:10:20", "sweep.power_dbm", [10, 20]),
+        ("data.power_dbm", "[10, 20]", "", [10, 20]),
+        ("min_rate", "1:2", "sweep.min_rate", [1, 2]),
+        ("min_rate", "[1 2]", "", [1, 2]),
+        ("states", "[2 4:4:8]", "sweep.states", [2, 4, 8]),
+        ("outage", "linspace(0.1, 0.2, 2)", "sweep.outage", [0.1, 0.2]),
+        ("sweep.num_tiles", "[range(4,9,4)]", "", [4, 8]),
+        ("sweep.group_sizes", "[(2, 2), (3, 1)]", "", [[2, 2], [3, 1]]),
+        ("scenario.group_sizes", "(2, 3)", "", [2, 3]),
+        ("data.groups", "1:3", "", [1, 2, 3]),
+        ("cases.a.min_rate", "1:2", "", [1, 2]),
+        ("phase_bits", "None", "", None),
+        ("data.noise_power", "1e-9", "", 1e-9),
+        ("title", "1:2", "", "1:2"),
+        ("axis_labels.num_tiles", "Tiles, $M$ (1:2)", "", "Tiles, $M$ (1:2)"),
+        ("data.path", "2026_01", "", "2026_01"),
+        ("custom.mine.clock", "1:30", "", "1:30"),
+        ("custom.mine.codes", "[010, 1:30]", "", ["010", "1:30"]),
+    ],
+)
+def test_a_value_means_the_same_typed_and_in_a_file(key, text, read_as, expected):
+    lines = ["  " * depth + f"{word}:" for depth, word in enumerate(key.split("."))]
+    Path("c.yaml").write_text("\n".join(lines) + f" {text}")
+    _, contents = for_hydra(["config=c.yaml"], KEYS["evaluate"])
+    assert {k: v for k, v in dotted(contents).items() if v != {}} == {read_as or key: expected}
+    arguments, _ = for_hydra([f"{key}={text}"], KEYS["evaluate"])
+    assert value_of(read_as or key, arguments) == expected
+
+
+def test_the_command_line_wins_over_a_range_in_a_file():
+    Path("c.yaml").write_text("scenario: {num_tiles: 10:10:50}")
+    found = settings_of("evaluate", "config=c.yaml", "num_tiles=4")
+    assert (found["scenario"]["num_tiles"], found["sweep"]) == (4, {})
+    Path("c.yaml").write_text("scenario: {num_tiles: 10:10:50}\nsweep: {num_tiles: [4]}")
+    with pytest.raises(ValueError, match="sweep sets num_tiles too"):
+        for_hydra(["config=c.yaml"], KEYS["evaluate"])
+
+
+def test_what_only_yaml_has_keeps_working():
+    Path("c.yaml").write_text(
+        "a: &a {x: 1:3, flag: yes}\nb: {<<: *a, y: '1:3'}\n"
+        "sweep:\n  x: '1:2'\n  y:\n  - 1:2\n  - 5\n"
+        "trainer: {max_time: 1:00:00:00}\ntitle:"
+    )
+    assert {k: v for k, v in read_user_config("c.yaml").items() if k != "a"} == {
+        "b": {"x": [1, 2, 3], "flag": True, "y": "1:3"},
+        "sweep": {"x": [1, 2], "y": [1, 2, 5]},
+        "trainer": {"max_time": "1:00:00:00"},
+        "title": None,
+    }
 
 
 def test_ranges_make_the_jobs_of_a_multirun():

@@ -1,11 +1,9 @@
 """Making the command line, as people type it, acceptable to Hydra."""
 
-import ast
 import os
 import re
 import shlex
 import sys
-from numbers import Real
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -13,16 +11,16 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from unfold_irs.cli.keys import Keys, spelled_as
-from unfold_irs.cli.ranges import expanded, is_range
-from unfold_irs.cli.user_config import read_user_config
+from unfold_irs.cli.ranges import is_range
+from unfold_irs.cli.reading import is_text, python_literal, read_value, swept_key
+from unfold_irs.cli.user_config import read_with_ranges
 from unfold_irs.files.advice import in_hydra
 
 #: Sections that take keys of the user's choosing, for which Hydra would want a ``+``.
 _OPEN = (
-    *("sweep", "cases", "custom", "presets", "trainer", "model"),
+    *("sweep", "cases", "custom", "presets", "trainer", "model", "axis_labels"),
     *("data.names", "data.axes", "data.path"),
 )
-_TEXT = re.compile(r"output_dir|config|weights|redraw|title|data\.path(\.\w+)?|.*\.label")
 _NAME_WITH_INDEX = re.compile(r"[\w./]+(?:[{(][\d, ]+[})][\w.]*)+")
 _HYDRAS_FLAGS = re.compile(
     r"--(hydra-help|cfg|resolve|package|run|multirun|shell-completion|info|experimental-rerun"
@@ -37,7 +35,7 @@ def for_hydra(given: list[str], keys: Keys) -> tuple[list[str], dict[str, Any]]:
     multirun = bool(MULTIRUN_FLAGS & set(given))
     flags, overrides = _separated(_rejoined([x for x in given if x not in MULTIRUN_FLAGS]))
     path = value_of("config", [prepared(x, multirun) for x in overrides if _key(x) == "config"])
-    contents = read_user_config(str(path)) if path else {}
+    contents, ranges = read_with_ranges(str(path)) if path else ({}, set())
     if isinstance(contents.get(keys.group), str):
         choice = f"{keys.group}={contents.pop(keys.group)}"
         if keys.group not in map(_key, overrides):
@@ -48,6 +46,7 @@ def for_hydra(given: list[str], keys: Keys) -> tuple[list[str], dict[str, Any]]:
         if (meant := keys.full(key, has_file)) != key:
             raise ValueError(f"{path}: {key}: no such setting. Did you mean {meant}?")
     placed = [_placed(x, keys, has_file, multirun) for x in overrides]
+    _move_to_sweep(contents, ranges, keys, typed=[*map(_key, placed)])
     arguments = [prepared(x, multirun) for x in placed]
     return [*["--multirun"] * multirun, *arguments, *flags], contents
 
@@ -63,19 +62,7 @@ def prepared(argument: str, multirun: bool) -> str:
     if not equals or key.startswith(("-", "~")):
         return argument
     name = key.lstrip("+")
-    if _TEXT.fullmatch(name):
-        is_quoted = value.startswith(("'", '"', "[", "{"))
-        literal = value == "null" or is_quoted or (multirun and "," in value)
-        if not (literal and _parses(argument)):
-            value = _from_python(value) if is_quoted else value
-            value = value if is_quoted and _parses(f"{key}={value}") else _quoted(value)
-    elif (values := _range_of(name, value, multirun)) is not None:
-        value = values
-    elif not name.startswith(("custom.", "hydra")):
-        value = _from_python(value)
-        if name.startswith("data.names") and not re.search("['\"]", value):
-            value = _NAME_WITH_INDEX.sub(lambda found: _quoted(found[0]), value)
-            value = re.sub(r"\bNone\b", "null", value)
+    value = _as_text(name, value, multirun) if is_text(name) else _as_value(name, value, multirun)
     is_open = key.startswith(tuple(f"{section}." for section in _OPEN))
     return f"{'++' * (is_open or (key in _OPEN and value[:1] == '{'))}{key}={value}"
 
@@ -147,42 +134,57 @@ def _placed(argument: str, keys: Keys, has_file: bool, multirun: bool) -> str:
                 f"{full}: expected a config's name. Did you mean {full}.layer={value}?"
             )
         return f"{full}={spelled_as(value, keys.choices) or value}"
-    section, _, leaf = full.rpartition(".")
-    if (
-        "sweep" in keys.defaults
-        and full in keys.defaults
-        and not (multirun or _TEXT.fullmatch(full))
-    ):
-        default = keys.defaults[full]
-        is_number = section == "scenario" and (leaf == "num_tiles" or isinstance(default, Real))
-        is_single = is_number or (not section and not isinstance(default, list | dict))
-        if (is_single and is_range(value)) or (is_number and value.startswith("[")):
-            full = f"sweep.{leaf}"
+    if not multirun and (is_range(value) or value.startswith(("[", "("))):
+        full = swept_key(full, keys, is_range=is_range(value))
     if full != key:
         print(f"note: {key} is read as {full}", file=sys.stderr)
     return f"{full}={value}"
 
 
-def _range_of(key: str, value: str, multirun: bool) -> str | None:
-    """A range as a list for ``sweep``, or as the values of a multirun's jobs."""
-    if multirun and value.startswith("range("):  # Hydra's own
-        return None
-    as_jobs = multirun and is_range(value) and not key.startswith(("hydra", "trainer", "custom"))
-    values = expanded(key, value) if as_jobs or key.startswith("sweep.") else None
-    if values is None:
-        return None
-    return in_hydra(values) if key.startswith("sweep.") else in_hydra(values)[1:-1]
+def _move_to_sweep(
+    contents: dict[str, Any], ranges: set[str], keys: Keys, typed: list[str]
+) -> None:
+    """As `_placed` does, for the ``contents`` of a file. What is ``typed`` wins over them."""
+    for section in ("", "scenario", "data"):
+        settings = contents.get(section) if section else contents
+        if not isinstance(settings, dict):
+            continue
+        for leaf, value in list(settings.items()):
+            key = f"{section}.{leaf}".lstrip(".")
+            swept = swept_key(key, keys, is_range=key in ranges)
+            if swept == key or not isinstance(value, list):
+                continue
+            del settings[leaf]
+            if key in typed:
+                continue
+            sweep = contents["sweep"] = contents.get("sweep") or {}
+            if not isinstance(sweep, dict) or leaf in sweep:
+                raise ValueError(f"{key}: has several values, and sweep sets {leaf} too")
+            sweep[leaf] = value
+            print(f"note: {key} is read as {swept}", file=sys.stderr)
 
 
-def _from_python(value: str) -> str:
-    """None, tuples and dicts with quoted keys, which Hydra does not read as Python does."""
-    if value != "None" and not value.startswith(("{", "(", "[")):
+def _as_text(key: str, value: str, multirun: bool) -> str:
+    """A name or title in quotes, unless it is null, or Hydra reads it as quoted or as several."""
+    if (literal := python_literal(value, None)) is not None and value.startswith(("[", "{")):
+        return in_hydra(literal)
+    is_syntax = value == "null" or value.startswith(("'", '"', "[", "{"))
+    if (is_syntax or (multirun and "," in value)) and _parses(f"{key}={value}"):
         return value
-    try:
-        literal = ast.literal_eval(re.sub(r"(?<=: )null(?=[,}])", "None", value))
-        return in_hydra(literal) if "None" in value or not _parses(f"x={value}") else value
-    except (ValueError, SyntaxError, TypeError, RecursionError):
+    return _quoted(value)
+
+
+def _as_value(key: str, value: str, multirun: bool) -> str:
+    """`read_value` in Hydra's grammar. In a multirun, a range gives a job for each value."""
+    makes_jobs = multirun and is_range(value) and not key.startswith("sweep.")
+    if makes_jobs and value.startswith("range("):  # Hydra's own, which its sweepers know
         return value
+    if (read := read_value(key, value, value)) is not value:
+        return in_hydra(read)[1:-1] if makes_jobs else in_hydra(read)
+    if key.startswith("data.names") and not re.search("['\"]", value):
+        value = _NAME_WITH_INDEX.sub(lambda found: _quoted(found[0]), value)
+        value = re.sub(r"\bNone\b", "null", value)
+    return value
 
 
 def _quoted(text: str) -> str:

@@ -2,7 +2,6 @@
 
 import io
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,12 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfold_irs.cli.ranges import expanded, is_range
+from unfold_irs.cli.ranges import is_range
+from unfold_irs.cli.reading import is_text, read_value
 from unfold_irs.files.text import decoded
 
+#: YAML would read 1:30 in base 60 and 010 in base 8. On the command line they are text.
+_OTHER_BASE = re.compile(r"[-+]?([\d_]+(:[\d_]+)+(\.[\d_]*)?|0[\d_]+)")
 #: Text from a web page can have no-break spaces where YAML needs real ones.
 _PASTED_SPACES = re.compile(r"(?:^|[\r\n:,-])[ \xa0]+")
 _MAX_CONFIG_BYTES = 2**20
@@ -20,6 +22,11 @@ _MAX_CONFIG_BYTES = 2**20
 
 def read_user_config(name: str) -> dict[str, Any]:
     """The mapping in a YAML file, in UTF-8 or in the encoding that its byte-order mark gives."""
+    return read_with_ranges(name)[0]
+
+
+def read_with_ranges(name: str) -> tuple[dict[str, Any], set[str]]:
+    """The file's mapping, and the dotted keys that it gives a range."""
     path = Path(name).expanduser()
     if not path.is_file():
         raise ValueError(f"config: no such file: {path}")
@@ -34,7 +41,6 @@ def read_user_config(name: str) -> dict[str, Any]:
         # OmegaConf's loader reads 1e-9 as a number and refuses a repeated key; PyYAML's does not.
         root, config = yaml.compose(text, yaml.SafeLoader), None
         if isinstance(root, yaml.MappingNode):
-            text = _with_ranges_written_out(text, root)
             config = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
@@ -42,26 +48,42 @@ def read_user_config(name: str) -> dict[str, Any]:
         raise ValueError(f"{path}, line {line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
         raise ValueError(f"{path}: not valid YAML ({str(error).splitlines()[0]})") from None
-    if not isinstance(config, dict) or not config:
+    if root is None or not isinstance(config, dict) or not config:
         raise ValueError(f"{path}: expected YAML keys and values, such as 'draws: 50'")
-    return {str(key): value for key, value in config.items()}
+    ranges: set[str] = set()
+    return {str(key): x for key, x in _reread("", root, config, ranges).items()}, ranges
 
 
-def _with_ranges_written_out(text: str, root: yaml.MappingNode) -> str:
-    """YAML itself would read 10:10:30 as one number in base 60."""
-    swept = [item for key, node in root.value if key.value == "sweep" for item in _values(node)]
-    for name, node in sorted(swept, key=lambda item: -item[1].start_mark.index):
-        start, end = node.start_mark.index, node.end_mark.index
-        if (values := expanded(f"sweep.{name}", text[start:end].strip("'\""))) is not None:
-            text = f"{text[:start]}{values}{text[end:]}"
-        elif isinstance(node, yaml.SequenceNode):
-            for item in node.value:
-                if isinstance(item, yaml.ScalarNode) and is_range(item.value):
-                    raise ValueError(f"sweep.{name}: expected {item.value} without the dash")
-    return text
+def _reread(key: str, node: yaml.Node, parsed: Any, ranges: set[str]) -> Any:
+    """``parsed``, what YAML made of ``node``, with each value as the command line reads it.
+
+    The keys that were given a range are added to ``ranges``.
+    """
+    if isinstance(node, yaml.MappingNode) and isinstance(parsed, dict):
+        yaml.SafeLoader("").flatten_mapping(node)  # writes out <<
+        nodes = {name.value: inner for name, inner in node.value}
+        for name in parsed:
+            if inner := nodes.get(str(name)):
+                parsed[name] = _reread(f"{key}.{name}".lstrip("."), inner, parsed[name], ranges)
+        return parsed
+    text = _unquoted(node, or_quoted=key.startswith("sweep."))
+    if text is not None:
+        if is_range(text):
+            ranges.add(key)
+        if (value := read_value(key, text, parsed)) is not parsed:
+            return value
+    if isinstance(node, yaml.SequenceNode) and isinstance(parsed, list):
+        return [_reread(key, *each, set()) for each in zip(node.value, parsed, strict=True)]
+    if text is not None and parsed is not None and (is_text(key) or _OTHER_BASE.fullmatch(text)):
+        return text
+    return parsed
 
 
-def _values(section: yaml.Node) -> Iterator[tuple[str, yaml.Node]]:
-    for key, node in section.value if isinstance(section, yaml.MappingNode) else ():
-        is_section = key.value == "scenario" and node.start_mark.index > key.start_mark.index
-        yield from _values(node) if is_section else [(key.value, node)]
+def _unquoted(node: yaml.Node, or_quoted: bool = False) -> str | None:
+    """A plain value, or a list of such, as it would be typed on the command line."""
+    if isinstance(node, yaml.ScalarNode):
+        return node.value if or_quoted or not node.style else None
+    if isinstance(node, yaml.SequenceNode):
+        items = [_unquoted(item) for item in node.value]
+        return None if None in items else f"[{','.join(map(str, items))}]"
+    return None

@@ -32,7 +32,7 @@ def normalised(settings: dict[str, Any], keys: Keys) -> dict[str, Any]:
 
     def convert(key: str, value: Any) -> Any:
         leaf = key.rpartition(".")[2]
-        if key == "custom":  # the user's own arguments
+        if key in ("custom", "axis_labels"):  # the user's own arguments and words
             return value
         if isinstance(value, dict):
             return {name: convert(f"{key}.{name}".lstrip("."), x) for name, x in value.items()}

@@ -132,7 +132,7 @@ def require_no_direct(catalogue: Catalogue, layouts: list[Layout]) -> None:
         return
     without = f"If there is no direct link, say {catalogue.with_names(direct=None)}"
     if "cascade" in catalogue.taken:
-        without += f"\nIf it is the cascade's first or last row, say {option(direct_row='last')}"
+        without += f"\nIf it is the cascade's last row (or first), say {option(direct_row='last')}"
     unread = (f"{name} is {x}" for name, x in catalogue.listing() if x.read is None)
     if hidden := [*filter(_NAMED_LIKE_DIRECT.match, unread), *catalogue.hidden()]:
         raise catalogue.error(f"no variable 'direct', but {hidden[0]}\n{without}")
