@@ -6,7 +6,6 @@ from unfold_irs.core import problem_protocols
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet
 from unfold_irs.core.solution import Solution
-from unfold_irs.core.starts import initial_point
 from unfold_irs.files.load import load_problem
 from unfold_irs.files.saved import load_solution, save_problem, save_solution
 from unfold_irs.moved import keep_old_paths
@@ -20,6 +19,7 @@ from unfold_irs.nn.tools import (
     beam_gradient,
     gradients,
     group_rates,
+    initial_point,
     project,
     project_beams,
     project_reflection,

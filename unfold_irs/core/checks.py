@@ -1,5 +1,6 @@
 """Argument checks whose errors name the argument, what came and what was expected."""
 
+import cmath
 import dataclasses
 import difflib
 import math
@@ -52,11 +53,16 @@ def require_shape(name: str, value: Tensor, axes: str, sizes: tuple[int, ...]) -
         )
 
 
+def is_hidden(value: Tensor) -> bool:
+    """Whether there are no values to look at, as while ``torch.compile`` traces."""
+    return torch.compiler.is_compiling() or value.is_meta
+
+
 def require_values(
     name: str, value: Tensor, expected: str, holds: Callable[[Tensor], Tensor]
 ) -> None:
-    """Require ``holds`` of every entry. Values cannot be seen while ``torch.compile`` traces."""
-    if torch.compiler.is_compiling() or value.is_meta:
+    """Require ``holds`` of every entry."""
+    if is_hidden(value):
         return
     plain = unwrap(value).detach()  # vmap forbids branching on its own tensors
     valid = holds(plain)
@@ -68,24 +74,38 @@ def require_values(
 
 def require_finite(name: str, value: Tensor) -> None:
     """Refuse NaN and Inf."""
+    if is_hidden(value) or cmath.isfinite(unwrap(unwrap(value).detach().sum()).item()):
+        return  # one pass, and no mask
     require_values(name, value, "finite values (no NaN or Inf)", torch.isfinite)
+
+
+def require_positive_values(name: str, value: Tensor, *, allow_zero: bool = False) -> None:
+    """Require finite entries above 0, or if allowed at 0."""
+    if allow_zero:
+        require_values(name, value, "finite values >= 0", lambda x: (x >= 0) & (x < math.inf))
+    else:
+        require_values(name, value, "finite positive values", lambda x: (x > 0) & (x < math.inf))
 
 
 def per_instance(name: str, value: Any, like: Tensor, *, allow_zero: bool = False) -> Tensor:
     """Return a positive number or [B] array with the shape, dtype and device of ``like`` [B]."""
+    tensor = one_or_per_instance(name, value, like)
+    require_positive_values(name, tensor, allow_zero=allow_zero)
+    return expanded(tensor, like.shape)
+
+
+def one_or_per_instance(name: str, value: Any, like: Tensor) -> Tensor:
+    """Return a real number or [B] array with the dtype and device of ``like`` [B]."""
     tensor = as_tensor(name, value)
-    if tensor.is_complex() or tensor.dtype == torch.bool:
-        raise ValueError(f"{name}: expected real numbers, got {tensor.dtype}")
+    if tensor.dtype != like.dtype or tensor.device != like.device:
+        if tensor.is_complex() or tensor.dtype == torch.bool:
+            raise ValueError(f"{name}: expected real numbers, got {tensor.dtype}")
+        tensor = convert(tensor, like.device, like.dtype)
     if tensor.ndim > 1 or tensor.numel() not in (1, like.shape[0]):
         raise ValueError(
             f"{name}: expected a number or shape [B] = [{len(like)}], got {list(tensor.shape)}"
         )
-    tensor = convert(tensor, like.device, like.dtype)
-    if allow_zero:
-        require_values(name, tensor, "finite values >= 0", lambda x: x.isfinite() & (x >= 0))
-    else:
-        require_values(name, tensor, "finite positive values", lambda x: x.isfinite() & (x > 0))
-    return expanded(tensor, like.shape)
+    return tensor
 
 
 def require_count(name: str, value: Any, minimum: int = 1) -> int:

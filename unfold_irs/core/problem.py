@@ -326,6 +326,12 @@ class Problem:
                 raise ValueError(f"{name}: problems join along the batch only, got {value!r}")
         return cls.cat(problems)
 
+    def snapshot(self, **attributes: Any) -> Self:
+        """An unchecked copy that shares the tensors, and that later assignments do not reach."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, **attributes)
+        return other
+
     def tensors(self) -> dict[str, Tensor]:
         """Every tensor by name; those of ``extras`` as ``extras.<name>``."""
         own = {name: x for name, x in self.__dict__.items() if isinstance(x, Tensor)}
@@ -383,23 +389,36 @@ class Problem:
 
 def conform_point(problem: Problem, point: Any, name: str = "point") -> Point:
     """Check the shapes and values of ``point``, and give it the problem's dtype and device."""
+    point = shaped_point(problem, point, name)
+    for field, tensor in zip(Point._fields, point, strict=True):
+        require_finite(f"{name}.{field}", tensor)
+    return point
+
+
+def shaped_point(problem: Problem, point: Any, name: str = "point") -> Point:
+    """`conform_point`, without a look at the values."""
     if not isinstance(point, tuple | list) or len(point) != 2:
         raise ValueError(
             f"{name}: expected Point(beamformers, reflection), got {type(point).__name__}"
         )
-    batch = problem.batch_size
-    layouts = (
-        ("beamformers", "B, N, G", (batch, problem.num_antennas, problem.num_groups)),
-        ("reflection", "B, M", (batch, problem.num_tiles)),
+    like = problem.tx_irs
+    batch, tiles, antennas = like.shape
+    shapes = (batch, antennas, problem.num_groups), (batch, tiles)
+    return Point(
+        _shaped(point[0], like, shapes[0], name, "beamformers", "B, N, G"),
+        _shaped(point[1], like, shapes[1], name, "reflection", "B, M"),
     )
-    parts = []
-    for value, (field, axes, sizes) in zip(point, layouts, strict=True):
-        tensor = as_tensor(f"{name}.{field}", value)
-        require_shape(f"{name}.{field}", tensor, axes, sizes)
-        tensor = convert(tensor, problem.device, problem.dtype)
-        require_finite(f"{name}.{field}", tensor)
-        parts.append(tensor)
-    return Point(*parts)
+
+
+def _shaped(
+    value: Any, like: Tensor, sizes: tuple[int, ...], name: str, field: str, axes: str
+) -> Tensor:
+    is_alike = isinstance(value, Tensor) and value.dtype == like.dtype
+    if is_alike and value.shape == sizes and value.device == like.device:
+        return value
+    tensor = as_tensor(f"{name}.{field}", value)
+    require_shape(f"{name}.{field}", tensor, axes, sizes)
+    return convert(tensor, like.device, like.dtype)
 
 
 def where_point(condition: Tensor, chosen: Point, otherwise: Point) -> Point:

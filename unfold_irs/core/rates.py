@@ -100,12 +100,12 @@ def user_nats(problem: Problem, point: Point) -> Tensor:
     return outage_nats(problem, reception.amplitudes, point.beamformers)
 
 
-def group_nats(problem: Problem, nats: Tensor) -> Tensor:
-    """Each group's worst of ``nats``, or on a `Problem.smoothed` its soft minimum: [B, G]."""
+def group_nats(problem: Problem, nats: Tensor, tau: Tensor | None = None) -> Tensor:
+    """Each group's worst of ``nats``, [B, G]; with ``tau`` [B], -ln(mean_k exp(-tau R_k)) / tau."""
     worst = worst_in_group(problem, nats)
-    if problem.smoothing is None:
+    if tau is None:
         return worst
     # The mean keeps it between the worst and the mean rate, so that a logarithm of it is finite.
-    tau, worst = problem.smoothing[:, None], worst.detach()
+    tau, worst = tau[:, None], worst.detach()
     below_one = torch.expm1(-tau * (nats - worst[:, problem.groups]))
     return worst - torch.log1p(sum_in_group(problem, below_one) / problem.membership.sum(0)) / tau

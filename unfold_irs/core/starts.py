@@ -5,25 +5,13 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, negligible, normalise, regularised_inverse
-from unfold_irs.core.checks import require_choice, require_count
+from unfold_irs.core.checks import require_count
 from unfold_irs.core.constants import ALIGNMENT_ROUNDS, SPARE_USERS
 from unfold_irs.core.gradients import reflection_gradient
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project, project_reflection
 from unfold_irs.core.rates import effective_channel
 from unfold_irs.core.states import first_state, mean_over_states
-
-
-def initial_point(problem: Problem, start: str = "informed", *, seed: int = 0) -> Point:
-    """A feasible start at full power: beams [B, N, G] and unit-modulus tiles [B, M].
-
-    Args:
-        start: ``"informed"`` (see `informed_point`), or ``"random"`` for Gaussian beams and
-            uniform phases.
-        seed: of the random start. Instance b gets the same draw whatever the batch size.
-    """
-    require_choice("start", start, ("informed", "random"))
-    return informed_point(problem) if start == "informed" else random_point(problem, seed)
 
 
 def random_point(problem: Problem, seed: int, offset: int = 0) -> Point:

@@ -44,3 +44,14 @@ is_batch_of_gradients: Callable[[Tensor], bool] = private(
 def in_forward_mode() -> bool:
     """Whether tensors may carry tangents. If torch cannot say, yes."""
     return getattr(_forward_ad, "_current_level", 0) >= 0
+
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_GLOBAL_HOOKS = [private("torch.nn.modules.module", f"_global{name}", True) for name in _HOOKS]
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling ``module`` may do more than its ``forward``. If torch cannot say, yes."""
+    own = vars(module)
+    hooks = [own.get(name, True) for name in _HOOKS]
+    return any(hooks) or any(_GLOBAL_HOOKS) or own.get("_compiled_call_impl") is not None

@@ -1,4 +1,4 @@
-"""Twin of the paper's iteration, with backtracking or with a schedule of steps."""
+"""Twin of the method ``apg``: the paper's iteration with backtracking."""
 
 import math
 from typing import NamedTuple
@@ -41,17 +41,12 @@ from unfold_irs.kernels.rates import (
 from unfold_irs.kernels.simd.jit import allocating, kernel, routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, conj, load, real, total, zeros
 from unfold_irs.kernels.simd.shared import release, share
-from unfold_irs.kernels.step_scale import beam_scale, tile_scale
-
-#: Columns of a schedule. Where IS_SCALED is 1, the steps are factors on the step scale.
-STEP_BEAM, STEP_IRS, TAU, IS_SCALED = range(4)
 
 
 class _Block(NamedTuple):
     value: Matrix
     gradient: Matrix
     trial: Matrix
-    answer: Matrix
 
 
 @routine
@@ -92,7 +87,7 @@ def _budget(it: Instance) -> float:
 
 @routine
 def _step_beams(
-    it: Instance, beams: _Block, old: float, step: float, tau: float, search: bool
+    it: Instance, beams: _Block, old: float, step: float, tau: float
 ) -> tuple[float, float]:
     """Move F by ``step`` times its budget. Returns the step taken and the smoothed objective."""
     budget = _budget(it)
@@ -103,7 +98,7 @@ def _step_beams(
             blend(1 / math.sqrt(excess), beams.trial, 0.0, beams.trial, beams.trial)
         transmit(it, beams.trial)
         new = smoothed(it, tau)
-        if not search or new >= old + _promised_gain(beams, step * budget):
+        if new >= old + _promised_gain(beams, step * budget):
             copy(beams.trial, beams.value)
             return step, new
         step /= 2
@@ -113,32 +108,23 @@ def _step_beams(
 
 @routine
 def _step_tiles(
-    it: Instance, beams: Matrix, tiles: _Block, old: float, step: float, tau: float, search: bool
+    it: Instance, beams: Matrix, tiles: _Block, old: float, step: float, tau: float
 ) -> tuple[float, float]:
-    """Move theta. Returns the step taken and, in a search, the smoothed objective."""
+    """Move theta. Returns the step taken and the smoothed objective."""
     users, groups = it.counts[0], it.counts[1]
     for _ in range(MAX_HALVINGS):
         blend(1.0, tiles.value, step, tiles.gradient, tiles.trial)
         to_unit_circle(tiles.trial)
-        new = old
-        if search:
-            scale_columns(it.illumination, groups, tiles.trial, it.tile_scratch)
-            multiply(it.direct, users, beams, it.amplitudes)
-            add_dots(it.irs_user, users, it.tile_scratch, groups, it.amplitudes)
-            receive(it)
-            new = smoothed(it, tau)
-        if not search or new >= old + _promised_gain(tiles, step):
+        scale_columns(it.illumination, groups, tiles.trial, it.tile_scratch)
+        multiply(it.direct, users, beams, it.amplitudes)
+        add_dots(it.irs_user, users, it.tile_scratch, groups, it.amplitudes)
+        receive(it)
+        new = smoothed(it, tau)
+        if new >= old + _promised_gain(tiles, step):
             copy(tiles.trial, tiles.value)
             return step, new
         step /= 2
     return step, old
-
-
-@routine
-def _rescale(it: Instance, beams: Matrix, out: Matrix) -> None:
-    """out = ``beams`` at the total power that the goal wants, after `transmit`."""
-    factor = power_factor(it, it.load[0]) if it.counts[GOAL] == MIN_POWER else 1.0
-    blend(math.sqrt(factor), beams, 0.0, beams, out)
 
 
 @allocating
@@ -147,88 +133,63 @@ def _new_block(rows: int, columns: int, like: np.ndarray) -> _Block:
         complex_matrix(rows, columns, like),
         complex_matrix(rows, columns, like),
         complex_matrix(rows, columns, like),
-        complex_matrix(rows, columns, like),
     )
 
 
 @kernel
-def iterate(
+def converge(
     first: int,
     last: int,
     batch: Batch,
     everyone: np.ndarray,
     beamformers: np.ndarray,
     reflection: np.ndarray,
-    schedule: np.ndarray,
-    keeps_best: bool,
     max_iterations: int,
-    tau: float,
-    tolerance: float,
+    taus: np.ndarray,
+    tolerances: np.ndarray,
     iterations: np.ndarray,
     converged: np.ndarray,
     history: np.ndarray,
 ) -> None:
     """Advance instances ``first`` to ``last - 1`` in place from ``beamformers``, ``reflection``.
 
-    ``schedule`` [B or 1, max_iterations, 4] has each iteration's settings; with no rows, the steps
-    come from backtracking. ``history`` [B, max_iterations + 1] takes merits, or has no columns.
+    ``taus`` and ``tolerances`` are [B]. ``history`` [B, max_iterations + 1] takes merits, or has
+    no columns.
     """
     power = batch.power
     it = share(new_instance(batch))
     beams = _new_block(len(it.tx_irs), len(everyone), power)
     tiles = _new_block(1, reflection.shape[1], power)
     slopes = complex_matrix(len(it.group), len(everyone), power)
-    search = schedule.shape[1] == 0
     for b in range(first, last):
-        own = b % len(schedule)
         read_feed(batch, b, it)
         read_users(batch, b, everyone, it)
         read_point(beamformers[b], reflection[b], power[b], everyone, beams.value, tiles.value)
         to_unit_circle(tiles.value)  # for the padding
-        step_beam, step_irs = FIRST_BEAM_STEP, 1.0
-        count, done, record, value = 0, False, 0.0, 0.0
+        step_beam, step_irs, tau = FIRST_BEAM_STEP, 1.0, taus[b]
+        count, done, value = 0, False, 0.0
         while True:
             update_channel(it, tiles.value)
             merit = transmit(it, beams.value)
-            if count == 0 or not (keeps_best and merit <= record):
-                record = merit
-                _rescale(it, beams.value, beams.answer)
-                copy(tiles.value, tiles.answer)
-            if history.shape[1]:
-                history[b, count] = record
+            if count and it.counts[GOAL] == MIN_POWER:
+                factor = math.sqrt(power_factor(it, it.load[0]))
+                blend(factor, beams.value, 0.0, beams.value, beams.value)
+                transmit(it, beams.value)
             if count == max_iterations or done:
                 break
-            if count and it.counts[GOAL] == MIN_POWER:
-                _rescale(it, beams.value, beams.value)
-                transmit(it, beams.value)
+            if history.shape[1]:
+                history[b, count] = merit
 
-            is_scaled = not search and schedule[own, count, IS_SCALED] > 0
-            tau = tau if search else schedule[own, count, TAU]
             old = _beam_gradient(it, beams, slopes, tau)
-            if search:
-                step_beam = min(2 * step_beam, MAX_STEP)
-            elif is_scaled:
-                scale = beam_scale(it, beams.value, beams.gradient, beams.trial, slopes)
-                step_beam = schedule[own, count, STEP_BEAM] * scale / _budget(it)
-            else:
-                step_beam = schedule[own, count, STEP_BEAM] / power[b]
-            step_beam, new = _step_beams(it, beams, old, step_beam, tau, search)
-
+            step_beam, new = _step_beams(it, beams, old, min(2 * step_beam, MAX_STEP), tau)
             _tile_gradient(it, beams.value, tiles, slopes)
-            if search:
-                step_irs = min(2 * step_irs, MAX_STEP)
-            elif is_scaled:
-                scale = tile_scale(it, tiles.value, tiles.gradient, tiles.trial, slopes)
-                step_irs = schedule[own, count, STEP_IRS] * scale
-            else:
-                step_irs = schedule[own, count, STEP_IRS]
-            step_irs, new = _step_tiles(it, beams.value, tiles, new, step_irs, tau, search)
-            if count == 0 or it.counts[GOAL] == MIN_POWER:  # whose `_rescale` moved the point
+            step_irs = min(2 * step_irs, MAX_STEP)
+            step_irs, new = _step_tiles(it, beams.value, tiles, new, step_irs, tau)
+            if count == 0 or it.counts[GOAL] == MIN_POWER:  # whose power has changed since
                 value = old
-            done, value = search and abs(new - value) < tolerance, new
-            count += 1
+            count, done, value = count + 1, abs(new - value) < tolerances[b], new
         for later in range(count, history.shape[1]):
-            history[b, later] = record
+            history[b, later] = merit
         iterations[b], converged[b] = count, done
-        write_point(beams.answer, tiles.answer, power[b], everyone, beamformers[b], reflection[b])
+        write_point(beams.value, tiles.value, power[b], everyone, beamformers[b], reflection[b])
     release(it)

@@ -20,7 +20,7 @@ from unfold_irs.kernels.instance import (
 )
 from unfold_irs.kernels.simd.jit import routine
 
-_CUT_OFF = -40.0  # keeps subnormal numbers, which are slow, out of the gradients
+CUT_OFF = -40.0  # keeps subnormal numbers, which are slow, out of the gradients
 
 
 @routine
@@ -108,7 +108,7 @@ def attend(it: Instance) -> None:
             peak[it.group[k]] = it.users[SCORE, k]
     for k in range(it.counts[0]):
         gap = it.users[SCORE, k] - peak[it.group[k]]
-        share = 1.0 if gap == 0 else 0.0 if gap < _CUT_OFF else math.exp(gap)
+        share = 1.0 if gap == 0 else 0.0 if gap < CUT_OFF else math.exp(gap)
         it.users[ATTENTION, k] = share
         mass[it.group[k]] += share
     for k in range(it.counts[0]):
@@ -135,7 +135,7 @@ def _soft_minimum(it: Instance, tau: float) -> float:
     for k in range(it.counts[0]):
         share, part = it.share[it.group[k]], 0.0
         gap = tau * (least - it.users[NATS, k] / share) if share > 0 else -math.inf
-        if not gap < _CUT_OFF:
+        if not gap < CUT_OFF:
             part = math.exp(gap)
             mass += part
             part /= share
@@ -151,7 +151,7 @@ def _penalty(it: Instance, tau: float) -> float:
     for k in range(it.counts[0]):
         target = it.target[it.group[k]]
         shortfall = tau * (target - it.users[NATS, k])
-        if target > 0 and shortfall > _CUT_OFF:
+        if target > 0 and shortfall > CUT_OFF:
             small = math.exp(-abs(shortfall))
             result += max(shortfall, 0.0) + math.log1p(small)
             it.users[ATTENTION, k] += price * (1 if shortfall > 0 else small) / (1 + small)

@@ -1,6 +1,7 @@
 """The paper's iteration as a module."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -8,13 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from unfold_irs.core.apg import apg_iteration
-from unfold_irs.core.checks import per_instance, require_positive
+from unfold_irs.core.checks import one_or_per_instance, require_positive
 from unfold_irs.core.problem import Point, Problem, conform_point
-from unfold_irs.nn.convention import stock
-from unfold_irs.nn.tools import objective_of
-
-_ARGUMENTS = ("step_beam", "step_irs", "tau")
+from unfold_irs.nn.convention import is_as_defined, stock
+from unfold_irs.nn.operations.iteration import SETTINGS, Iterations
 
 
 @stock
@@ -27,7 +25,7 @@ class APGLayer(nn.Module):
     Gradients are d/d(conj x). The output is differentiable in the steps, tau, the point and the
     channels. Settings are stored as real logarithms. The gradient and the projections are the
     problem's own; for ``min_power`` the step stays within the present power, and the iteration ends
-    at the least power that meets the rates.
+    at the least power that meets the rates. On the CPU both passes are compiled.
 
     Args:
         step_beam: in watts per nat.
@@ -43,11 +41,12 @@ class APGLayer(nn.Module):
     """
 
     #: The settings, each stored as ``log_<name>``.
-    names: ClassVar[tuple[str, str, str]] = _ARGUMENTS
+    names: ClassVar[tuple[str, str, str]] = SETTINGS
     #: The options that a stack gives these layers, unless told otherwise.
     stack_options: ClassVar[dict[str, bool]] = {"learn_steps": True}
     #: Whether the steps have units, and so suit one scenario only.
     raw_steps = True
+    _scaled = False
 
     def __init__(
         self,
@@ -76,7 +75,7 @@ class APGLayer(nn.Module):
 
     def settings(self) -> Tensor:
         """[3]: the two steps and tau."""
-        return self._logarithms().exp()
+        return _logarithms([self]).exp()
 
     def settings_like(self, like: Tensor) -> Tensor:
         """`settings` in the dtype and on the device of the real tensor ``like``.
@@ -84,15 +83,7 @@ class APGLayer(nn.Module):
         They are stored in single precision, which every device has. In double precision, one that
         has not changed since construction is the very number that was given.
         """
-        settings = self.settings().to(like)
-        if like.dtype != torch.float64:
-            return settings
-        stored = self._logarithms().detach().movedim(0, -1)  # trials give [3, B]
-        wide = stored.to(like)
-        exact = like.new_tensor(self._given).where(
-            wide == like.new_tensor(self._stored), wide.exp()
-        )
-        return settings * (exact / stored.exp().to(like)).where(exact > 0, 1).movedim(-1, 0)
+        return _in_precision(self.settings(), [self], like)
 
     def named_settings(self) -> dict[str, float]:
         """The current settings as plain numbers."""
@@ -116,18 +107,17 @@ class APGLayer(nn.Module):
         tau: Tensor | ArrayLike | None = None,
     ) -> Point:
         """The next point. A step or tau given here, a number or [B], replaces the stored one."""
-        settings = self.settings_like(problem.power)
-        if any(given is not None for given in (step_beam, step_irs, tau)):
+        like, given = problem.power, (step_beam, step_irs, tau)
+        settings = self.settings_like(like)
+        if step_beam is not None or step_irs is not None or tau is not None:
             rows = [
-                default.expand(problem.batch_size)
-                if given is None
-                else per_instance(name, given, problem.power, allow_zero=name != "tau")
-                for name, given, default in zip(
-                    _ARGUMENTS, (step_beam, step_irs, tau), settings, strict=True
-                )
+                settings[row] if value is None else one_or_per_instance(SETTINGS[row], value, like)
+                for row, value in enumerate(given)
             ]
-            settings = torch.stack(rows)
-        return self.advance(problem, conform_point(problem, point), settings)
+            settings = torch.stack(torch.broadcast_tensors(*rows))
+        if not is_as_defined(self, "advance"):  # a subclass has put its own step there
+            return self.advance(problem, conform_point(problem, point), settings)
+        return Iterations([self._scaled]).run(problem, point, settings)
 
     @staticmethod
     def begin(problem: Problem, point: Point) -> Point:
@@ -136,16 +126,37 @@ class APGLayer(nn.Module):
 
     @staticmethod
     def advance(problem: Problem, state: Point, settings: Tensor) -> Point:
-        """One iteration with ``settings`` [3] or [3, B]."""
-        return apg_iteration(
-            problem, objective_of(problem), state, *settings.to(problem.power).reshape(3, -1)
-        )
+        """`forward` with ``settings`` [3] or [3, B]."""
+        return Iterations([False]).run(problem, state, settings)
 
     @staticmethod
     def answer(problem: Problem, state: Point) -> Point:
         """The point that a state stands for."""
         return state
 
-    def _logarithms(self) -> Tensor:
-        logarithms = (getattr(self, f"log_{name}") for name in self.names)
-        return torch.stack(torch.broadcast_tensors(*logarithms)).real
+
+def table_of(layers: Sequence[APGLayer], like: Tensor) -> Tensor:
+    """Every layer's `settings_like` at once: [3 L], or [3 L, B] with settings for each instance."""
+    return _in_precision(_logarithms(layers).exp(), layers, like)
+
+
+def _logarithms(layers: Sequence[APGLayer]) -> Tensor:
+    logarithms = [getattr(layer, "log_" + name) for layer in layers for name in layer.names]
+    return torch.stack(torch.broadcast_tensors(*logarithms)).real
+
+
+def _in_precision(settings: Tensor, layers: Sequence[APGLayer], like: Tensor) -> Tensor:
+    settings = settings.to(like)
+    if like.dtype != torch.float64:
+        return settings
+    with torch.no_grad():
+        now = _logarithms(layers).detach().movedim(0, -1)
+        given, stored = like.new_tensor(
+            [
+                [x for layer in layers for x in layer._given],
+                [x for layer in layers for x in layer._stored],
+            ]
+        )
+        exact = given.where(now.to(like) == stored, now.to(like).exp())
+        correction = (exact / now.exp().to(like)).where(exact > 0, 1).movedim(-1, 0)
+    return settings * correction

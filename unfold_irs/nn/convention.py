@@ -5,23 +5,23 @@ layers there; they read what earlier layers left, and store batch-first tensors 
 The protocols below name what else a layer may offer. docs/layers.md has the whole convention.
 """
 
+import functools
 import inspect
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
+import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as torch_module
 
 from unfold_irs.core.problem import Point, Problem
-
-if TYPE_CHECKING:
-    from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.core.torch_internals import has_hooks
 
 Memory = dict[str, Tensor]
 Kind = TypeVar("Kind", bound=type[nn.Module])
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_AS_DEFINED: dict[type, dict[str, object]] = {}
+#: The methods whose work a kernel does when it stands in for a module.
+_MIRRORED = ("forward", "settings", "settings_like", "advance", "answers", "steps")
+_AS_DEFINED: set[object] = set()
 
 
 @runtime_checkable
@@ -39,7 +39,7 @@ class HasSettings(Protocol):
 class StartsTraining(Protocol):
     """A first layer that chooses where training starts, in place of the informed start."""
 
-    def training_start(self, network: "UnfoldedAPG", problem: Problem) -> tuple[Point, Memory]:
+    def training_start(self, network: Any, problem: Problem) -> tuple[Point, Memory]:
         """The point and the memory that the first layer receives."""
 
 
@@ -47,9 +47,7 @@ class StartsTraining(Protocol):
 class AddsLoss(Protocol):
     """A first layer with a loss of its own."""
 
-    def training_loss(
-        self, network: "UnfoldedAPG", problem: Problem, memories: list[Memory]
-    ) -> Tensor:
+    def training_loss(self, network: Any, problem: Problem, memories: list[Memory]) -> Tensor:
         """A scalar to add to the loss, from the memory after each layer."""
 
 
@@ -57,11 +55,14 @@ def call_layer(
     layer: nn.Module, problem: Problem, point: Point, memory: Memory
 ) -> tuple[Point, Memory]:
     """Call ``layer``, hooks and all. Returns its point and the new memory; the old one stays."""
-    if _takes_memory(uncompiled(layer)):
+    wanted = _inputs_of(uncompiled(layer))
+    if wanted == "memory":
         memory = dict(memory)
         result = layer(problem, point, memory=memory)
-    else:
+    elif wanted == "point":
         result = layer(problem, point)
+    else:
+        result = layer(problem)
     return _checked_result(layer, result, point), memory
 
 
@@ -80,43 +81,51 @@ def settings_of(layer: nn.Module) -> dict[str, float]:
 
 
 def stock(kind: Kind) -> Kind:
-    """Note how the class ``kind`` is defined, so that `is_stock` can tell if it gets patched."""
-    for owner in _own_classes(kind):
-        _AS_DEFINED[owner] = {k: v for k, v in vars(owner).items() if not k.startswith("__")}
+    """Note the methods of the class ``kind``, so that `is_as_defined` can tell them from others."""
+    _AS_DEFINED.update(getattr(kind, name) for name in _MIRRORED if hasattr(kind, name))
     return kind
 
 
-def is_stock(layer: nn.Module, kind: type[nn.Module]) -> bool:
-    """Whether ``layer`` does just what the class ``kind`` does, so that its kernel may stand in.
-
-    A subclass, a wrapper, a parametrization, a hook (global ones too) or a patch rules that out.
-    """
-    own = vars(layer)
-    if type(layer) is not kind or kind.__call__ is not nn.Module.__call__:
-        return False
-    if any(own[name] or getattr(torch_module, f"_global{name}") for name in _HOOKS):
-        return False
-    for owner in _own_classes(kind):
-        now = {k: v for k, v in vars(owner).items() if not k.startswith("__")}
-        if now != _AS_DEFINED.get(owner, now) or not own.keys().isdisjoint(now):
+def is_as_defined(module: nn.Module, *methods: str) -> bool:
+    """Whether no subclass and no patch has replaced these ``methods`` of a `stock` class."""
+    kind, own = type(module), vars(module)
+    for name in methods:
+        if name in own or (hasattr(kind, name) and getattr(kind, name) not in _AS_DEFINED):
             return False
     return True
 
 
-def _own_classes(kind: type) -> Iterator[type]:
-    return (owner for owner in kind.__mro__ if owner not in nn.Module.__mro__)
+def is_stock(layer: nn.Module, kind: type[nn.Module]) -> bool:
+    """Whether ``layer`` does just what the class ``kind`` does, so that a kernel may stand in.
+
+    A subclass, a wrapper, a parametrization, a hook (global ones too) or a patch rules that out.
+    """
+    return type(layer) is kind and not has_hooks(layer) and is_as_defined(layer, *_MIRRORED)
 
 
-def _takes_memory(layer: nn.Module) -> bool:
+def _inputs_of(layer: nn.Module) -> str:
+    """The last of ``"problem"``, ``"point"`` and ``"memory"`` that its ``forward`` takes."""
+    if "forward" in vars(layer) or torch.compiler.is_compiling():
+        return _read_inputs(type(layer), layer.forward, 0)
+    return _remembered_inputs(type(layer), type(layer).forward, 1)
+
+
+def _read_inputs(kind: type, forward: Callable[..., object], unbound: int) -> str:
     """A ``forward`` that takes any keywords is judged by the one that it overrides."""
-    inherited = [vars(x)["forward"] for x in type(layer).__mro__ if "forward" in vars(x)]
-    for forward in (layer.forward, *inherited):
-        parameters = inspect.signature(forward).parameters
-        if "memory" in parameters:
-            return True
-        if not any(x.kind is x.VAR_KEYWORD for x in parameters.values()):
+    parameters = list(inspect.signature(forward).parameters.values())[unbound:]
+    if len(parameters) == 1 and parameters[0].kind is not parameters[0].VAR_POSITIONAL:
+        return "problem"  # a whole model, which makes its own start
+    inherited = [vars(x)["forward"] for x in kind.__mro__ if "forward" in vars(x)]
+    for each in (forward, *inherited):
+        named = inspect.signature(each).parameters
+        if "memory" in named:
+            return "memory"
+        if not any(x.kind is x.VAR_KEYWORD for x in named.values()):
             break
-    return False
+    return "point"
+
+
+_remembered_inputs = functools.lru_cache(maxsize=256)(_read_inputs)
 
 
 def _checked_result(layer: nn.Module, result: object, before: Point) -> Point:

@@ -4,11 +4,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.apg_layer import APGLayer
 from unfold_irs.nn.convention import stock
-from unfold_irs.nn.tools import objective_of
+from unfold_irs.nn.operations.iteration import Iterations
 
 
 @stock
@@ -39,6 +38,7 @@ class ScaledAPGLayer(APGLayer):
     names: ClassVar[tuple[str, str, str]] = ("factor_beam", "factor_irs", "tau")
     stack_options: ClassVar[dict[str, bool]] = {"learn_steps": True, "learn_tau": True}
     raw_steps = False
+    _scaled = True
     #: A stack of these answers with its best iterate.
     keeps_best = True
     #: ``train.py`` may give each instance its own parameters, and learn from the differences.
@@ -57,11 +57,5 @@ class ScaledAPGLayer(APGLayer):
 
     @staticmethod
     def advance(problem: Problem, state: Point, settings: Tensor) -> Point:
-        """One iteration with the factors and tau in ``settings`` [3] or [3, B]."""
-        return apg_iteration(
-            problem,
-            objective_of(problem),
-            state,
-            *settings.to(problem.power).reshape(3, -1),
-            scaled=True,
-        )
+        """`forward` with the factors and tau in ``settings`` [3] or [3, B]."""
+        return Iterations([True]).run(problem, state, settings)

@@ -10,12 +10,22 @@ from torch.utils.checkpoint import checkpoint as recompute_in_backward
 
 from unfold_irs.core.checks import require_choice, require_count
 from unfold_irs.core.limits import require_within
-from unfold_irs.core.problem import Point, Problem, conform_point, where_point
-from unfold_irs.core.projections import project
-from unfold_irs.core.starts import informed_point
+from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.nn.apg_layer import APGLayer, table_of
+from unfold_irs.nn.backend import current_backend, use_backend
 from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of
-from unfold_irs.nn.convention import HasSettings, Memory, call_layer, stock, uncompiled
-from unfold_irs.nn.tools import objective_of
+from unfold_irs.nn.convention import (
+    HasSettings,
+    Memory,
+    call_layer,
+    is_as_defined,
+    is_stock,
+    stock,
+    uncompiled,
+)
+from unfold_irs.nn.operations.iteration import Iterations, best_so_far
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
+from unfold_irs.nn.tools import initial_point
 
 DEFAULT_DEPTH = 20
 MAX_LAYERS = 100_000
@@ -119,6 +129,11 @@ class UnfoldedAPG(nn.Module):
 
     def forward(self, problem: Problem, point: Point | None = None) -> Point:
         """The answer after the last layer, from ``point`` or from the informed start."""
+        layers: list[Any] = list(self.layers)
+        if self._is_one_operation(layers):
+            iterations = Iterations([type(x) is ScaledAPGLayer for x in layers], self.keeps_best)
+            start = initial_point(problem) if point is None else point
+            return iterations.run(problem, start, table_of(layers, problem.power))
         for answer in self.answers(problem, point):
             last = answer
         return last
@@ -146,7 +161,7 @@ class UnfoldedAPG(nn.Module):
                     point, memory = call_layer(*arguments)
                 point = Point(point.beamformers.detach(), point.reflection.detach())
             elif self.checkpoint and torch.is_grad_enabled():
-                point, memory = recompute_in_backward(call_layer, *arguments, use_reentrant=False)
+                point, memory = _recomputed(*arguments)
             else:
                 point, memory = call_layer(*arguments)
             yield Step(point, memory)
@@ -157,28 +172,31 @@ class UnfoldedAPG(nn.Module):
         for answer in self.answers(problem, point):
             yield first.begin(problem, answer) if hasattr(first, "begin") else answer  # type: ignore[operator]
 
+    def _is_one_operation(self, layers: list[nn.Module]) -> bool:
+        """Whether nothing stands between the paper's iterations, so that one call can run all."""
+        if self.checkpoint or self.backward_layers or torch.compiler.is_compiling():
+            return False
+        are_stock = all(is_stock(x, APGLayer) or is_stock(x, ScaledAPGLayer) for x in layers)
+        return are_stock and is_as_defined(self, "answers", "steps")
+
     def _with_layers(self, layers: list[nn.Module]) -> "UnfoldedAPG":
         other = copy.copy(self)
         other._modules = self._modules | {"layers": nn.ModuleList(layers)}
         return other
 
 
-def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iterator[Point]:
-    """After each of ``points``, the one of highest merit yet, with ``start`` made feasible."""
-    objective, best = objective_of(problem), project(problem, start)
-    best = objective.rescale(problem, best)
-    with torch.no_grad():
-        record = objective.merit(problem, best)
-    for point in points:
-        with torch.no_grad():
-            merit = objective.merit(problem, point)
-        better = (merit > record) | merit.isnan()  # a NaN must show
-        best, record = where_point(better, point, best), merit.where(better, record)
-        yield best
-
-
 def _start(problem: Problem, point: Point | None) -> Point:
-    return informed_point(problem) if point is None else conform_point(problem, point)
+    return initial_point(problem) if point is None else conform_point(problem, point)
+
+
+def _recomputed(
+    layer: nn.Module, problem: Problem, point: Point, memory: Memory
+) -> tuple[Point, Memory]:
+    """`call_layer`, which the backward pass runs again, on the backend of the forward pass."""
+    if torch.compiler.is_compiling():
+        return recompute_in_backward(call_layer, layer, problem, point, memory, use_reentrant=False)
+    again = use_backend(current_backend())(call_layer)
+    return recompute_in_backward(again, layer, problem, point, memory, use_reentrant=False)
 
 
 def _stack(

@@ -82,6 +82,7 @@ class KernelCache(NullCache):
         if parts is None and not config.CACHE_DIR:  # an install that was used, then made read-only
             parts = self._read(self._beside_source, entry)
         if parts is None:
+            self._announce()
             self._lock(entry)
             parts = self._read(self._folder, entry)
         if parts is None:
@@ -97,6 +98,13 @@ class KernelCache(NullCache):
         with suppress(OSError):  # a full or read-only disk costs the next process time, no more
             files.flush()
             files.save(entry, (self._checksum(entry, code), code))
+
+    def _announce(self) -> None:
+        with suppress(OSError, ValueError, AttributeError):  # there may be no stderr to write to
+            sys.stderr.write(
+                f"unfold_irs: compiling the kernel {self._name} with Numba, once for this machine "
+                "and precision; it takes up to a minute, and is then cached\n"
+            )
 
     def _entry(self, sig: object, context: BaseContext) -> str:
         machine = context.codegen().magic_tuple(), sys.implementation.cache_tag

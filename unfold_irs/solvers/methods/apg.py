@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfold_irs.core.apg import backtrack, beam_budget, promised_gain, step_beams, step_tiles
 from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_STEP
+from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.nn import tools
@@ -18,43 +18,60 @@ from unfold_irs.solvers.request import ANY_PROBLEM, ITERATIVE, Method, Request, 
 TAU = 50.0
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 3000
+#: Below this rate, in nats, the default tau rises and the default tolerance falls in proportion.
+_FAINT = 0.25
 
 
 class _State(NamedTuple):
     point: Point
     step_beam: Tensor  #: over the beams' budget
     step_irs: Tensor
+    tau: Tensor
+    tolerance: Tensor
 
 
 def run(problem: Problem, request: Request) -> Run:
     """Iterate until the smoothed objective changes by less than the tolerance, in nats."""
-    tau, tolerance = default(request.tau, TAU), default(request.tolerance, TOLERANCE)
+    level, ones = _level(problem), torch.ones_like(problem.power)
+    tau = TAU / level if request.tau is None else request.tau * ones
+    tolerance = TOLERANCE * level if request.tolerance is None else request.tolerance * ones
     limit = default(request.max_iterations, MAX_ITERATIONS)
     start = starting_point(problem, request)
     if request.compiled:
-        from unfold_irs.kernels import apg
+        from unfold_irs.kernels.apg import converge
         from unfold_irs.solvers.compiled import iterate
 
-        settings = (np.empty((1, 0, 4)), False, limit, tau, tolerance)
-        return iterate(apg.iterate, problem, start, request, limit, *settings)
+        settings = (x.numpy().astype(float) for x in (tau, tolerance))
+        return iterate(converge, problem, start, request, limit, limit, *settings)
     objective = tools.objective_of(problem)
 
     def step(part: Problem, state: _State, _: int) -> tuple[_State, Tensor]:
-        state, gain = _iteration(part, state, tau)
-        return state, ~(gain.abs() >= tolerance)
+        state, gain = _iteration(part, state)
+        return state, ~(gain.abs() >= state.tolerance)
 
     def merit(part: Problem, state: _State) -> Tensor:
         return objective.merit(part, state.point)
 
     with torch.no_grad():
-        ones = torch.ones_like(problem.power)
-        first = _State(start, FIRST_BEAM_STEP * ones, ones)
+        first = _State(start, FIRST_BEAM_STEP * ones, ones, tau, tolerance)
         ended = until_done(problem, first, step, limit, merit if request.history else None)
     return Run(ended[0].point, *ended[1:])
 
 
-def _iteration(problem: Problem, state: _State, tau: float) -> tuple[_State, Tensor]:
+@torch.no_grad()
+def _level(problem: Problem) -> Tensor:
+    """[B]: 1, or less where rates are so far below a nat that a fixed tau would average them."""
+    reflected = (problem.irs_user.abs() * problem.tx_irs.norm(dim=2)[:, None]).sum(2)
+    gains = (problem.direct.norm(dim=2) + reflected / 2).square() * problem.power[:, None]
+    nats = (gains / problem.num_users).log1p().mean(1)
+    if problem.objective == "min_power":
+        nats = nats.minimum(target_nats(problem).amax(1))
+    return mean_over_states(problem, nats / _FAINT).clamp(1e-12, 1)
+
+
+def _iteration(problem: Problem, state: _State) -> tuple[_State, Tensor]:
     """Each block doubles its last step and backtracks. Returns the gain [B] too."""
+    tau = state.tau
 
     def value_at(point: Point) -> Tensor:
         return tools.smoothed_objective(problem, point, tau)
@@ -79,7 +96,8 @@ def _iteration(problem: Problem, state: _State, tau: float) -> tuple[_State, Ten
     between = mean_over_states(problem, beams.value)
     tiles = backtrack(draw_value_at, tile_trial, beams.point, between, _doubled(state.step_irs))
     gain = tiles.value - mean_over_states(problem, before)
-    return _State(tools.rescale(problem, tiles.point), beams.step, tiles.step), gain
+    point = tools.rescale(problem, tiles.point)
+    return state._replace(point=point, step_beam=beams.step, step_irs=tiles.step), gain
 
 
 def _doubled(step: Tensor) -> Tensor:

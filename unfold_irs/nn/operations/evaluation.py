@@ -1,0 +1,78 @@
+"""The functions of a point: rates, the smoothed objective, its gradients and the step scales."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Operation, Unserved
+
+Definition = Callable[[Problem, Point, Any], tuple[Tensor, ...]]
+
+
+class Evaluation(Operation):
+    """One ``quantity``, named as its tool is, of the inputs F, theta and tau [B].
+
+    Args:
+        tau: stands in where the input tau is None. With neither, a minimum is the true one.
+        takes_nan: pass NaN in the point on, and do not refuse it.
+    """
+
+    reads = PROBLEM_TENSORS
+
+    def __init__(
+        self, quantity: str, definition: Definition, tau: float | None, takes_nan: bool = False
+    ) -> None:
+        self.takes_nan = takes_nan
+        self.quantity, self.in_torch, self.tau = quantity, definition, tau
+
+    def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
+        beams, tiles, tau = inputs
+        point = Point(beams, tiles) if self.takes_nan else conform_point(problem, (beams, tiles))
+        return self.in_torch(problem, point, self.tau if tau is None else tau)
+
+    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
+        from unfold_irs.kernels.differentiable.evaluate import QUANTITY, evaluate
+        from unfold_irs.nn.operations.arrays import batch_of, launch
+
+        batch, (beams, tiles, tau) = batch_of(problem, arrays), arrays[6:]
+        name, count = self.quantity, len(beams)
+        columns = {"user_rates": len(batch.groups), "group_rates": beams.shape[2], "step_scale": 2}
+        values = np.empty((count, columns.get(name, 1)), batch.power.dtype)
+        gradients = (
+            (np.empty_like(beams), np.empty_like(tiles)) if name == "gradients" else (beams, tiles)
+        )
+        is_sound = np.array([True])
+        inputs = (batch, getattr(QUANTITY, name), beams, tiles, self._taus(tau))
+        launch(evaluate, count, batch.irs_user.size, *inputs, values, *gradients, is_sound)
+        if not is_sound[0]:
+            raise Unserved
+        if name == "gradients":
+            return gradients
+        return (values if name in columns else values.reshape(count),)
+
+    def backward(
+        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
+    ) -> Arrays:
+        from unfold_irs.kernels.differentiable.evaluate import QUANTITY, evaluate_backward
+        from unfold_irs.nn.operations import arrays as bridge
+
+        batch, (beams, tiles, tau) = bridge.batch_of(problem, arrays), arrays[6:]
+        count = len(beams)
+        if self.quantity == "gradients":
+            d_values, d_point = batch.min_rate, (d_outputs[0].copy(), d_outputs[1].copy())
+        else:
+            d_values = d_outputs[0].reshape(count, -1)
+            d_point = np.empty_like(beams), np.empty_like(tiles)
+        d_batch, d_tau = bridge.blank_gradients(batch, needed), np.empty_like(batch.power)
+        inputs = (batch, getattr(QUANTITY, self.quantity), beams, tiles, self._taus(tau), d_values)
+        bridge.launch(
+            evaluate_backward, count, batch.irs_user.size, *inputs, d_batch, *d_point, d_tau
+        )
+        return *bridge.summed_gradients(d_batch), *d_point, d_tau
+
+    def _taus(self, given: np.ndarray | None) -> np.ndarray:
+        return np.array([self.tau or math.inf]) if given is None else given.astype(float)

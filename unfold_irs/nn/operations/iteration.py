@@ -1,0 +1,141 @@
+"""The paper's iteration, once or for a whole stack of layers."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from unfold_irs.core.apg import apg_iteration
+from unfold_irs.core.checks import is_hidden, require_positive_values
+from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point, where_point
+from unfold_irs.core.torch_internals import unwrap
+from unfold_irs.nn import tools
+from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Operation, Unserved
+
+#: The rows of a layer's table.
+SETTINGS = ("step_beam", "step_irs", "tau")
+
+
+class Outcome(NamedTuple):
+    """What the kernel gives."""
+
+    beamformers: np.ndarray
+    reflection: np.ndarray
+    depths: np.ndarray  #: [B], the layers that led to the answer
+    history: np.ndarray  #: [B, L + 1] merits, or no columns
+    is_sound: bool  #: false for an invalid setting, or NaN or Inf in a start or an answer
+
+
+class Iterations(Operation):
+    """L iterations from the inputs F and theta, with the input table [3 L] or [3 L, B].
+
+    The table holds each layer's two steps and tau in turn.
+
+    Args:
+        scaled: for each layer, whether its steps are in `step_scale`s.
+        keeps_best: answer with the best iterate, and not the last.
+    """
+
+    reads = PROBLEM_TENSORS
+
+    def __init__(self, scaled: Sequence[bool], keeps_best: bool = False) -> None:
+        self.scaled, self.keeps_best = scaled, keeps_best
+
+    def run(self, problem: Problem, point: Point, table: Tensor) -> Point:
+        """The answer from ``point``, which is checked."""
+        way = self.definition if problem.extensions else self
+        return Point(*way(problem, *shaped_point(problem, point), table))
+
+    def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
+        start, objective = conform_point(problem, inputs[:2]), tools.objective_of(problem)
+        table = inputs[2].to(problem.power).reshape(len(self.scaled), 3, -1)
+        _require_valid(table)
+
+        def iterates(point: Point) -> Iterator[Point]:
+            settings = iter(table.flatten(0, 1).unbind())
+            for scaled in self.scaled:
+                step_beam, step_irs, tau = next(settings), next(settings), next(settings)
+                point = apg_iteration(
+                    problem, objective, point, step_beam, step_irs, tau, scaled=scaled
+                )
+                yield point
+
+        for answer in (
+            best_so_far(problem, start, iterates(start)) if self.keeps_best else iterates(start)
+        ):
+            last = answer
+        # After one layer the caller's next step refuses a NaN; within a stack, nobody would.
+        return last if len(self.scaled) == 1 else conform_point(problem, last)
+
+    def outcome(
+        self, problem: Problem, arrays: Arrays, history: bool = False, threads: int | None = None
+    ) -> Outcome:
+        """The forward pass, with the merits on the way if asked for."""
+        from unfold_irs.kernels.differentiable.iterate import iterate
+        from unfold_irs.nn.operations.arrays import batch_of, launch
+
+        batch, (beams, tiles, table) = batch_of(problem, arrays), arrays[6:]
+        count, depth = len(beams), len(self.scaled)
+        point, depths = (np.empty_like(beams), np.empty_like(tiles)), np.empty(count, np.int64)
+        merits, is_sound = (
+            np.empty((count, (depth + 1) * history), batch.power.dtype),
+            np.array([True]),
+        )
+        inputs = (batch, beams, tiles, *self._settings(table, count), self.keeps_best)
+        work = batch.irs_user.size * 3 * depth
+        launch(iterate, count, work, *inputs, *point, depths, merits, is_sound, threads=threads)
+        return Outcome(*point, depths, merits, is_sound[0])
+
+    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
+        outcome = self.outcome(problem, arrays)
+        if not outcome.is_sound:
+            raise Unserved
+        self.depths = outcome.depths
+        return outcome.beamformers, outcome.reflection
+
+    def backward(
+        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
+    ) -> Arrays:
+        from unfold_irs.kernels.differentiable.iterate import iterate_backward
+        from unfold_irs.nn.operations import arrays as bridge
+
+        batch, (beams, tiles, table) = bridge.batch_of(problem, arrays), arrays[6:]
+        count, depth = len(beams), len(self.scaled)
+        d_batch, d_table = bridge.blank_gradients(batch, needed), np.zeros((depth, 3, count))
+        d_point = d_outputs[0].copy(), d_outputs[1].copy()
+        inputs = (batch, beams, tiles, *self._settings(table, count), self.depths)
+        work = batch.irs_user.size * 6 * depth
+        bridge.launch(iterate_backward, count, work, *inputs, d_batch, *d_point, d_table)
+        d_table = d_table if d_table.size == table.size else d_table.sum(2)
+        d_table = d_table.reshape(table.shape).astype(table.dtype)
+        return *bridge.summed_gradients(d_batch), *d_point, d_table
+
+    def _settings(self, table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        table = table.reshape(len(self.scaled), 3, -1)
+        if table.shape[2] not in (1, count):
+            raise Unserved
+        return table.astype(float), np.array(self.scaled)
+
+
+def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iterator[Point]:
+    """After each of ``points``, the one of highest merit yet, with ``start`` made feasible."""
+    best = tools.rescale(problem, tools.project(problem, start))
+    record = tools.merit(problem, best)
+    for point in points:
+        merit = tools.merit(problem, point)
+        better = (merit > record) | merit.isnan()  # a NaN must show
+        best, record = where_point(better, point, best), merit.where(better, record)
+        yield best
+
+
+def _require_valid(table: Tensor) -> None:
+    if is_hidden(table):
+        return
+    steps, taus = table.detach().split(2, 1)
+    is_valid = (steps.min() >= 0) & (taus.min() > 0) & (table.detach().max() < math.inf)
+    if unwrap(unwrap(is_valid).all()):
+        return
+    for name, column in zip(SETTINGS, table.unbind(1), strict=True):
+        require_positive_values(name, column, allow_zero=name != "tau")

@@ -1,0 +1,63 @@
+"""The projections on |F|^2 <= P and |theta_m| = 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from unfold_irs.core.checks import require_finite
+from unfold_irs.core.problem import Problem
+from unfold_irs.core.projections import project_beams, project_reflection
+from unfold_irs.nn.operations.function import Arrays, Operation, Unserved
+
+
+class Projection(Operation):
+    """Of the inputs F [B, N, G] and theta [B, M]. An input that is None has no output."""
+
+    reads = ("power",)
+
+    def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
+        beams, tiles = inputs
+        outputs = []
+        if beams is not None:
+            require_finite("point.beamformers", beams)
+            outputs.append(project_beams(beams, problem.power))
+        if tiles is not None:
+            require_finite("point.reflection", tiles)
+            outputs.append(project_reflection(tiles))
+        return tuple(outputs)
+
+    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
+        from unfold_irs.kernels.differentiable.projections import project
+        from unfold_irs.nn.operations.arrays import launch
+
+        power, beams, tiles = _filled(*arrays)
+        if power.shape != beams.shape[:1] or power.dtype != beams.real.dtype:
+            raise Unserved
+        outputs, is_sound = (np.empty_like(beams), np.empty_like(tiles)), np.array([True])
+        launch(project, len(power), tiles.size // 4, power, beams, tiles, *outputs, is_sound)
+        if not is_sound[0]:
+            raise Unserved
+        return [x for x in outputs if x.size]
+
+    def backward(
+        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
+    ) -> Arrays:
+        from unfold_irs.kernels.differentiable.projections import project_backward
+        from unfold_irs.nn.operations.arrays import launch
+
+        power, beams, tiles = _filled(*arrays)
+        d_beams = d_outputs[0].copy() if beams.size else beams
+        d_tiles = d_outputs[-1].copy() if tiles.size else tiles
+        gradients = np.empty_like(power), d_beams, d_tiles
+        launch(project_backward, len(power), tiles.size // 4, power, beams, tiles, *gradients)
+        return gradients
+
+
+def _filled(power: np.ndarray, beams: np.ndarray, tiles: np.ndarray) -> Arrays:
+    """With an empty array for a part that is None."""
+    if beams is None:
+        beams = np.empty((len(tiles), 0, 0), tiles.dtype)
+    if tiles is None:
+        tiles = np.empty((len(beams), 0), beams.dtype)
+    return power, beams, tiles

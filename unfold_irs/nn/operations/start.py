@@ -1,0 +1,34 @@
+"""The informed start. It has no backward kernel."""
+
+import numpy as np
+import torch
+from torch import from_numpy
+
+from unfold_irs.core import starts
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.nn.operations import function
+
+
+def informed_point(problem: Problem) -> Point:
+    """`core.starts.informed_point`, from its kernel unless a gradient is asked for."""
+    tensors = [getattr(problem, name) for name in function.PROBLEM_TENSORS]
+    is_served = function.kernels_may_run() and function.are_plain(tensors)
+    is_ordinary = problem.states == 1 and problem.feasible_set is None
+    if is_served and is_ordinary and not (torch.is_grad_enabled() and problem.requires_grad):
+        try:
+            return _compiled(problem, function.arrays_of(tensors))
+        except function.Unserved:
+            pass
+    return starts.informed_point(problem)
+
+
+def _compiled(problem: Problem, arrays: function.Arrays) -> Point:
+    from unfold_irs.kernels.starts import informed
+    from unfold_irs.nn.operations.arrays import batch_of, launch
+
+    batch = batch_of(problem, arrays)
+    (count, tiles, antennas), groups = batch.tx_irs.shape, len(batch.weights)
+    beams = np.empty((count, antennas, groups), batch.direct.dtype)
+    reflection = np.empty((count, tiles), batch.direct.dtype)
+    launch(informed, count, batch.irs_user.size, batch, np.ones(groups, bool), beams, reflection)
+    return Point(from_numpy(beams), from_numpy(reflection))
