@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import initial_point, solve
-from unfold_irs.solvers import compiled
+from unfold_irs.core.starts import informed_point
 from unfold_irs.solvers.lbfgs import run_polish
 from unfold_irs.solvers.request import Request
 
@@ -28,7 +28,7 @@ each_shape = pytest.mark.parametrize("shape", SHAPES)
 )
 def test_informed_start(shape, dtype, tolerance):
     problem = gaussian_problem(3, *shape, dtype=dtype)
-    assert_close(compiled.informed_point(problem, 2), initial_point(problem), tolerance)
+    assert_close(initial_point(problem), informed_point(problem), tolerance)
 
 
 @each_shape

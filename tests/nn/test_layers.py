@@ -15,6 +15,7 @@ from unfold_irs import (
     UnfoldedAPG,
     initial_point,
     sum_rate,
+    use_backend,
 )
 from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.rates import reception_at
@@ -139,8 +140,11 @@ def test_checkpointing_keeps_the_gradient_and_saves_less(kind):
     problem, gradients, saved = gaussian_problem(), [], []
     for checkpoint in (False, True):
         network, sizes = UnfoldedAPG(4, layer=kind, checkpoint=checkpoint), []
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda x, to=sizes: to.append(x.numel()) or x, lambda x: x
+        with (
+            use_backend("torch"),
+            torch.autograd.graph.saved_tensors_hooks(
+                lambda x, to=sizes: to.append(x.numel()) or x, lambda x: x
+            ),
         ):
             rate = sum_rate(problem, network(problem)).sum()
         gradients.append(torch.autograd.grad(rate, list(network.parameters())))

@@ -30,3 +30,5 @@ FIRST_BEAM_STEP = 1e-3
 MAX_HALVINGS = 40
 #: A block with no gradient would double its step to infinity.
 MAX_STEP = 1e9
+#: Where users can expect less than this, `apg` raises its tau and lowers its tolerance to match.
+FAINT_NATS = 0.25

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
+from unfold_irs.core.constants import FAINT_NATS, FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
 from unfold_irs.kernels.instance import (
     GOAL,
     MIN_POWER,
@@ -127,6 +127,18 @@ def _step_tiles(
     return step, old
 
 
+@routine
+def _level(it: Instance) -> float:
+    """Twin of `solvers.methods.apg._level`, with Z current."""
+    users, nats, highest = it.counts[0], 0.0, 0.0
+    for k in range(users):
+        nats += math.log1p(inner(it.channel[k : k + 1], it.channel[k : k + 1]) / users) / users
+        highest = max(highest, it.target[it.group[k]])
+    if it.counts[GOAL] == MIN_POWER:
+        nats = min(nats, highest)
+    return min(max(nats / FAINT_NATS, 1e-12), 1.0)
+
+
 @allocating
 def _new_block(rows: int, columns: int, like: np.ndarray) -> _Block:
     return _Block(
@@ -145,16 +157,18 @@ def converge(
     beamformers: np.ndarray,
     reflection: np.ndarray,
     max_iterations: int,
-    taus: np.ndarray,
-    tolerances: np.ndarray,
+    usual_tau: float,
+    usual_tolerance: float,
+    tau_follows: bool,
+    tolerance_follows: bool,
     iterations: np.ndarray,
     converged: np.ndarray,
     history: np.ndarray,
 ) -> None:
     """Advance instances ``first`` to ``last - 1`` in place from ``beamformers``, ``reflection``.
 
-    ``taus`` and ``tolerances`` are [B]. ``history`` [B, max_iterations + 1] takes merits, or has
-    no columns.
+    The two flags let tau and the tolerance follow faint rates. ``history`` [B, max_iterations + 1]
+    takes merits, or has no columns.
     """
     power = batch.power
     it = share(new_instance(batch))
@@ -166,10 +180,13 @@ def converge(
         read_users(batch, b, everyone, it)
         read_point(beamformers[b], reflection[b], power[b], everyone, beams.value, tiles.value)
         to_unit_circle(tiles.value)  # for the padding
-        step_beam, step_irs, tau = FIRST_BEAM_STEP, 1.0, taus[b]
+        update_channel(it, tiles.value)
+        level = _level(it)
+        tau = usual_tau / level if tau_follows else usual_tau
+        tolerance = usual_tolerance * level if tolerance_follows else usual_tolerance
+        step_beam, step_irs = FIRST_BEAM_STEP, 1.0
         count, done, value = 0, False, 0.0
         while True:
-            update_channel(it, tiles.value)
             merit = transmit(it, beams.value)
             if count and it.counts[GOAL] == MIN_POWER:
                 factor = math.sqrt(power_factor(it, it.load[0]))
@@ -187,7 +204,8 @@ def converge(
             step_irs, new = _step_tiles(it, beams.value, tiles, new, step_irs, tau)
             if count == 0 or it.counts[GOAL] == MIN_POWER:  # whose power has changed since
                 value = old
-            count, done, value = count + 1, abs(new - value) < tolerances[b], new
+            count, done, value = count + 1, abs(new - value) < tolerance, new
+            update_channel(it, tiles.value)
         for later in range(count, history.shape[1]):
             history[b, later] = merit
         iterations[b], converged[b] = count, done

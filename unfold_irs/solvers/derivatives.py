@@ -92,7 +92,8 @@ def _warn_if_short(method: str, optimum: Optimum) -> None:
             f"solve: {method} misses a min_rate or ends short of an optimum on {len(short)} "
             f"instances, first on instance {short[0]}. Their gradients hold the point still, and "
             "are not those of the optimal value"
-            + '; method="refined" comes nearest to one' * (method != "refined"),
+            + '; method="refined" comes nearest to one'
+            * (method != "refined"),
             GradientWarning,
         )
 

@@ -30,7 +30,7 @@ def batch_of(problem: Problem, arrays: Arrays) -> Batch:
     direct, tx_irs, irs_user, power, weights, min_rate = arrays[:6]
     complex_, real, labels = tx_irs.dtype, _REAL.get(tx_irs.dtype), problem._labels
     if real is None or labels is None or tx_irs.ndim != 3:
-        raise Unserved
+        raise Unserved("problem: expected tensors that fit each other and the point")
     (count, tiles, antennas), (groups, num_groups) = tx_irs.shape, _groups(labels)
     layouts = (
         ((count, len(labels), antennas), complex_),
@@ -44,7 +44,7 @@ def batch_of(problem: Problem, arrays: Arrays) -> Batch:
     )
     for array, (shape, dtype) in zip(arrays, layouts, strict=False):
         if array is not None and (array.shape != shape or array.dtype != dtype):
-            raise Unserved
+            raise Unserved("problem: expected tensors that fit each other and the point")
     if min_rate is None:
         min_rate = np.empty((0, num_groups), real)
     goal = GOALS.index(problem.objective) if isinstance(problem.objective, str) else 0

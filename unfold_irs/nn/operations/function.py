@@ -17,7 +17,7 @@ Arrays = Sequence[Any]  #: C-ordered NumPy arrays, with None where the tensor wa
 PROBLEM_TENSORS = ("direct", "tx_irs", "irs_user", "power", "weights", "min_rate")
 
 
-class Unserved(Exception):
+class Unserved(ValueError):
     """A forward pass met input that it does not take, such as NaN. The definition deals with it."""
 
 

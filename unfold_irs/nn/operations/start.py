@@ -9,20 +9,20 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.operations import function
 
 
-def informed_point(problem: Problem) -> Point:
+def informed_point(problem: Problem, threads: int | None = None) -> Point:
     """`core.starts.informed_point`, from its kernel unless a gradient is asked for."""
     tensors = [getattr(problem, name) for name in function.PROBLEM_TENSORS]
     is_served = function.kernels_may_run() and function.are_plain(tensors)
     is_ordinary = problem.states == 1 and problem.feasible_set is None
     if is_served and is_ordinary and not (torch.is_grad_enabled() and problem.requires_grad):
         try:
-            return _compiled(problem, function.arrays_of(tensors))
+            return _compiled(problem, function.arrays_of(tensors), threads)
         except function.Unserved:
             pass
     return starts.informed_point(problem)
 
 
-def _compiled(problem: Problem, arrays: function.Arrays) -> Point:
+def _compiled(problem: Problem, arrays: function.Arrays, threads: int | None) -> Point:
     from unfold_irs.kernels.starts import informed
     from unfold_irs.nn.operations.arrays import batch_of, launch
 
@@ -30,5 +30,6 @@ def _compiled(problem: Problem, arrays: function.Arrays) -> Point:
     (count, tiles, antennas), groups = batch.tx_irs.shape, len(batch.weights)
     beams = np.empty((count, antennas, groups), batch.direct.dtype)
     reflection = np.empty((count, tiles), batch.direct.dtype)
-    launch(informed, count, batch.irs_user.size, batch, np.ones(groups, bool), beams, reflection)
+    arguments = (batch, np.ones(groups, bool), beams, reflection)
+    launch(informed, count, batch.irs_user.size, *arguments, threads=threads)
     return Point(from_numpy(beams), from_numpy(reflection))

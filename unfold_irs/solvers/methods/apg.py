@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold_irs.core.algebra import abs2
 from unfold_irs.core.apg import backtrack, beam_budget, promised_gain, step_beams, step_tiles
-from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_STEP
+from unfold_irs.core.constants import FAINT_NATS, FIRST_BEAM_STEP, MAX_STEP
 from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.nn import tools
 from unfold_irs.solvers.backend import starting_point
@@ -18,8 +20,6 @@ from unfold_irs.solvers.request import ANY_PROBLEM, ITERATIVE, Method, Request, 
 TAU = 50.0
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 3000
-#: Below this rate, in nats, the default tau rises and the default tolerance falls in proportion.
-_FAINT = 0.25
 
 
 class _State(NamedTuple):
@@ -32,17 +32,16 @@ class _State(NamedTuple):
 
 def run(problem: Problem, request: Request) -> Run:
     """Iterate until the smoothed objective changes by less than the tolerance, in nats."""
-    level, ones = _level(problem), torch.ones_like(problem.power)
-    tau = TAU / level if request.tau is None else request.tau * ones
-    tolerance = TOLERANCE * level if request.tolerance is None else request.tolerance * ones
+    tau, tolerance = default(request.tau, TAU), default(request.tolerance, TOLERANCE)
     limit = default(request.max_iterations, MAX_ITERATIONS)
     start = starting_point(problem, request)
+    # What the caller gives keeps its meaning; only the defaults follow faint rates.
+    follow = request.tau is None, request.tolerance is None
     if request.compiled:
         from unfold_irs.kernels.apg import converge
         from unfold_irs.solvers.compiled import iterate
 
-        settings = (x.numpy().astype(float) for x in (tau, tolerance))
-        return iterate(converge, problem, start, request, limit, limit, *settings)
+        return iterate(converge, problem, start, request, limit, limit, tau, tolerance, *follow)
     objective = tools.objective_of(problem)
 
     def step(part: Problem, state: _State, _: int) -> tuple[_State, Tensor]:
@@ -53,20 +52,20 @@ def run(problem: Problem, request: Request) -> Run:
         return objective.merit(part, state.point)
 
     with torch.no_grad():
-        first = _State(start, FIRST_BEAM_STEP * ones, ones, tau, tolerance)
+        level, ones = _level(problem, start), torch.ones_like(problem.power)
+        taus, tolerances = tau / level ** follow[0], tolerance * level ** follow[1]
+        first = _State(start, FIRST_BEAM_STEP * ones, ones, taus, tolerances)
         ended = until_done(problem, first, step, limit, merit if request.history else None)
     return Run(ended[0].point, *ended[1:])
 
 
-@torch.no_grad()
-def _level(problem: Problem) -> Tensor:
+def _level(problem: Problem, start: Point) -> Tensor:
     """[B]: 1, or less where rates are so far below a nat that a fixed tau would average them."""
-    reflected = (problem.irs_user.abs() * problem.tx_irs.norm(dim=2)[:, None]).sum(2)
-    gains = (problem.direct.norm(dim=2) + reflected / 2).square() * problem.power[:, None]
+    gains = abs2(scaled_channel(problem, start.reflection)).sum(2)
     nats = (gains / problem.num_users).log1p().mean(1)
     if problem.objective == "min_power":
         nats = nats.minimum(target_nats(problem).amax(1))
-    return mean_over_states(problem, nats / _FAINT).clamp(1e-12, 1)
+    return mean_over_states(problem, nats / FAINT_NATS).clamp(1e-12, 1)
 
 
 def _iteration(problem: Problem, state: _State) -> tuple[_State, Tensor]:
