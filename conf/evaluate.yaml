@@ -13,7 +13,7 @@ redraw: null # a results folder to draw again, or a list of them to merge
 parts: {} # other experiments to run and report together, each with its overrides
 
 draws: null # 100 synthetic ones, or all of a file
-chunk_size: null # instances in memory at once; chosen from their size by default
+chunk_size: null # draws in memory at once; chosen from their size by default
 link_gains: null # [direct, tx_irs, irs_user]: Gaussian links of these mean powers, with no geometry
 data:
   split: auto # test for weights trained on this file, and otherwise all
@@ -33,8 +33,10 @@ methods: # names from presets.yaml
 custom: {} # your own methods, by _target_
 weights: latest # more rows: a file, a list of them, the newest run under outputs/train, or null
 layer: null # the layer of those weights, if it is your own, such as mine.Gate
+blind_row: true # with outage, one more row: the first method, taking the estimates for exact
 recompute: false # true, or a list of methods, to run again what output_dir already has
 baseline: apg # differences and speed-ups are against it
+score: null # the method whose objective Hydra's sweepers get; by default the one being tuned
 
 # For every method that does not set them itself:
 start: informed
@@ -44,11 +46,12 @@ threads: null # all that torch would use
 phase_bits: null
 max_iterations: null
 
-sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, estimation_error, max_iterations
+sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, max_iterations, estimation_error, outage, states
 cases: {} # named points, each of which sets several of those at once
 history: 20 # iterations in the curves
-figures: [rate_vs_sweep, feasible_vs_sweep, rate_vs_time, rate_vs_layers, distribution]
+figures: [rate_vs_sweep, feasible_vs_sweep, promises_vs_sweep, rate_vs_time, rate_vs_layers, distribution, solution]
 figure_methods: auto # auto leaves variants out of crowded figures; or all, or a list
+axis_labels: {} # your own words, by swept key or quantity, such as num_tiles or objective
 shares: false # also show each method as a share of the baseline
 quoted: null # published figures to print beside the results
 save_solutions: null # mat or npz
@@ -56,6 +59,7 @@ profile:
   draws: 0 # if above 0, measure latency over so many, and memory, in new processes
   compile: false # true, or a list of methods: also time the first call with no kernels cached
   arithmetic: false # also set a preconditioned layer against the machine's peak arithmetic rate
+  training: false # also time forward and backward passes through the layers
 
 hydra:
   callbacks:

@@ -22,6 +22,12 @@ presets:
   refined_rounded: {solver: refined, label: "Refined, rounded", quantiser: round}
   refined_continuous: {solver: refined, label: "Refined, continuous", phase_bits: null}
 
+  # With states: the bound that no surface can reach, and the usual shortcut.
+  phases_per_state: {solver: refined, label: "Phases for each state (a bound)", ignores: states}
+  first_state:
+    _target_: unfold_irs.evaluation.first_state.first_state_phases
+    label: Phases of the first state
+
   refined_torch: {solver: refined, label: "Refined, torch", backend: torch}
   preconditioned_torch: {solver: preconditioned, label: "Preconditioned, torch", backend: torch}
   unfolded_torch: {solver: unfolded, label: "Unfolded, torch", backend: torch}

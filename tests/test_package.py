@@ -20,14 +20,14 @@ MAY_IMPORT = {
     "kernels": {"core"},
     "channels": {"core"},
     "files": {"core"},
-    "results": {"core"},
+    "results": {"core", "channels"},
     "nn": {"core", "kernels"},
     "preconditioned": _BELOW_SOLVERS,
     "solvers": _BELOW_SOLVERS,
     "training": _DATA | {"nn"},
     "evaluation": _DATA | _BELOW_SOLVERS | {"solvers"},
     "plotting": {"core", "channels"},
-    "reporting": _DATA,
+    "reporting": _DATA | {"plotting"},
 }
 
 

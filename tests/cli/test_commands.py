@@ -77,6 +77,7 @@ def test_every_experiment_runs(path):
         "max_iterations=2",
         "figures=[]",
         "profile.draws=0",
+        "profile.training=false",
         "threads=1",
         "history=2",
         "presets.search.num_starts=4",

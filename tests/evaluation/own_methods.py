@@ -96,3 +96,49 @@ class Turn(torch.nn.Module):
 
     def forward(self, problem, point):
         return Point(point.beamformers, 1j * point.reflection)
+
+
+def backed_off(problem, by):
+    """The start with the share ``by`` of its amplitude taken away."""
+    return scaled(problem, beams=1 - by)
+
+
+def adam(problem, start):
+    phases = start.reflection.angle().requires_grad_()
+    optimiser = torch.optim.Adam([phases], 0.1)
+    points = []
+    for _ in range(5):
+        points.append(Point(start.beamformers, torch.exp(1j * phases)))
+        optimiser.zero_grad()
+        (-sum_rate(problem, points[-1]).sum()).backward()
+        optimiser.step()
+    return points[-1], points
+
+
+class InNumpy(Gate):
+    """Works only without autograd."""
+
+    def forward(self, problem, point):
+        return super().forward(problem, point).beamformers.numpy(), point.reflection
+
+
+def apart(problem):
+    """Phases for each state."""
+    return initial_point(problem.replace(states=1))
+
+
+def latency(problem, point):
+    return 1e3 / sum_rate(problem, point)
+
+
+latency.label, latency.unit, latency.maximised = "Latency", "ms", False
+latency.omit = ("sum_rate", "group_rates")
+
+
+class Amplifier(FeasibleSet):
+    """The tiles' gain falls as the beams' power rises."""
+
+    def project(self, problem, point):
+        beams, phases = super().project(problem, point)
+        load = beams.abs().square().sum((1, 2)) / problem.power
+        return Point(beams, phases * (3 - load[:, None]))

@@ -10,7 +10,8 @@ from tests.evaluation.commands import OWN, PROBLEM, contents, evaluate, rates, r
 from tests.helpers import FIXTURES, call, read_csv
 from unfold_irs import UnfoldedAPG, save_network, save_problem
 from unfold_irs.evaluation import sources
-from unfold_irs.results.folder import read_evaluation
+from unfold_irs.results.chunks import read_chunk, write_chunk
+from unfold_irs.results.folder import load_studies, read_evaluation
 from unfold_irs.results.runs import claimed, read_record
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -205,17 +206,45 @@ def test_stored_results_redraw(version):
     assert Path("old/figures/rate_vs_sweep.pdf").exists()
 
 
+@pytest.mark.parametrize("more", ["draws=6", "sweep.power_dbm=[30,20]"])
+def test_a_row_never_spans_releases(more, monkeypatch, capsys):
+    evaluate("sweep.power_dbm=[30]")
+    old = contents("out/chunks")
+    monkeypatch.setattr("unfold_irs.__version__", "99")
+    evaluate("sweep.power_dbm=[30]", more)
+    (study,) = load_studies([Path("out")])
+    releases = [cell.facts["releases"] for cell in study.cells]
+    if more == "draws=6":
+        assert releases == [{"99"}] and "never mixes releases" in capsys.readouterr().out
+        assert [*contents("out/superseded/1/chunks").values()] == [*old.values()]
+    else:
+        assert releases[0] != releases[1] == {"99"}
+        assert old.items() <= contents("out/chunks").items()
+
+
+def test_a_row_that_already_spans_releases_is_named_and_then_mended(capsys):
+    evaluate("chunk_size=2")
+    path = min(Path("out/chunks").iterdir())
+    facts, arrays = read_chunk(path)
+    write_chunk(path, facts | {"release": "0.0.1"}, arrays)
+    call("evaluate", "redraw=out")
+    assert "averages the draws of two releases" in capsys.readouterr().out
+    evaluate("chunk_size=2")
+    assert "two releases" not in capsys.readouterr().out
+    assert read_chunk(path)[0]["release"] != "0.0.1"
+
+
 def test_a_released_folder_grows_and_merges(capsys):
     shutil.copytree(FIXTURES / "format1" / "results", "old")
     kept = contents("old/chunks")
-    more = ("draws=4", "methods=[apg,unfolded,no_irs]", "sweep.num_tiles=[4,9,16]", "figures=[]")
+    more = ("draws=3", "methods=[apg,unfolded,no_irs]", "sweep.num_tiles=[4,9,16]", "figures=[]")
     call("evaluate", *more, "output_dir=old")
     assert kept.items() <= contents("old/chunks").items()
-    assert [row["draws"] for row in read_csv("old/summary.csv")] == ["4"] * 9
+    assert [row["draws"] for row in read_csv("old/summary.csv")] == ["3"] * 9
     printed = capsys.readouterr().out
     assert "6 answers of each of apg, unfolded" in printed and "another release" in printed
 
-    call("evaluate", *more, "draws=3", "objective=max_min", "output_dir=fair")
+    call("evaluate", *more, "objective=max_min", "output_dir=fair")
     call(
         "evaluate", f"redraw=[{FIXTURES / 'format1/results'},fair]", "figures=[]", "output_dir=all"
     )

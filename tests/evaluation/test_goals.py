@@ -86,7 +86,11 @@ def test_an_own_objective_runs_with_the_default_methods(capsys):
     expected = solve(PROBLEM.replace(objective=own_methods.log_utility), "apg", max_iterations=3)
     np.testing.assert_allclose(rates("apg", column="objective_value"), expected.objective, 1e-4)
     printed = capsys.readouterr().out
-    assert "Utility in nat" in printed and "Left out: refined" in printed
+    assert (
+        "Utility in nat" in printed
+        and "Left out: preconditioned" in printed
+        and "Refined" in printed
+    )
 
 
 @pytest.mark.parametrize(("name", "part"), [("PerAntenna", "beams"), ("Lossy", "reflection")])
@@ -98,3 +102,23 @@ def test_answers_are_checked_against_an_own_feasible_set(name, part):
     np.testing.assert_allclose(rates("apg", "good"), expected, 1e-4)
     error = refusal(*options, f"custom.mine._target_={OWN}.unconstrained")
     assert f"distance of the {part} from feasible_set" in error
+
+
+def test_a_joint_projection_is_what_answers_are_checked_against():
+    options = (f"feasible_set={OWN}.Amplifier", "max_iterations=3")
+    evaluate(*options, "methods=[apg,no_irs]", folder="good")
+    error = refusal(*options, f"custom.mine._target_={OWN}.unconstrained")
+    assert "distance of the reflection from feasible_set" in error
+
+
+def test_an_own_objective_has_its_direction_and_leaves_out_what_it_contradicts(capsys, monkeypatch):
+    options = (f"objective={OWN}.latency", "min_rate=0.01", "max_iterations=5")
+    worse, better = evaluate(*options, "methods=[no_irs,apg]")
+    assert (worse["rank"], better["rank"]) == ("2", "1") and float(worse["difference"]) > 0
+    columns = {*better, *read_csv("out/instances.csv")[0], *read_csv("out/curves.csv")[0]}
+    assert not columns & {"sum_rate", "ci95", "worst_rate", "unserved_share", "group_0_rate"}
+    table = capsys.readouterr().out
+    assert "Latency (ms)" in table and "lowest first" in table and "used_power_w" in columns
+    assert not any(name in table for name in ("Sum of rates", "Worst group", "Unserved"))
+    monkeypatch.setattr(own_methods.latency, "omit", ["sumrate"])
+    assert "objective.omit: expected one of sum_rate" in refusal(*options)

@@ -32,7 +32,7 @@ def test_every_view_is_drawn_and_labels_stay_text(capsys):
         "min_rate=3",
         "output_dir=out",
     )
-    drawn = VIEWS.keys() - {"memory_vs_sweep"}  # which needs a profile
+    drawn = VIEWS.keys() - {"memory_vs_sweep", "promises_vs_sweep"}  # which need more keys
     assert {path.name for path in Path("out/figures").iterdir()} == {
         f"{name}.{kind}" for name in drawn for kind in ("pdf", "png")
     }

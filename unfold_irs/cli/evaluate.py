@@ -1,5 +1,6 @@
 """``python evaluate.py`` and ``unfold-irs-evaluate``."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,8 @@ class MergeJobs(Callback):
             raise SystemExit(f"error: the jobs are saved, but not merged: {error}") from None
 
 
-def _task(config: DictConfig) -> None:
+def _task(config: DictConfig) -> float:
+    """Run or redraw, and return the score that Hydra's sweepers optimise."""
     from unfold_irs.cli import studies as run  # Matplotlib loads slowly; --help need not wait
 
     folder, settings = app.output_folder(config), app.resolved(config)
@@ -50,23 +52,45 @@ def _task(config: DictConfig) -> None:
             title = str(settings["title"])
             studies = run.evaluate_parts(configs, title, folder, app.command(), given)
         else:
-            studies = run.evaluate(settings, folder, app.command(), given)
+            studies = run.evaluate(settings, folder, app.command(), given, _links(config))
     except KeyboardInterrupt:
         app.say_how_to_resume(folder)
         raise
     if not app.is_multirun():
         _show(studies, folder)
+    return _score(studies[0])
 
 
-def _part(name: str, overrides: list[str]) -> dict[str, Any]:
+def _score(study: Any) -> float:
+    from unfold_irs.reporting.statistics import score, scored_method
+
+    overrides = HydraConfig.get().overrides.task
+    entries = (re.match(r"\+*(?:presets|custom)\.([^.=]+)", x) for x in reversed(overrides))
+    method = scored_method(study, [found[1] for found in entries if found])
+    cells = [cell for cell in study.cells if cell.method == method]
+    value, goal = score(cells), cells[0].goal
+    if app.is_multirun():
+        direction = "higher" if goal.maximised else "lower"
+        print(f"score: {value:.6g} ({goal.label} of {method}; {direction} is better)")
+    return value
+
+
+def _links(config: DictConfig) -> list[Any]:
+    from unfold_irs.evaluation.links import links_of
+
+    return links_of(config, app.resolved)
+
+
+def _part(name: str, overrides: list[str]) -> tuple[dict[str, Any], list[Any]]:
     """The experiment ``name`` with the part's own overrides, and then the user's."""
     typed = [
         x for x in HydraConfig.get().overrides.task if not x.startswith(("experiment=", "title="))
     ]
     own = [prepared(override, multirun=False) for override in overrides]
-    settings = app.resolved(hydra.compose("evaluate", [f"experiment={name}", *own, *typed]))
+    config = hydra.compose("evaluate", [f"experiment={name}", *own, *typed])
+    settings = app.resolved(config)
     del settings["parts"], settings["redraw"]
-    return settings
+    return settings, _links(config)
 
 
 def _show(studies: list[Any], folder: Path) -> None:

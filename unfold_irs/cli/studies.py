@@ -1,49 +1,56 @@
 """An evaluation from its config to its report: where running and reporting meet."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.harness import run_plan
 from unfold_irs.evaluation.ledger import Ledger
+from unfold_irs.evaluation.links import Link
 from unfold_irs.evaluation.plan import Plan, make_plan
+from unfold_irs.evaluation.sweep import CASE, FIELDS
 from unfold_irs.reporting.options import check_presentation
 from unfold_irs.reporting.report import write_report
 from unfold_irs.results.folder import (
     OUTPUTS,
     PRESENTATION,
     RECORD,
-    Study,
     load_studies,
     read_evaluation,
     subfolders_with_runs,
 )
-from unfold_irs.results.runs import claimed, locked
+from unfold_irs.results.runs import claimed, dotted, locked
+from unfold_irs.results.study import Study
 
 __all__ = ["PRESENTATION", "evaluate", "evaluate_parts", "redraw"]
 
 
 def evaluate(
-    config: dict[str, Any], folder: Path, command: str = "", given: Collection[str] = ()
+    config: dict[str, Any],
+    folder: Path,
+    command: str = "",
+    given: Collection[str] = (),
+    links: Sequence[Link] = (),
 ) -> list[Study]:
     """Run one experiment into ``folder``, or carry on there.
 
     Args:
         given: the keys of ``config`` that the user set.
+        links: the keys that were written with ``${...}``.
     """
-    return _carry_out(_checked_plan(config, given), folder, command)
+    return _carry_out(_checked_plan(config, given, links), folder, command)
 
 
 def evaluate_parts(
-    configs: dict[str, dict[str, Any]],
+    parts: dict[str, tuple[dict[str, Any], list[Link]]],
     title: str,
     folder: Path,
     command: str = "",
     given: Collection[str] = (),
 ) -> list[Study]:
-    """Run several experiments into subfolders, and report them together."""
-    plans = {name: _checked_plan(config, given) for name, config in configs.items()}
+    """Run several experiments, each a config and its links, into subfolders, with one report."""
+    plans = {name: _checked_plan(config, given, links) for name, (config, links) in parts.items()}
     for name, plan in plans.items():  # refuse a changed config before hours are spent
         Ledger(plan, folder / name)
     recorded = read_evaluation(folder / RECORD)["config"] if (folder / RECORD).exists() else {}
@@ -73,9 +80,10 @@ def redraw(
             sources = subfolders_with_runs(folder) or sources
     studies = load_studies(sources)
     methods = {cell.method for study in studies for cell in study.cells}
-    if "baseline" in look and look["baseline"] not in methods:
-        raise ValueError(f"baseline: expected a method of these results, got {look['baseline']!r}")
-    check_presentation(look, methods)
+    for key in look.keys() & {"baseline", "score"}:
+        if look[key] not in methods:
+            raise ValueError(f"{key}: expected a method of these results, got {look[key]!r}")
+    check_presentation(look, methods, {x for y in studies for x in _axis_names(y.config)})
     config = recorded or {
         "title": studies[0].config["title"] if len(studies) == 1 else "Merged results",
         "merged": [os.path.relpath(x.resolve(), folder.resolve()) for x in sources],
@@ -89,10 +97,15 @@ def redraw(
     return studies
 
 
-def _checked_plan(config: dict[str, Any], given: Collection[str]) -> Plan:
-    plan = make_plan(config, given)
-    check_presentation(plan.config, {*config["presets"], *(x.name for x in plan.methods)})
+def _checked_plan(config: dict[str, Any], given: Collection[str], links: Sequence[Link]) -> Plan:
+    plan = make_plan(config, given, links)
+    check_presentation(plan.config, {*config["presets"], *plan.names}, _axis_names(plan.config))
     return plan
+
+
+def _axis_names(config: dict[str, Any]) -> set[str]:
+    """What may be on an axis: a swept setting or, among merged runs, any key."""
+    return {CASE, *FIELDS, *dotted(config)}
 
 
 def _carry_out(plan: Plan, folder: Path, command: str) -> list[Study]:

@@ -81,8 +81,8 @@ def pymanopt_cg(problem: Problem, start: Point, tau: float = TAU) -> Answer:
 
 
 def _one_by_one(solver: Callable[..., Any], problem: Problem, start: Point, tau: float) -> Answer:
-    if problem.objective != "sum" or problem.min_rate is not None or problem.feasible_set:
-        raise ValueError("problem: the NumPy baselines solve only the sum, without min_rate")
+    if problem.extensions or not problem.is_plain_sum:
+        raise ValueError("problem: the NumPy baselines solve only the paper's problem")
     beams, tiles = (part.numpy(force=True).astype(complex) for part in start)
     answers = [solver(_Instance(problem, b, tau), beams[b], tiles[b]) for b in range(len(problem))]
     return Answer(*map(np.stack, zip(*answers, strict=True)))

@@ -1,4 +1,4 @@
-"""Calling one method on one chunk of instances, and timing it."""
+"""Calling one method on one chunk of draws, and timing it."""
 
 import contextlib
 import copy
@@ -41,6 +41,7 @@ class Call:
     def __init__(self, method: Method, settings: dict[str, Any], seed: int) -> None:
         self.method, self.seed = method, seed
         self.repeated = 0.0  #: the seconds that `timed` has spent on repeats
+        self._needs_autograd = False
         names = ["start", "backend", "threads", "phase_bits"]
         self.options = {name: settings[name] for name in names} | method.options
         if method.solver is None:
@@ -58,7 +59,7 @@ class Call:
         )
 
     def __call__(self, problem: Problem, first: int, **changes: Any) -> Any:
-        """The answer for the instances numbered from ``first``."""
+        """The answer for the instances, not draws, numbered from ``first``."""
         if self.method.solver is not None:
             options = self.options | changes
             if self.method.network is not None or self.method.repeat > 1:
@@ -78,19 +79,17 @@ class Call:
         if self.method.solver is not None:
             few = {"num_starts": _STARTS_TO_WARM_UP} if self.options.get("num_starts") else {}
             with self._environment(0):
-                self(problem[0], 0, max_iterations=1, **few)
+                self(problem.draws(0), 0, max_iterations=1, **few)
 
     def timed(self, problem: Problem, first: int, *, repeat: bool = True) -> tuple[Any, float]:
         """The answer, and the seconds that it took: of a short call, the median of repeats."""
         if self.method.solver is None:
-            # The harness scores on channels that nobody has touched.
-            problem, repeat = copy.deepcopy(problem), False
+            return self._timed_function(problem, first)
         times: list[float] = []
         with self._environment(first):
             for _ in range(_MOST_REPEATS if repeat else 1):
-                began = time.perf_counter()
-                answer = self(problem, first)
-                times.append(time.perf_counter() - began)
+                answer, seconds = self._once(problem, first)
+                times.append(seconds)
                 if sum(times) > _ENOUGH_SECONDS:
                     break
         self.repeated += sum(times) - statistics.median(times)
@@ -98,7 +97,7 @@ class Call:
 
     def history(self, problem: Problem, first: int, length: int) -> Tensor | None:
         """A solver's objective after 0 to ``length`` iterations, from a call that is not timed."""
-        if self.options["phase_bits"] or self.method.timing_only:
+        if self.options["phase_bits"] or self.method.timing_only or self.method.whole_model:
             return None
         limit = min(length, self.options.get("max_iterations") or length)
         with self._environment(first):
@@ -118,6 +117,22 @@ class Call:
         precision = str(dtype).removeprefix("torch.")
         return Conditions(str(start), str(backend), precision, self.options["threads"])
 
+    def _once(self, problem: Problem, first: int) -> tuple[Any, float]:
+        began = time.perf_counter()
+        answer = self(problem, first)
+        return answer, time.perf_counter() - began
+
+    def _timed_function(self, problem: Problem, first: int) -> tuple[Any, float]:
+        """Autograd would slow a network down, so only a method that fails without it gets it."""
+        try:
+            with self._environment(first):  # a copy, since answers are scored on the original
+                return self._once(copy.deepcopy(problem), first)
+        except RuntimeError as error:
+            if self._needs_autograd or "grad" not in str(error):
+                raise
+        self._needs_autograd = True
+        return self._timed_function(problem, first)
+
     def _takes_start(self) -> bool:
         """A second parameter gets the start if it has no default, or is called ``point``."""
         second = [x for x in self.parameters.values() if x.name != "phase_bits"][1:2]
@@ -129,7 +144,11 @@ class Call:
         """The stated threads; and seeded generators, so that a resumed run repeats itself."""
         threads, state = torch.get_num_threads(), np.random.get_state()
         try:
-            with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+            with (
+                torch.set_grad_enabled(self._needs_autograd),
+                torch.random.fork_rng(devices=[]),
+                warnings.catch_warnings(),
+            ):
                 if self.method.solver is not None:  # the report has a notice of its own
                     warnings.simplefilter("ignore", OutsideTrainingWarning)
                 torch.set_num_threads(self.options["threads"])

@@ -11,24 +11,29 @@ import numpy as np
 import torch
 
 import unfold_irs
-from unfold_irs.channels.fading import with_estimation_error
-from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
+from unfold_irs.evaluation.channels import Channels
+from unfold_irs.evaluation.departures import departures
 from unfold_irs.evaluation.ledger import Ledger
 from unfold_irs.evaluation.plan import Plan, Stop
-from unfold_irs.evaluation.profiling import profile
+from unfold_irs.evaluation.profiling import profile, profile_training
 from unfold_irs.evaluation.progress import Tracker
 from unfold_irs.evaluation.scoring import (
     feasible_point,
     goal_of,
     own_history,
     point_and_history,
+    promises,
     scores,
 )
 from unfold_irs.evaluation.solutions import save_solutions
 from unfold_irs.evaluation.sweep import in_words
 from unfold_irs.results.chunks import write_chunk
+from unfold_irs.results.example import Example
+
+_MOST_ENTRIES_DRAWN = 100_000  # of the instance that is kept for the report's picture
 
 
 def run_plan(ledger: Ledger, command: str) -> list[str]:
@@ -39,7 +44,7 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
     for place, stop in enumerate(plan.stops):
         for row in stop.rows:
             count = sum(map(len, ledger.gaps(place, row)))
-            work[plan.methods[row].name] += count * stop.channels.entries
+            work[stop.methods[row].name] += count * stop.channels.entries
             answers += count
     with Tracker(str(plan.config["name"]), +work) as tracker:
         if answers:
@@ -50,13 +55,15 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
             _run_stop(ledger, place, tracker)
     if plan.config["save_solutions"]:
         save_solutions(ledger)
+    if plan.config["profile"]["training"]:
+        profile_training(plan, ledger.folder, tracker.say)
     return notices
 
 
 def _pending(ledger: Ledger, place: int, row: int) -> Iterator[tuple[int, int, int]]:
     """(first, count, row) of the chunks to run, cut where those of an unbroken run would be."""
     stop = ledger.plan.stops[place]
-    size = stop.chunk_size_for(ledger.plan.methods[row])
+    size = stop.chunk_size_for(stop.methods[row])
     for gap in ledger.gaps(place, row):
         first = gap.start
         while first < gap.stop:
@@ -72,21 +79,20 @@ def _run_stop(ledger: Ledger, place: int, tracker: Tracker) -> None:
     for (first, count), tasks in itertools.groupby(pending, lambda task: task[:2]):
         began = time.monotonic()
         truth = stop.channels.take(first, count)
-        error = stop.settings["estimation_error"]
-        seen = with_estimation_error(truth, error, seed=seed, offset=first)
+        seen = stop.estimates(truth, first)
         truth = truth.to(torch.complex128)
         for *_, row in tasks:
-            method = plan.methods[row]
+            method = stop.methods[row]
             call = Call(method, stop.settings, seed)
             tracker.begin(f"{method.name} {in_words(stop.point)}".strip())
             try:
                 if row not in standing:
-                    call.warm_up(seen)
+                    call.warm_up(method.view_of(seen))
                     standing[row] = _standing_facts(plan, place, row, call, seen)
                     began = time.monotonic()
                 facts, arrays = _run_chunk(plan, stop, call, seen, truth, first)
             except ValueError as failure:
-                where = f"{in_words(stop.point)} instances from {first}".strip()
+                where = f"{in_words(stop.point)} draws from {first}".strip()
                 raise ValueError(f"method {method.name} ({where}): {failure}") from failure
             if plan.config["profile"]["draws"] and first == stop.channels.first:
                 facts["profile"] = profile(plan, place, row)
@@ -99,20 +105,46 @@ def _run_stop(ledger: Ledger, place: int, tracker: Tracker) -> None:
 def _run_chunk(
     plan: Plan, stop: Stop, call: Call, seen: Problem, truth: Problem, first: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    answer, seconds = call.timed(seen, first, repeat=first == stop.channels.first)
+    method, offset, error = call.method, first * seen.states, stop.settings["estimation_error"]
+    given = method.view_of(seen)
+    answer, seconds = call.timed(given, offset, repeat=first == stop.channels.first)
+    # With outage, every row is scored by the rates that hold, be it blind to the error or not.
+    scored = truth if seen.outage is None else seen.to(truth.dtype)
+    scored = method.view_of(scored) if method.ignores == "states" else scored
     claimed, history = point_and_history(answer)
-    point = feasible_point(truth, claimed, call.options["phase_bits"], snap=call.needs_rounding)
-    arrays = scores(truth, point, answer) | {"instance": np.arange(first, first + len(truth))}
-    if (length := plan.config["history"]) and not stop.settings["estimation_error"]:
-        if call.method.solver is not None:
-            history = call.history(seen, first, length)
+    point = feasible_point(scored, claimed, call.options["phase_bits"], snap=call.needs_rounding)
+    arrays = scores(scored, point, answer) | {"instance": offset + np.arange(len(seen))}
+    if seen.outage is not None and not stop.channels.has_covariance:
+        arrays |= promises(given.to(truth.dtype), truth, point)
+    if method.whole_model:  # of which solve has counted one layer
+        del arrays["iterations"]
+        if depth := method.whole_model["iterations"]:
+            arrays["iterations"] = np.full(len(seen), depth * method.repeat)
+    is_scored_as_seen = not error if seen.outage is None else given.outage is not None
+    if (length := plan.config["history"]) and is_scored_as_seen:
+        if method.solver is not None:
+            history = call.history(given, offset, length)
         elif history is not None:
-            history = None if call.needs_rounding else own_history(truth, history, length)
+            history = None if call.needs_rounding else own_history(scored, history, length)
         if history is not None:
             arrays["history"] = history.double().mean(0).numpy(force=True)
     if plan.config["save_solutions"]:
         arrays |= {name: x.to(seen.dtype).numpy(force=True) for name, x in point._asdict().items()}
-    return {"seconds": seconds} | call.conditions(seen, answer)._asdict(), arrays
+    facts = {"seconds": seconds} | call.conditions(given, answer)._asdict()
+    is_small = stop.channels.entries <= _MOST_ENTRIES_DRAWN * seen.states
+    if stop is plan.stops[0] and first == stop.channels.first and is_small:
+        about, example = _example(stop.channels, scored, point).as_saved()
+        facts, arrays = facts | about, arrays | example
+    return facts, arrays
+
+
+def _example(channels: Channels, problem: Problem, point: Point) -> Example:
+    """The first instance of the first draw."""
+    one, answer = problem.replace(states=1)[0], Point(*(x[:1] for x in point))
+    if channels.stored is not None or channels.link_gains:
+        return Example(one, answer, None, None)
+    positions = channels.scenario.user_positions(1, channels.seed)[0]
+    return Example(one, answer, channels.scenario, positions)
 
 
 def _standing_facts(
@@ -120,10 +152,11 @@ def _standing_facts(
 ) -> dict[str, Any]:
     """What all chunks of one method at one point have in common."""
     stop, method, notices = plan.stops[place], call.method, list(plan.notices)
-    network = method.network_on(sample)
+    network = method.network_on(method.view_of(sample))
     if call.needs_rounding:
         notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
-    shows_steps = method.solver != "refined"  # whose layers are those of preconditioned
+    # The layers of refined are those of preconditioned.
+    shows_steps = method.solver != "refined" and not method.whole_model
     return {
         "point": stop.point,
         "channels": stop.channels.describe(sample),
@@ -134,8 +167,12 @@ def _standing_facts(
         "weights": method.weights,
         "timing_only": method.timing_only,
         "draws": stop.channels.count,
+        "states": sample.states,
+        "outage": sample.outage,
+        "ignores": method.ignores,
+        "power_cap": float((stop.channels.stored or sample).power.max()),
         "notices": notices,
-        "untrained_for": stop.channels.departures(sample, network.trained_on) if network else [],
+        "untrained_for": departures(stop.channels, sample, network.trained_on) if network else [],
         "steps": networks.learned_settings(network) if network and shows_steps else [],
         "release": unfold_irs.__version__,
         "code": plan.code(place, row),

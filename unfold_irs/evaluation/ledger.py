@@ -12,15 +12,16 @@ from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.record import grown, record_of
 from unfold_irs.evaluation.sources import PACKAGE, source_digests
 from unfold_irs.results.chunks import chunk_path, read_chunk, saved_chunks
-from unfold_irs.results.folder import OUTPUTS, RECORD, point_key, read_evaluation
+from unfold_irs.results.folder import OUTPUTS, RECORD, read_evaluation
 from unfold_irs.results.runs import require_free, write_record
+from unfold_irs.results.study import point_key
 
 
 class _Saved(NamedTuple):
     """A chunk on disk."""
 
     path: Path
-    numbers: range
+    numbers: range  #: of its draws
     weights: str
     release: str | None
     code: dict[str, str] | None
@@ -50,10 +51,10 @@ class Ledger:
         self._reasons: dict[str, set[str]] = {}
         self._others = self._read()
         _number(self._places, (point_key(stop.point) for stop in plan.stops))
-        _number(self._rows, (method.name for method in plan.methods))
+        _number(self._rows, plan.names)
         for place, stop in enumerate(plan.stops):
             for row in stop.rows:
-                key = (point_key(stop.point), plan.methods[row].name)
+                key = (point_key(stop.point), stop.methods[row].name)
                 self._sort_out(place, row, self._others.pop(key, []))
 
     def open(self, command: str) -> list[str]:
@@ -76,7 +77,7 @@ class Ledger:
         return notices
 
     def gaps(self, place: int, row: int) -> list[range]:
-        """The instances that method ``row`` still lacks at point ``place``."""
+        """The draws that method ``row`` still lacks at point ``place``."""
         wanted = self.plan.stops[place].channels.numbers
         have = [chunk.numbers for chunk in self._kept[place, row]]
         starts, stops = (
@@ -87,11 +88,11 @@ class Ledger:
 
     def numbers(self, place: int, row: int) -> tuple[int, int]:
         """The place and the row that name the files of the plan's ``place`` and ``row``."""
-        point, method = self.plan.stops[place].point, self.plan.methods[row]
-        return self._places[point_key(point)], self._rows[method.name]
+        stop = self.plan.stops[place]
+        return self._places[point_key(stop.point)], self._rows[stop.methods[row].name]
 
     def path(self, place: int, row: int, first: int) -> Path:
-        """The file for the instances from ``first`` on."""
+        """The file for the draws from ``first`` on."""
         return chunk_path(self.folder, *self.numbers(place, row), first)
 
     def _read(self) -> dict[tuple[str, str], list[_Saved]]:
@@ -101,16 +102,18 @@ class Ledger:
                 facts, arrays = read_chunk(path)
                 point = point_key(self.config["inputs"].get("unswept", {}) | facts["point"])
                 self._places[point], self._rows[facts["method"]] = place, row
-                numbers = range(arrays["instance"][0], arrays["instance"][-1] + 1)
+                first, last = arrays["instance"][[0, -1]] // facts["states"]
+                numbers = range(first, last + 1)
                 chunk = _Saved(path, numbers, facts["weights"], facts["release"], facts["code"])
                 saved.setdefault((point, facts["method"]), []).append(chunk)
         return saved
 
     def _sort_out(self, place: int, row: int, chunks: list[_Saved]) -> None:
-        method, wanted = self.plan.methods[row], self.plan.stops[place].channels.numbers
+        stop, code = self.plan.stops[place], self.plan.code(place, row)
+        method, wanted = stop.methods[row], stop.channels.numbers
         again, self._kept[place, row] = self.plan.config["recompute"], []
         for chunk in chunks:
-            changed = self._changes(chunk, method.name, self.plan.code(place, row))
+            changed = self._changes(chunk, method.name, code)
             reasons = {f"{name} changed" for name in changed}
             if again is True or method.name in (again or ()):
                 reasons = {"as recompute asks"}
@@ -121,17 +124,31 @@ class Ledger:
                     f"'weights=[{chunk.weights},{method.weights}]'; or choose another folder"
                 )
             if reasons:
-                self._stale.setdefault(method.name, []).append(chunk.path)
-                self._reasons.setdefault(method.name, set()).update(reasons)
+                self._set_aside(method.name, chunk, reasons)
             elif chunk.numbers[0] in wanted and chunk.numbers[-1] in wanted:
                 self._kept[place, row].append(chunk)
             else:
                 raise ValueError(
                     f"draws: {self.folder} holds a run with a different config: {method.name} has "
-                    f"instances {chunks[0].numbers[0]} to {chunks[-1].numbers[-1]} there, and now "
+                    f"draws {chunks[0].numbers[0]} to {chunks[-1].numbers[-1]} there, and now "
                     f"{wanted[0]} to {wanted[-1]} are asked for. A folder keeps what it has; ask "
                     "for at least those, or choose another folder"
                 )
+        self._keep_one_version(place, row)
+
+    def _keep_one_version(self, place: int, row: int) -> None:
+        """Another release's results stand only as a whole row, which this one would not add to."""
+        kept = self._kept[place, row]
+        versions = {(x.release, (x.code or {}).get(PACKAGE)) for x in kept}
+        if len(versions) > 1 or self.gaps(place, row):
+            self._kept[place, row] = [x for x in kept if x.release == unfold_irs.__version__]
+            for chunk in kept:
+                if chunk.release != unfold_irs.__version__:
+                    self._set_aside(self.plan.names[row], chunk, {"a row never mixes releases"})
+
+    def _set_aside(self, method: str, chunk: _Saved, reasons: set[str]) -> None:
+        self._stale.setdefault(method, []).append(chunk.path)
+        self._reasons.setdefault(method, set()).update(reasons)
 
     def _changes(self, chunk: _Saved, method: str, now: dict[str, str]) -> list[str]:
         """What differs between the code behind ``chunk`` and ``now``, as far as that is known."""
@@ -146,7 +163,7 @@ class Ledger:
         answers: Counter[str] = Counter()
         earlier: dict[str, None] = {}
         for (_, row), chunks in self._kept.items():
-            name = self.plan.methods[row].name
+            name = self.plan.names[row]
             for chunk in chunks:
                 answers[name] += len(chunk.numbers)
                 if chunk.release != unfold_irs.__version__:

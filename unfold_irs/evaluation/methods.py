@@ -29,6 +29,10 @@ REMARKS = ("label", "math", "requires", "sum_only", "chunk_size")
 _COMMON_OPTIONS = ("start", "backend", "threads", "phase_bits", "quantiser")
 _DESCRIPTIONS: tuple[str, ...] = ("start", "backend", "threads")
 _OWN_KEYS = (*_DESCRIPTIONS, *REMARKS, "state_dict", "_partial_")
+_WITHOUT: dict[str, dict[str, Any]] = {
+    "states": {"states": 1},
+    "outage": {"error_covariance": None, "outage": None},
+}
 _MOST_REPEATS = 500
 _LIMITS = {
     "max_iterations": limits.MAX_ITERATIONS,
@@ -55,6 +59,27 @@ class Method:
     chunk_size: int | None = None  #: of a slow method, so that its results are saved sooner
     asked_for: bool = True  #: whether the user named it
     imported: tuple[str, ...] = ()  #: dotted names of the user's code behind it
+    ignores: str | None = None  #: ``"states"`` or ``"outage"``, which it is not told of
+    twin_of: str | None = None  #: the method that it was made from by `blind`
+
+    @property
+    def entry(self) -> str:
+        """Its name under ``presets`` or ``custom``."""
+        return self.twin_of or self.name
+
+    @property
+    def whole_model(self) -> dict[str, Any] | None:
+        """What training recorded, if the network is a user's whole model and no stack of layers."""
+        return self.network.trained_on.get("whole_model") if self.network else None
+
+    def blind(self) -> "Method":
+        """The same method, taking the estimates for exact channels."""
+        name, label = f"{self.name}_blind", f"{self.label}, ignoring the error"
+        return replace(self, name=name, label=label, ignores="outage", twin_of=self.name)
+
+    def view_of(self, problem: Problem) -> Problem:
+        """``problem`` without what the method `ignores`."""
+        return problem.replace(**_WITHOUT[self.ignores]) if self.ignores else problem
 
     @cached_property
     def code(self) -> dict[str, str]:
@@ -74,14 +99,16 @@ class Method:
 
     def obstacle(self, problem: Problem) -> str | None:
         """Why it cannot solve ``problem``, if it cannot."""
+        problem = self.view_of(problem)
         if self.solver is not None:
             try:
                 require_able(self.solver, problem)
             except ValueError as error:
                 return str(error)
-        is_papers = problem.objective == "sum" and problem.min_rate is None
-        if self.sum_only and not (is_papers and problem.feasible_set is None):
-            return f"{self.name} solves only the sum, without min_rate or feasible_set"
+        if self.sum_only and (problem.extensions or not problem.is_plain_sum):
+            return (
+                f"{self.name} solves only the sum, without min_rate, feasible_set, states or outage"
+            )
         return None
 
 
@@ -136,8 +163,10 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     require_choice(f"{where}.solver", solver, METHODS)
     options = (*_COMMON_OPTIONS, *METHODS[solver].options)
     is_learned = "weights" in options
-    own = ("solver", "label", "math", "requires", "chunk_size", "timing_only")
+    own = ("solver", "label", "math", "requires", "chunk_size", "timing_only", "ignores")
     require_keys(where, entry, (*own, *("untrained", "layer", "repeat") * is_learned, *options))
+    if entry.get("ignores") is not None:
+        require_choice(f"{where}.ignores", entry["ignores"], _WITHOUT)
     method = Method(
         name,
         _label(name, entry),
@@ -146,6 +175,7 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
         weights="shipped" * is_learned,
         timing_only=bool(entry.get("timing_only")),
         repeat=limits.require_within(f"{where}.repeat", entry.get("repeat", 1), _MOST_REPEATS),
+        ignores=entry.get("ignores"),
     )
     layer, untrained = entry.get("layer"), entry.get("untrained")
     if entry.get("weights"):

@@ -1,31 +1,37 @@
 """A checked evaluation config: which methods run at which points of the sweep."""
 
+import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 
+from unfold_irs.channels.fading import with_estimation_error
 from unfold_irs.channels.scenario import changed_fields
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_choice, require_flag, require_keys, require_positive
+from unfold_irs.core.problem import Problem
 from unfold_irs.dataset import GOAL_DEFAULTS, configured_goal
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.channels import Channels, configured_channels
-from unfold_irs.evaluation.methods import Method, configured_methods
+from unfold_irs.evaluation.links import Link, config_at
+from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
+from unfold_irs.evaluation.scoring import goal_of
 from unfold_irs.evaluation.sources import PACKAGE, package_digest, source_digests
 from unfold_irs.results.folder import PRESENTATION
+from unfold_irs.results.study import point_key
 from unfold_irs.solvers.backend import BACKENDS
 from unfold_irs.solvers.grid import MAX_BITS
 
 _SETTINGS = (*sweep.SETTINGS, "feasible_set", "backend", "threads")
+_ENTRIES = ("presets", "custom")
 _KEYS = (
     *("name", "seed", "draws", "chunk_size", "precision", "history", *_SETTINGS, *PRESENTATION),
-    *("methods", "presets", "custom", "weights", "layer", "recompute"),
+    *("methods", *_ENTRIES, "weights", "layer", "blind_row", "recompute"),
     *("sweep", "cases", "scenario", "link_gains", "data", "profile", "save_solutions"),
-    *("states", "outage"),
 )
 _COUNTS = {
     "phase_bits": MAX_BITS,
@@ -44,11 +50,35 @@ class Stop:
     channels: Channels
     settings: dict[str, Any]  #: for every method that does not set them itself
     chunk_size: int
+    methods: list[Method]  #: with their keys resolved at this point
     rows: tuple[int, ...] = ()  #: the methods that can solve its problem
 
     def chunk_size_for(self, method: Method) -> int:
         """The point's own, unless ``method`` has a smaller one."""
         return min(self.chunk_size, method.chunk_size or self.chunk_size, self.channels.count)
+
+    @property
+    def outage(self) -> float | None:
+        """The key's value, or else that of a saved problem."""
+        stored, outage = self.channels.stored, self.settings["outage"]
+        return stored.outage if outage is None and stored is not None else outage
+
+    def estimates(self, truth: Problem, first: int) -> Problem:
+        """What the methods are given of ``truth``, the draws from ``first`` on."""
+        error, seed = self.settings["estimation_error"], self.channels.seed
+        if self.channels.has_covariance:
+            if error:
+                raise ValueError(
+                    "estimation_error: expected true channels, but the file in data.path holds "
+                    "estimates with an error_covariance"
+                )
+            return truth.replace(outage=self.outage)
+        return with_estimation_error(truth, error, seed=seed, offset=first, outage=self.outage)
+
+    def sample(self, count: int = 1) -> Problem:
+        """The `estimates` of the first draws."""
+        first = self.channels.first
+        return self.estimates(self.channels.take(first, count), first)
 
     @cached_property
     def code(self) -> dict[str, str]:
@@ -64,51 +94,115 @@ class Plan:
     """Everything that a run does."""
 
     config: dict[str, Any]
-    methods: list[Method]
+    links: list[Link]
     axes: dict[str, list[Any]]
     stops: list[Stop]
     notices: list[str]
     package: str  #: a hash of this package's code
 
+    @property
+    def names(self) -> list[str]:
+        """The name of the method in each row."""
+        return [method.name for method in self.stops[0].methods]
+
     def code(self, place: int, row: int) -> dict[str, str]:
         """Hashes of all that the results of a method at a point depend on, beside the config."""
-        return {PACKAGE: self.package} | self.stops[place].code | self.methods[row].code
+        stop = self.stops[place]
+        method = stop.methods[row]
+        linked = {
+            f"the value of {link.key}": point_key(link.values[place])
+            for link in self.links
+            if _affects(link, method)
+        }
+        return {PACKAGE: self.package} | stop.code | method.code | linked
 
 
-def make_plan(config: dict[str, Any], given: Collection[str] = ()) -> Plan:
+def make_plan(
+    config: dict[str, Any], given: Collection[str] = (), links: Sequence[Link] = ()
+) -> Plan:
     """Check ``config``, and load what it names, before anything is written.
 
     Args:
         given: the keys that the user set. A method that was asked for is never left out.
+        links: the keys of ``config`` that were written with ``${...}``.
     """
     config = require_keys("config", config, _KEYS) | {"title": config["title"] or config["name"]}
     require_choice("backend", config["backend"], BACKENDS)
     limits.require_within("history", config["history"], limits.MAX_HISTORY, minimum=0)
     if config["save_solutions"] is not None:
         require_choice("save_solutions", config["save_solutions"], ("mat", "npz"))
-    axes, cases = sweep.configured_axes(config), sweep.configured_cases(config)
-    methods, notices = configured_methods(config, given)
-    _check_references(config, [method.name for method in methods])
-    channels, about_channels = configured_channels(config, methods)
-    overruled = {f"scenario.{name}": name for name in changed_fields(channels.scenario)}
-    overruled |= {name: name for name in GOAL_DEFAULTS if config[name] is not None}
-    overruled |= {f"{name} in cases": name for case in cases.values() for name in case}
-    notices += [
-        f"{key} is ignored: sweep.{x} sets it." for key, x in overruled.items() if x in axes
-    ]
-    stops = [_stop(config, channels, cases, point) for point in sweep.points_of(axes)]
-    _require_within_limits(config, stops, len(methods))
-    stops, left_out = _with_able_methods(stops, methods)
-    return Plan(config, methods, axes, stops, notices + left_out + about_channels, package_digest())
+    axes, links = sweep.configured_axes(config), list(links)
+    points = sweep.points_of(axes)
+    _require_sweepable(config, links)
+    configs = [config_at(config, links, place) for place in range(len(points))]
+    methods, notices = _methods_at_each(configs, given)
+    channels, doubts = configured_channels(config, [x for each in methods for x in each])
+    stops = [_stop(*each, channels) for each in zip(configs, points, methods, strict=True)]
+    stops = _with_blind_row(stops) if require_flag("blind_row", config["blind_row"]) else stops
+    _check_references(config, [method.name for method in stops[0].methods])
+    _require_within_limits(config, stops)
+    stops, left_out = _with_able_methods(stops)
+    notices += _overruled(config, channels, axes) + left_out + doubts + _about_channels(stops)
+    return Plan(config, links, axes, stops, notices, package_digest())
+
+
+def _affects(link: Link, method: Method) -> bool:
+    if link.path[0] not in _ENTRIES:
+        return link.is_per_point
+    is_its_own = len(link.path) == 1 or str(link.path[1]) == method.entry
+    return is_its_own and not (len(link.path) == 3 and link.path[2] in REMARKS)
+
+
+def _require_sweepable(config: dict[str, Any], links: list[Link]) -> None:
+    """Refuse a link that would change a key of the whole run from point to point."""
+    for link in links:
+        is_constant = all(value == link.value_in(config) for value in link.values)
+        if not (link.is_per_point or is_constant or link.key == "data.power_dbm"):
+            raise ValueError(
+                f"{link.key}: {link.text} changes along the sweep, but a run has one {link.key}; "
+                "with -m, each point is a run of its own"
+            )
+
+
+def _methods_at_each(
+    configs: list[dict[str, Any]], given: Collection[str]
+) -> tuple[list[list[Method]], list[str]]:
+    """The methods at each point, built anew only where their keys differ; and notices."""
+    methods, notices = configured_methods(configs[0], given)
+    at_each = [methods]
+    for before, config in itertools.pairwise(configs):
+        is_same = all(before[section] == config[section] for section in _ENTRIES)
+        at_each.append(at_each[-1] if is_same else configured_methods(config, given)[0])
+    return at_each, notices
+
+
+def _overruled(config: dict[str, Any], channels: Channels, axes: Collection[str]) -> list[str]:
+    cases = sweep.configured_cases(config)
+    keys = {f"scenario.{name}": name for name in changed_fields(channels.scenario)}
+    keys |= {x: x for x in (*GOAL_DEFAULTS, "states", "outage") if config[x] is not None}
+    keys |= {f"{name} in cases": name for case in cases.values() for name in case}
+    return [f"{key} is ignored: sweep.{x} sets it." for key, x in keys.items() if x in axes]
+
+
+def _about_channels(stops: list[Stop]) -> list[str]:
+    notices = list(dict.fromkeys(x for stop in stops for x in stop.channels.notices))
+    has_error = any(x.settings["estimation_error"] or x.channels.has_covariance for x in stops)
+    if any(stop.outage for stop in stops) and not has_error:
+        notices.append("outage changes nothing here: without estimation_error, channels are exact.")
+    return notices
 
 
 def _check_references(config: dict[str, Any], names: list[str]) -> None:
     """Check the keys that name methods."""
     if config["baseline"] not in (*config["presets"], *names):
         raise ValueError(f"baseline: expected the name of a method, got {config['baseline']!r}")
-    profile = require_keys("profile", config["profile"], ("draws", "compile", "arithmetic"))
+    if config["score"] is not None:
+        require_choice("score", config["score"], dict.fromkeys(names))
+    flags = ("arithmetic", "training")
+    profile = require_keys("profile", config["profile"], ("draws", "compile", *flags))
     limits.require_within("profile.draws", profile["draws"], limits.MAX_DRAWS, minimum=0)
-    require_flag("profile.arithmetic", profile["arithmetic"])
+    for name in flags:
+        require_flag(f"profile.{name}", profile[name])
     for key, value, known in (
         ("recompute", config["recompute"], names),
         ("profile.compile", profile["compile"], [*config["presets"], *names]),
@@ -120,9 +214,9 @@ def _check_references(config: dict[str, Any], names: list[str]) -> None:
 
 
 def _stop(
-    config: dict[str, Any], channels: Channels, cases: dict[str, Any], point: dict[str, Any]
+    config: dict[str, Any], point: dict[str, Any], methods: list[Method], channels: Channels
 ) -> Stop:
-    changes = cases.get(point.get(sweep.CASE, ""), {}) | point
+    changes = sweep.configured_cases(config).get(point.get(sweep.CASE, ""), {}) | point
     settings = {name: changes.get(name, config[name]) for name in _SETTINGS}
     require_choice("start", settings["start"], ("informed", "random"))
     require_positive("estimation_error", settings["estimation_error"], allow_zero=True)
@@ -131,34 +225,51 @@ def _stop(
             limits.require_within(name, settings[name], limit)
     settings["threads"] = settings["threads"] or torch.get_num_threads()
     fields = {name: value for name, value in changes.items() if name in sweep.FIELDS}
-    channels = channels.at(fields, configured_goal(settings))
+    channels = channels.at(
+        config["scenario"], fields, configured_goal(settings), settings["states"]
+    )
     size = max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // channels.entries))
     if config["chunk_size"] is not None:
         size = limits.require_within("chunk_size", config["chunk_size"], limits.MAX_DRAWS)
         limits.require_batch("chunk_size", min(size, channels.count), channels.entries)
     if config["save_solutions"] is not None:
         limits.require_batch("draws, with save_solutions", channels.count, channels.entries)
-    return Stop(point, channels, settings, size)
+    return Stop(point, channels, settings, size, methods)
 
 
-def _require_within_limits(config: dict[str, Any], stops: list[Stop], methods: int) -> None:
+def _with_blind_row(stops: list[Stop]) -> list[Stop]:
+    """Under ``outage``, add a row for the first method as it designs for exact channels."""
+    stop = next((stop for stop in stops if stop.outage), None)
+    if stop is None or any(method.ignores == "outage" for method in stop.methods):
+        return stops
+    sample, names = stop.sample(), [method.name for method in stop.methods]
+    for row, method in enumerate(stop.methods):
+        if not (method.ignores or method.obstacle(sample) or method.blind().name in names):
+            return [replace(x, methods=[*x.methods, x.methods[row].blind()]) for x in stops]
+    return stops
+
+
+def _require_within_limits(config: dict[str, Any], stops: list[Stop]) -> None:
+    methods = len(stops[0].methods)
     names = "draws, sweep and methods" if len(stops) > 1 else "draws and methods"
-    answers = methods * sum(stop.channels.count for stop in stops)
+    answers = methods * sum(stop.channels.count * stop.channels.states for stop in stops)
     limits.require_total(names, answers, "answers", limits.MAX_ANSWERS)
     files = methods * sum(math.ceil(stop.channels.count / stop.chunk_size) for stop in stops)
     limits.require_total("draws and chunk_size", files, "files of results", limits.MAX_CHUNKS)
-    held = config["history"] * max(min(stop.chunk_size, stop.channels.count) for stop in stops)
+    largest = max(min(x.chunk_size, x.channels.count) * x.channels.states for x in stops)
+    held = config["history"] * largest
     limits.require_total("history and chunk_size", held, "values", limits.MAX_DRAW_ENTRIES)
 
 
-def _with_able_methods(stops: list[Stop], methods: list[Method]) -> tuple[list[Stop], list[str]]:
+def _with_able_methods(stops: list[Stop]) -> tuple[list[Stop], list[str]]:
     """``stops`` with their ``rows``, and a notice for each method that is missing from some."""
     obstacles = []
     for stop in stops:
-        sample = stop.channels.take(stop.channels.first, 1)
-        obstacles.append([method.obstacle(sample) for method in methods])
+        sample = stop.sample()
+        goal_of(sample)  # checks what an own objective says of itself
+        obstacles.append([method.obstacle(sample) for method in stop.methods])
     left_out: dict[tuple[str, str], list[str]] = {}
-    for method, found in zip(methods, zip(*obstacles, strict=True), strict=True):
+    for method, found in zip(stops[0].methods, zip(*obstacles, strict=True), strict=True):
         if all(found) and method.asked_for:
             raise ValueError(f"methods: {method.name} cannot solve this problem ({found[0]})")
         if reason := next(filter(None, found), None):

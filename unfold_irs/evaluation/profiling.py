@@ -13,19 +13,33 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.calls import Call
+from unfold_irs.evaluation.links import Link
 from unfold_irs.evaluation.plan import Plan, make_plan
+from unfold_irs.results import training_times
+
+#: The arguments of `make_plan`, since a plan's methods may not survive pickling.
+_Recipe = tuple[dict[str, Any], tuple[str, ...], list[Link]]
 
 
 def profile(plan: Plan, place: int, row: int) -> dict[str, float | None]:
     """Seconds and MiB of method ``row`` at point ``place``. Memory is measured on Linux only."""
-    figures = _in_new_process(_measure, plan.config, place, row)
+    recipe = (plan.config, (), plan.links)
+    figures = _in_new_process(_measure, recipe, place, row)
     cold = plan.config["profile"]["compile"]
-    if figures.pop("compiled") and (cold is True or plan.methods[row].name in (cold or ())):
+    if figures.pop("compiled") and (cold is True or plan.names[row] in (cold or ())):
         with tempfile.TemporaryDirectory() as cache:
-            figures["compile_s"] = _in_new_process(
-                _first_call_uncached, plan.config, place, row, cache
-            )
+            figures["compile_s"] = _in_new_process(_first_call_uncached, recipe, place, row, cache)
     return figures
+
+
+def profile_training(plan: Plan, folder: Path, say: Callable[[str], None]) -> None:
+    """Time training through the layers, unless ``folder`` has the times of this very code."""
+    saved = training_times.read(folder)
+    if saved is None or saved.code != plan.package or plan.config["recompute"] is True:
+        from unfold_irs.evaluation import training_speed  # only this key needs it
+
+        say("timing forward and backward passes, for about a minute.")
+        training_times.write(folder, training_times.Times(training_speed.measure(), plan.package))
 
 
 def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -33,35 +47,35 @@ def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def _prepare(config: dict[str, Any], place: int, row: int) -> tuple[Call, Any, int, float]:
+def _prepare(recipe: _Recipe, place: int, row: int) -> tuple[Call, Any, int, float]:
     """The call, its first chunk, the chunk's first number, and the seconds of warming up."""
-    plan = make_plan(config)
-    stop = plan.stops[place]
-    first, count = stop.channels.first, stop.chunk_size_for(plan.methods[row])
-    call = Call(plan.methods[row], stop.settings, config["seed"])
-    problem = stop.channels.take(first, count)
+    stop = make_plan(*recipe).stops[place]
+    method, first = stop.methods[row], stop.channels.first * stop.channels.states
+    call = Call(method, stop.settings, stop.channels.seed)
+    problem = method.view_of(stop.sample(stop.chunk_size_for(method)))
     began = time.perf_counter()
     call.warm_up(problem)
     return call, problem, first, time.perf_counter() - began
 
 
-def _first_call_uncached(config: dict[str, Any], place: int, row: int, cache: str) -> float:
+def _first_call_uncached(recipe: _Recipe, place: int, row: int, cache: str) -> float:
     os.environ["NUMBA_CACHE_DIR"] = cache
-    return _prepare(config, place, row)[-1]
+    return _prepare(recipe, place, row)[-1]
 
 
-def _measure(config: dict[str, Any], place: int, row: int) -> dict[str, Any]:
-    call, problem, first, warm_up = _prepare(config, place, row)
+def _measure(recipe: _Recipe, place: int, row: int) -> dict[str, Any]:
+    call, problem, first, warm_up = _prepare(recipe, place, row)
+    config = recipe[0]
     earlier_peak = _mebibytes("VmHWM")
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = _mebibytes("VmRSS")
     answer, _ = call.timed(problem, first)
     peak = _mebibytes("VmHWM")
-    count = min(len(problem), config["profile"]["draws"])
+    alone = range(min(problem.num_draws, config["profile"]["draws"]))
+    latencies = (call.timed(problem.draws(i), first + i * problem.states)[1] for i in alone)
     figures = {
-        "latency_ms": 1e3
-        * statistics.fmean(call.timed(problem[i], first + i)[1] for i in range(count)),
+        "latency_ms": 1e3 * statistics.fmean(latencies),
         "warm_up_s": warm_up if call.method.solver else None,
         "peak_mib": peak and earlier_peak and max(peak, earlier_peak),
         "solve_mib": peak and before and peak - before,

@@ -9,6 +9,8 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from unfold_irs.results.study import counted
+
 _SECONDS_BETWEEN_LINES = 10
 _LONG_SECONDS = 60
 _MUCH_WORK = 10**8
@@ -52,8 +54,8 @@ class Tracker:
     def announce(self, answers: int, points: int) -> None:
         """Say how much there is to do, before any of it."""
         self.say(
-            f"{answers:,} answers to compute, by {len(self.left)} method(s) at {points:,} "
-            "point(s). Kernels compile on first use."
+            f"{answers:,} answers to compute, by {counted(len(self.left), 'method')} "
+            f"at {counted(points, 'point')}."
         )
         if self.total > _MUCH_WORK:
             self.say(

@@ -7,13 +7,15 @@ from unfold_irs.channels.scenario import Scenario
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.methods import REMARKS
 from unfold_irs.evaluation.plan import Plan
-from unfold_irs.results.folder import PRESENTATION, point_key
+from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.results.runs import as_recorded, dotted, require_same
+from unfold_irs.results.study import point_key
 
 _SECTIONS = ("presets", "custom", "cases")
 _MAY_CHANGE = (
     *(*PRESENTATION, "draws", "chunk_size", "methods", "weights", "layer", "sweep"),
-    *("inputs.weights", "inputs.order", "inputs.unswept"),
+    *("blind_row", "profile.training"),
+    *("inputs.weights", "inputs.order", "inputs.unswept", "inputs.links"),
 )
 #: What the configs set when records had format 1. Recorded so, these keys were not the user's.
 _FIRST_DEFAULTS = {
@@ -28,7 +30,7 @@ _FIRST_DEFAULTS = {
 
 def record_of(plan: Plan) -> dict[str, Any]:
     """The config with the presets in use only, a hash of its channels, and the order of rows."""
-    names = [method.name for method in plan.methods]
+    names = plan.names
     config = {key: value for key, value in plan.config.items() if key != "recompute"}
     config |= {
         section: {str(k): v for k, v in (config[section] or {}).items()} for section in _SECTIONS
@@ -39,6 +41,7 @@ def record_of(plan: Plan) -> dict[str, Any]:
         "channels": plan.stops[0].channels.fingerprint,
         "weights": {},  # hashes for chunks of format 1; later ones carry their own
         "order": plan.axes | {"method": names},
+        "links": {link.key: link.text for link in plan.links},
     }
     return as_recorded(config | {"inputs": inputs})
 
@@ -58,10 +61,10 @@ def grown(path: Path, recorded: dict[str, Any], plan: Plan) -> dict[str, Any]:
         require_same(path, {"sweep": before}, {"sweep": plan.axes}, ())
     old = recorded | {x: asked[x] | (recorded[x] or {}) for x in _SECTIONS}
     new = asked | {x: (recorded[x] or {}) | asked[x] for x in _SECTIONS}
-    free = [
-        *_MAY_CHANGE,
-        *(f"scenario.{x}" if x in sweep.FIELDS else x for x in plan.axes if x != sweep.CASE),
-    ]
+    free = [*_MAY_CHANGE, *(sweep.key_of(name) for name in plan.axes if name != sweep.CASE)]
+    # The values of these links are saved with each chunk, and the ledger compares them there.
+    links = inputs.get("links", {})
+    free += [x.key for x in plan.links if x.is_per_point and links.get(x.key) == x.text]
     free += [f"{x}.{name}.{key}" for x in _SECTIONS[:2] for name in new[x] for key in REMARKS]
     if "order" not in inputs:
         free += [key for key, value in _FIRST_DEFAULTS.items() if _is_at(recorded, key, value)]
@@ -72,9 +75,10 @@ def grown(path: Path, recorded: dict[str, Any], plan: Plan) -> dict[str, Any]:
     order = {
         name: _joined(earlier.get(name, []), x) for name, x in asked["inputs"]["order"].items()
     }
-    kept = {"weights": inputs["weights"], "order": order} | (
-        {"unswept": unswept} if unswept else {}
-    )
+    # An entry that is not asked for now keeps its links.
+    links = {key: text for key, text in links.items() if key not in dotted(asked)}
+    kept = {"weights": inputs["weights"], "order": order, "links": links | asked["inputs"]["links"]}
+    kept |= {"unswept": unswept} if unswept else {}
     return as_recorded(new | {"inputs": asked["inputs"] | kept})
 
 
@@ -89,9 +93,9 @@ def _unswept(config: dict[str, Any], name: str) -> Any:
     if name in sweep.FIELDS:
         value = getattr(Scenario(**config["scenario"]), name) if is_synthetic else None
         return list(value) if isinstance(value, tuple) else value
-    return config.get(name) or {"objective": "sum" if is_synthetic else None}.get(
-        name, config.get(name)
-    )
+    if config[name] is None and is_synthetic:
+        return {"objective": "sum", "states": 1}.get(name)
+    return config[name]
 
 
 def _joined(earlier: list[Any], asked: list[Any]) -> list[Any]:

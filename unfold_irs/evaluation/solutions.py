@@ -19,10 +19,13 @@ def save_solutions(ledger: Ledger) -> None:
     plan, files = ledger.plan, saved_chunks(ledger.folder)
     has_points = len({place for place, _ in files}) > 1
     for place, stop in enumerate(plan.stops):
-        count = stop.channels.count
-        problem = stop.channels.take(stop.channels.first, count)
+        # The channels that the rates were scored on.
+        scored = stop.channels.take(stop.channels.first, stop.channels.count)
+        scored = stop.estimates(scored, stop.channels.first) if stop.outage else scored
         for row in stop.rows:
-            name, numbers = plan.methods[row].name, ledger.numbers(place, row)
+            method, numbers = stop.methods[row], ledger.numbers(place, row)
+            problem = method.view_of(scored) if method.ignores == "states" else scored
+            name, count = method.name, len(problem)
             facts, chunks = zip(*map(read_chunk, files[numbers]), strict=True)
             joined = {"iterations": torch.zeros(count).long(), "converged": torch.zeros(count) > 0}
             for key in _ARRAYS.intersection(*chunks):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 PACKAGE = "unfold_irs"
 _ROOT = Path(__file__).resolve().parents[1]
-_WITHOUT_EFFECT = ("cli", "reporting", "training", "conf")
+_WITHOUT_EFFECT = ("cli", "reporting", "plotting", "training", "conf")
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _IMPORTERS = ("import_module", "__import__")
 

@@ -8,11 +8,14 @@ from typing import Any
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.checks import require_keys
 from unfold_irs.core.limits import MAX_POINTS, require_total
-from unfold_irs.results.folder import point_key
+from unfold_irs.results.study import point_key
 
 FIELDS = tuple(field.name for field in fields(Scenario))
 #: What can be swept beside the fields of the scenario.
-SETTINGS = ("start", "phase_bits", "estimation_error", "max_iterations", "objective", "min_rate")
+SETTINGS = (
+    *("start", "phase_bits", "max_iterations", "objective", "min_rate"),
+    *("estimation_error", "outage", "states"),
+)
 #: The axis whose values are the names under ``cases``.
 CASE = "case"
 
@@ -42,6 +45,11 @@ def configured_cases(config: dict[str, Any]) -> dict[str, dict[str, Any]]:
 def points_of(axes: dict[str, list[Any]]) -> list[dict[str, Any]]:
     """Every combination of the values of ``axes``."""
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def key_of(name: str) -> str:
+    """The dotted key that the axis ``name`` sets."""
+    return f"scenario.{name}" if name in FIELDS else name
 
 
 def in_words(point: dict[str, Any]) -> str:

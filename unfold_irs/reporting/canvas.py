@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from unfold_irs.reporting.labels import Maths, for_figure, label_of
-from unfold_irs.results.folder import Cell
+from unfold_irs.reporting.labels import Maths, for_figure, own_title
+from unfold_irs.reporting.legend import legend_of
+from unfold_irs.results.study import Cell, Study
 
 RC: dict[Any, Any] = {
     "mathtext.fontset": "stix",
@@ -20,6 +21,7 @@ RC: dict[Any, Any] = {
     "axes.titlesize": 9,
     "axes.titley": 1.0,  # spares Matplotlib a slow search for the title's place
     "legend.fontsize": 8,
+    "legend.title_fontsize": 7,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "axes.grid": True,
@@ -37,56 +39,83 @@ _LABEL_CHARACTERS = 40
 
 
 class Canvas:
-    """A grid of panels with one legend below them."""
+    """A grid of panels with one legend below them.
+
+    Args:
+        strip: the height in inches of a low panel under each, with the same x axis; 0 for none.
+    """
 
     def __init__(
         self,
+        study: Study,
         titles: list[str],
         styles: dict[str, dict[str, Any]],
         columns: int | None = None,
         height: float = 2.4,
+        *,
+        strip: float = 0.0,
         share_y: bool = False,
         name_backends: bool = False,
     ) -> None:
-        self.name_backends = name_backends
+        self.study, self.styles, self.name_backends = study, styles, name_backends
         columns = columns or (len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3)
-        rows = math.ceil(len(titles) / columns)
-        size = (_COLUMN_INCHES if columns == 1 else _PAGE_INCHES, height * rows)
-        self.figure, self.styles = Figure(size, layout="constrained"), styles
+        rows, heights = math.ceil(len(titles) / columns), [height, strip] if strip else [height]
+        size = (_COLUMN_INCHES if columns == 1 else _PAGE_INCHES, sum(heights) * rows)
+        self.figure = Figure(size, layout="constrained")
+        grid = self.figure.add_gridspec(len(heights) * rows, columns, height_ratios=heights * rows)
         self.panels: list[Axes] = []
-        self.labels: dict[str, str] = {}
-        for number, title in enumerate(titles, 1):
+        self.strips: dict[Axes, Axes] = {}
+        self.methods: dict[str, None] = {}  #: those drawn, in order
+        for number, title in enumerate(titles):
+            row, column = divmod(number, columns)
             shared = self.panels[0] if share_y and self.panels else None
-            self.panels.append(self.figure.add_subplot(rows, columns, number, sharey=shared))
-            self.panels[-1].set_title(for_figure(title))
+            panel = self.figure.add_subplot(grid[len(heights) * row, column], sharey=shared)
+            panel.set_title(for_figure(title))
+            self.panels.append(panel)
+            if strip:
+                self.strips[panel] = self.figure.add_subplot(
+                    grid[2 * row + 1, column], sharex=panel
+                )
+                panel.tick_params(labelbottom=False)
+
+    def lowest(self, panel: Axes) -> Axes:
+        """Where the x axis of ``panel`` is labelled."""
+        return self.strips.get(panel, panel)
+
+    def title(self, name: str, usual: str) -> str:
+        """The axis label for the setting or quantity ``name``: the user's, or else ``usual``."""
+        return for_figure(own_title(self.study, name, usual))
 
     def draw(
         self, panel: Axes, cell: Cell, x: Iterable[Any], y: Iterable[Any], **changes: Any
-    ) -> None:
+    ) -> Line2D:
         """A line in the style of ``cell``'s method."""
-        label, backend = label_of(cell), cell.facts["backend"]
-        is_named = not self.name_backends or backend == "own" or backend in label.lower()
-        self.labels[cell.method] = label if is_named else type(label)(f"{label}, {backend}")
-        panel.plot(list(x), list(y), **self.styles[cell.method] | changes)
+        self.methods[cell.method] = None
+        return panel.plot(list(x), list(y), **self.styles[cell.method] | changes)[0]
 
     def finish(self) -> Figure:
         """Add the legend, and room for it."""
         width, height = self.figure.get_size_inches()
+        drawn = [cell for cell in self.study.cells if cell.method in self.methods]
+        legend = legend_of(drawn, name_backends=self.name_backends)
         labels = [
             text if isinstance(text, Maths) else textwrap.fill(text, _LABEL_CHARACTERS)
-            for text in self.labels.values()
+            for text in (legend.labels[method] for method in self.methods)
         ]
         longest = max(_width(line) for label in labels for line in label.split("\n"))
         columns = max(1, min(len(labels), int(width / (0.45 + 0.048 * longest))))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / columns))  # equally long ones
         lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
-        self.figure.set_size_inches(width, height + _LEGEND_LINE_INCHES * lines)
-        handles = [Line2D([], [], **self.styles[method]) for method in self.labels]
+        self.figure.set_size_inches(
+            width, height + _LEGEND_LINE_INCHES * (lines + bool(legend.note))
+        )
+        handles = [Line2D([], [], **self.styles[method]) for method in self.methods]
         self.figure.legend(
             handles,
             list(map(for_figure, labels)),
             loc="outside lower center",
             ncols=columns,
+            title=for_figure(legend.note) or None,
             frameon=False,
             columnspacing=1.0,
             labelspacing=0.3,

@@ -1,6 +1,7 @@
 """The views of a study. Each is one function, which returns None if it has nothing to show."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,25 +9,44 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from unfold_irs.plotting.solution import plot_solution
 from unfold_irs.reporting.canvas import Canvas, logarithmic
-from unfold_irs.reporting.labels import for_figure, setting_title, value_text
+from unfold_irs.reporting.labels import (
+    for_figure,
+    goal_title,
+    label_of,
+    own_title,
+    setting_title,
+    value_text,
+)
 from unfold_irs.reporting.panels import (
     along,
     by_method,
     common_goal,
     draw_means,
+    draw_with_bars,
     finished,
-    goal_title,
-    main_axis,
     on_axis,
     panels_of,
+    set_apart,
 )
-from unfold_irs.reporting.statistics import feasible_share, shares_of_baseline
+from unfold_irs.reporting.statistics import (
+    feasible_share,
+    missed_share,
+    scored_method,
+    shares_of_baseline,
+)
 from unfold_irs.reporting.style import Styles
-from unfold_irs.results.folder import Cell, Study
+from unfold_irs.results.chunks import Goal
+from unfold_irs.results.study import Cell, Study
 
 View = Callable[[Study, Styles], Figure | None]
 VIEWS: dict[str, View] = {}
+#: What ``axis_labels`` can name beside the settings.
+QUANTITIES = (
+    *("objective", "feasible", "promised", "missed", "time", "iteration_time", "memory"),
+    *("iteration", "layer", "cdf", "share"),
+)
 _MOST_QUANTILES = 400
 _MOST_SETTINGS = 24
 _MOST_POINTS = 100
@@ -45,25 +65,50 @@ def view(function: View) -> View:
 def rate_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """The mean objective against the swept setting; bars are 95% intervals.
 
-    A percentage is the share of instances that meet their targets, where not all do. The mean is
-    of those alone, and below 90% it is drawn faint and apart.
+    Where some draws miss a target, the lower panel has the share that meet all. The means are then
+    over the same feasible draws, and leave out a point with too few of them.
     """
-    if (axis := main_axis(study)) is None:
+    if (axis := study.main_axis) is None:
         return None
     panels = panels_of(study, finished(study), without=axis)
-    canvas = Canvas(list(panels), styles, height=2.7, share_y=bool(common_goal(study.cells)))
+    share_y, strip = bool(common_goal(study.cells)), _feasible_strip(study)
+    canvas = Canvas(study, list(panels), styles, height=2.7, strip=strip, share_y=share_y)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        for series in by_method(cells):
-            draw_means(canvas, panel, *along(panel, study, axis, series), common_goal(cells))
+        placed = [along(canvas, panel, axis, series) for series in by_method(cells)]
+        set_apart([draw_means(canvas, panel, *each, common_goal(cells)) for each in placed])
+    return canvas.finish()
+
+
+@view
+def promises_vs_sweep(study: Study, styles: Styles) -> Figure | None:
+    """The promised sum rate; below, the share of users who get less, beside the dotted outage."""
+    cells = [x for x in finished(study) if "promises" in x.values and x.goal.shows("missed_share")]
+    if (axis := study.main_axis) is None or not cells:
+        return None
+    panels = panels_of(study, cells, without=axis)
+    canvas = Canvas(study, list(panels), styles, height=2.0, strip=1.5, share_y=True)
+    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
+        strip, drawn = canvas.strips[panel], []
+        for x, series in (along(canvas, panel, axis, each) for each in by_method(cells)):
+            promised = [cell.by_draw("promised_rate") for cell in series]
+            missed = 100 * np.array([missed_share(cell) for cell in series], float)
+            bars = draw_with_bars(canvas, panel, x, series[0], promised, Goal())
+            drawn.append([*bars, canvas.draw(strip, series[0], x, missed)])
+        set_apart(drawn)
+        allowed = [100 * cell.facts["outage"] for cell in series]
+        strip.plot(x, allowed, ":", color="0.4", linewidth=0.8, zorder=1)
+        panel.set_ylabel(canvas.title("promised", "Promised rate (bit/s/Hz)"))
+        strip.set(ylabel=canvas.title("missed", "Promises missed (%)"), ylim=(0, None))
     return canvas.finish()
 
 
 @view
 def feasible_vs_sweep(study: Study, styles: Styles) -> Figure | None:
-    """The share of instances that meet every target, against the swept setting."""
+    """The share of draws that meet every target, against the swept setting."""
     if not any(cell.goal.has_targets for cell in study.cells):
         return None
-    return _against_sweep(study, styles, lambda x: 100 * feasible_share(x), "Targets met (%)")
+    title = own_title(study, "feasible", "Feasible (%)")
+    return _against_sweep(study, styles, lambda cell: 100 * feasible_share(cell), title)
 
 
 @view
@@ -71,42 +116,44 @@ def memory_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """The memory that solving the batch adds to a process, against the swept setting."""
     if any(cell.facts.get("profile", {}).get("solve_mib") is None for cell in study.cells):
         return None
-    title = "Memory of the solve (MiB)"
+    title = own_title(study, "memory", "Memory of the solve (MiB)")
     return _against_sweep(study, styles, lambda cell: cell.facts["profile"]["solve_mib"], title)
 
 
 @view
 def time_vs_sweep(study: Study, styles: Styles) -> Figure | None:
-    """Time per instance against the swept setting; below, if measured, time per iteration."""
-    if (axis := main_axis(study)) is None:
+    """Time per draw against the swept setting; below, if measured, time per iteration."""
+    if (axis := study.main_axis) is None:
         return None
     whole = panels_of(study, finished(study), without=axis)
     short = panels_of(study, [x for x in study.cells if x.facts["timing_only"]], without=axis)
     columns = min(3, len(whole)) if short else None
-    canvas = Canvas([*whole, *short], styles, columns, name_backends=True)
+    canvas = Canvas(study, [*whole, *short], styles, columns, name_backends=True)
     is_size = axis in ("num_tiles", "num_antennas", "group_sizes")
     for panel, cells in zip(canvas.panels, [*whole.values(), *short.values()], strict=True):
         per_iteration = cells[0].facts["timing_only"]
         for series in by_method(cells):
-            x, series = along(panel, study, axis, series, log=is_size)
+            x, series = along(canvas, panel, axis, series, log=is_size)
             times = (
                 1e3 * c.seconds / ((c.iterations or 1) if per_iteration else 1) for c in series
             )
             canvas.draw(panel, series[0], x, times)
-        panel.set_ylabel(f"Time per {'iteration' if per_iteration else 'instance'} (ms)")
+        name, unit = ("iteration_time", "iteration") if per_iteration else ("time", "draw")
+        panel.set_ylabel(canvas.title(name, f"Time per {unit} (ms)"))
         logarithmic(panel, "y")
     return canvas.finish()
 
 
 @view
 def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
-    """The mean objective against wall time per instance, in a batch; bars are 95% intervals.
+    """The mean objective against wall time per draw, in a batch; bars are 95% intervals.
 
-    A percentage is the share of instances that meet their targets, where not all do. The mean is
-    of those alone, and below 90% it is drawn faint and apart.
+    Where some draws miss a target, the lower panel has the share that meet all. The means are then
+    over the same feasible draws, and leave out a point with too few of them.
     """
     panels = panels_of(study, finished(study), without="max_iterations")
-    canvas = Canvas(list(panels), styles, height=2.6, name_backends=True)
+    strip = _feasible_strip(study)
+    canvas = Canvas(study, list(panels), styles, height=2.6, strip=strip, name_backends=True)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
         for series in by_method(cells):
             # Caps beyond a method's own end all repeat one run.
@@ -115,8 +162,8 @@ def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
             times = [1e3 * cell.seconds for cell in series]
             draw_means(canvas, panel, times, series, common_goal(cells))
             panel.update_datalim([(time, 0) for time in times], updatey=False)
-        panel.set_xlabel("Wall time per instance (ms)")
-        logarithmic(panel, "x")
+        canvas.lowest(panel).set_xlabel(canvas.title("time", "Wall time per draw (ms)"))
+        logarithmic(canvas.lowest(panel), "x")
     return canvas.finish()
 
 
@@ -124,16 +171,16 @@ def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
 def rate_vs_layers(study: Study, styles: Styles) -> Figure | None:
     """The mean objective after each layer or iteration; of several starts, the best so far.
 
-    While an instance misses a target, its rate counts as 0, and its power as the cap.
+    While a draw misses a target, its rate counts as 0, and its power as the cap.
     """
     return _curves(study, styles, log=False)
 
 
 @view
 def convergence(study: Study, styles: Styles) -> Figure | None:
-    """The mean objective after each iteration, until all instances stop.
+    """The mean objective after each iteration, until all draws stop.
 
-    While an instance misses a target, its rate counts as 0, and its power as the cap.
+    While a draw misses a target, its rate counts as 0, and its power as the cap.
     """
     return _curves(study, styles, log=True)
 
@@ -142,10 +189,10 @@ def convergence(study: Study, styles: Styles) -> Figure | None:
 def distribution(study: Study, styles: Styles) -> Figure | None:
     """The empirical distribution of the objective.
 
-    An instance that misses a target counts as worse than any value.
+    A draw that misses a target counts as worse than any value.
     """
     panels = panels_of(study, finished(study))
-    canvas = Canvas(list(panels), styles)
+    canvas = Canvas(study, list(panels), styles)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
         goal = cells[0].goal
         for number, cell in enumerate(cells):
@@ -155,7 +202,8 @@ def distribution(study: Study, styles: Styles) -> Figure | None:
             shares = (ranks + 1 + (cell.draws - count) * goal.maximised) / cell.draws
             marks = {"markevery": (0.03 * (number % 6), 0.2)} if count > 10 else {}
             canvas.draw(panel, cell, values[ranks], shares, drawstyle="steps-post", **marks)
-        panel.set(xlabel=goal_title(goal), ylabel="Share of instances at or below", ylim=(0, 1.02))
+        panel.set_xlabel(canvas.title("objective", goal_title(goal)))
+        panel.set(ylabel=canvas.title("cdf", "Empirical CDF"), ylim=(0, 1.02))
     return canvas.finish()
 
 
@@ -172,7 +220,7 @@ def share_of_baseline(study: Study, styles: Styles) -> Figure | None:
 
     names = list(dict.fromkeys(map(name_of, cells)))[:_MOST_POINTS]
     canvas = Canvas(
-        ["Of the mean", "On the worst instance"], styles, height=0.9 + 0.15 * len(names)
+        study, ["Of the mean", "On the worst draw"], styles, height=0.9 + 0.15 * len(names)
     )
     for series in by_method(cell for cell in cells if name_of(cell) in names):
         shares = np.array([shares_of_baseline(x, study.baseline_of(x)) for x in series], float)
@@ -183,7 +231,7 @@ def share_of_baseline(study: Study, styles: Styles) -> Figure | None:
         panel.axvline(1, color="0.5", linewidth=0.6, zorder=1)
         panel.set_yticks(range(len(names)), list(map(for_figure, ticks)))
         title = f"Share of the baseline ({study.baseline_of(cells[0]).facts['label']})"
-        panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=for_figure(title))
+        panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=canvas.title("share", title))
         panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
     return canvas.finish()
@@ -200,6 +248,7 @@ def learned_steps(study: Study, styles: Styles) -> Figure | None:
     depth = max(len(cell.facts["steps"]) for cell in cells)
     columns = min(len(names), 3 if len(names) <= 9 else 4)
     canvas = Canvas(
+        study,
         list(map(setting_title, names)),
         styles,
         columns,
@@ -217,22 +266,41 @@ def learned_steps(study: Study, styles: Styles) -> Figure | None:
         panel.minorticks_off()  # too small to read, and slow to draw
         panel.tick_params(labelbottom=panel in canvas.panels[-columns:])
     for panel in canvas.panels[-columns:]:
-        panel.set_xlabel("Layer")
+        panel.set_xlabel(canvas.title("layer", "Layer"))
     return canvas.finish()
+
+
+@view
+def solution(study: Study, styles: Styles) -> Figure | None:
+    """One answer: that of the method in the title, on the first draw of the first point."""
+    cells = [x for x in study.cells if x.example and x.goal.shows("user_rates")]
+    if not (cells := [x for x in cells if x.goal.shows("group_rates")]):
+        return None
+    method = scored_method(replace(study, cells=cells), [])
+    cell = next(cell for cell in cells if cell.method == method)
+    assert cell.example is not None
+    problem, point, scenario, positions = cell.example
+    figure = plot_solution(problem, point, 0, scenario, positions=positions)
+    figure.suptitle(f"{for_figure(label_of(cell))}: {cell.facts['channels']}")
+    return figure
+
+
+def _feasible_strip(study: Study) -> float:
+    """The height of the feasible share's panel, which is there if any draw misses a target."""
+    return 0.0 if all(cell.feasible.all() for cell in study.cells) else 1.0
 
 
 def _against_sweep(
     study: Study, styles: Styles, measure: Callable[[Cell], Any], title: str
 ) -> Figure | None:
-    if (axis := main_axis(study)) is None:
+    if (axis := study.main_axis) is None:
         return None
     panels = panels_of(study, finished(study), without=axis)
-    canvas = Canvas(list(panels), styles, share_y=True)
+    canvas = Canvas(study, list(panels), styles, share_y=True)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        for series in by_method(cells):
-            x, series = along(panel, study, axis, series)
-            canvas.draw(panel, series[0], x, map(measure, series))
-        panel.set_ylabel(title)
+        placed = [along(canvas, panel, axis, series) for series in by_method(cells)]
+        set_apart([[canvas.draw(panel, each[0], x, map(measure, each))] for x, each in placed])
+        panel.set_ylabel(for_figure(title))
     return canvas.finish()
 
 
@@ -240,14 +308,15 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
     panels = panels_of(study, [cell for cell in study.cells if cell.history is not None])
     if not panels:
         return None
-    canvas = Canvas(list(panels), styles, height=2.6)
+    canvas = Canvas(study, list(panels), styles, height=2.6)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
         for number, cell in enumerate(cells):
             assert cell.history is not None
             steps = np.arange(int(log), len(cell.history))
             marks = {"markevery": (0.025 * (number % 6), 0.15)} if len(steps) > 3 else {}
             canvas.draw(panel, cell, steps, on_axis(cell.goal, cell.history[steps]), **marks)
-        panel.set(xlabel="Layer or iteration", ylabel=goal_title(cells[0].goal))
+        panel.set_xlabel(canvas.title("iteration", "Layer or iteration"))
+        panel.set_ylabel(canvas.title("objective", goal_title(cells[0].goal)))
         if log:
             logarithmic(panel, "x")
         else:

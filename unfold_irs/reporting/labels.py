@@ -6,11 +6,14 @@ from typing import Any
 
 from matplotlib.mathtext import MathTextParser
 
-from unfold_irs.results.folder import Cell
+from unfold_irs.results.chunks import Goal
+from unfold_irs.results.runs import dotted
+from unfold_irs.results.study import Cell, Study
 
 _MATHS = re.compile(r"(?<!\\)(\$.+?(?<!\\)\$)", re.DOTALL)
 #: Matplotlib does not look inside \text{...}, but LaTeX would.
 _UNCHECKED = re.compile(r"\\text\s*\{[^}]*\\|\^\^")
+_MINUS = re.compile(r"(?:(?<![^\s(\[=,])|(?<=\de))-(?=\.?\d)")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -21,6 +24,8 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
     "±": r"$\pm$",
+    "\N{MINUS SIGN}": "$-$",
+    "\N{EN DASH}": "--",
     "\n": " ",
     "\r": " ",
 }
@@ -50,6 +55,9 @@ _SETTINGS = {
     "phase_bits": "Phase bits $b$",
     "estimation_error": "Estimation error (NMSE)",
     "max_iterations": "Iteration cap",
+    "outage": "Outage probability",
+    "states": "States of a draw $S$",
+    "taps": "Channel taps",
     "min_rate": "Target rate $r$ (bit/s/Hz)",
     "step_beam": "Beam step in $F$",
     "step_irs": "Phase step in $θ$",
@@ -72,6 +80,19 @@ def label_of(cell: Cell) -> str:
     return Maths(label) if cell.facts["math"] and not fault_in(label) else label
 
 
+def own_title(study: Study, name: str, usual: str) -> str:
+    """What ``axis_labels`` calls the setting or quantity ``name``, or else ``usual``."""
+    own = dotted(study.config["axis_labels"] or {}, ".")
+    text = own.get(f".{name}", own.get(f".scenario.{name}"))
+    return usual if text is None else Maths(text)
+
+
+def goal_title(goal: Goal) -> str:
+    """The objective with its unit, as it is plotted."""
+    unit = "dBm" if goal.in_dbm else goal.unit
+    return goal.label + f" ({unit})" * bool(unit)
+
+
 def fault_in(label: str) -> str | None:
     """Why the mathematics in ``label`` cannot be set in both figures and LaTeX, if so."""
     parts = _MATHS.split(label)
@@ -92,12 +113,23 @@ def for_figure(text: str) -> str:
     return str(text) if isinstance(text, Maths) else text.replace("$", r"\$")
 
 
+def with_minus(text: str) -> str:
+    """``text`` with real minus signs on its negative numbers and exponents."""
+    return _MINUS.sub("\N{MINUS SIGN}", text)
+
+
 def for_latex(text: str) -> str:
     """``text`` with all that is not mathematics escaped."""
     if not isinstance(text, Maths):
-        return "".join(_LATEX.get(character, character) for character in text)
+        return "".join(_LATEX.get(character, character) for character in with_minus(text))
     parts = enumerate(_MATHS.split(text))
     return "".join(x if i % 2 else for_latex(x.replace(r"\$", "$")) for i, x in parts)
+
+
+def axis_title(study: Study, name: str, usual: str | None = None) -> str:
+    """What the swept setting ``name`` is called. ``axis_labels.objective`` is for its values."""
+    usual = usual or setting_title(name)
+    return usual if name == "objective" else own_title(study, name, usual)
 
 
 def setting_title(name: str) -> str:
@@ -117,7 +149,9 @@ def plain_title(name: str) -> str:
 def value_text(name: str, value: Any) -> str:
     """How a swept value is shown."""
     if value is None:
-        return {"phase_bits": "continuous", "min_rate": "none"}.get(name, "default")
+        return {"phase_bits": "continuous", "min_rate": "none", "outage": "none"}.get(
+            name, "default"
+        )
     if name == "group_sizes" and len(value) > 1 and len(set(value)) == 1:
         return f"{len(value)} groups of {value[0]}"
     if isinstance(value, bool):

@@ -4,10 +4,11 @@ from unfold_irs.reporting.labels import for_latex
 from unfold_irs.reporting.tables import Table
 
 _ROWS_PER_PAGE = 50
+_MOST_IN_A_COLUMN = 4
 
 
 def latex(table: Table) -> str:
-    """A two-column float for each page of ``table``.
+    """A float for each page of ``table``: one column wide if it is narrow, and otherwise two.
 
     It needs the booktabs package. With graphicx loaded, a table wider than the page shrinks.
     """
@@ -34,13 +35,22 @@ def _latex_float(table: Table) -> str:
     body = [
         (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
     ]
+    kind = "table" if len(table.header) <= _MOST_IN_A_COLUMN and not table.title else "table*"
+    caption = ". ".join(map(for_latex, filter(None, (table.title, table.caption))))
+    first, last = len(table.header) - table.headed + 1, len(table.header)
+    heading = [
+        "& " * (first - 1)
+        + rf"\multicolumn{{{table.headed}}}{{c}}{{{for_latex(table.heading)}}} \\",
+        rf"\cmidrule(l){{{first}-{last}}}",
+    ]
     return "\n".join(
         [
-            r"\begin{table*}[t]",
+            rf"\begin{{{kind}}}[t]",
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-            rf"\caption{{{for_latex(table.title)}. {for_latex(table.caption)}}}",
+            rf"\caption{{{caption}}}",
             rf"\sbox0{{\begin{{tabular}}{{{alignment}}}",
             r"\toprule",
+            *(heading if table.headed else ()),
             line(table.header),
             r"\midrule",
             *body,
@@ -48,7 +58,7 @@ def _latex_float(table: Table) -> str:
             r"\end{tabular}}",
             r"\ifdefined\resizebox\ifdim\wd0>\linewidth",
             r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0",
-            r"\end{table*}",
+            rf"\end{{{kind}}}",
             "",
         ]
     )

@@ -4,7 +4,7 @@ from operator import itemgetter
 
 from unfold_irs.reporting.labels import three_digits, value_text
 from unfold_irs.reporting.statistics import missed_targets, shares_of_baseline
-from unfold_irs.results.folder import Cell, Study
+from unfold_irs.results.study import Cell, Study
 
 _MOST_MISSES_NOTED = 12
 _MOST_DEPARTURES_NAMED = 4
@@ -12,7 +12,7 @@ _MOST_DEPARTURES_NAMED = 4
 
 def study_notices(study: Study) -> list[str]:
     """What a reader should know: the study's own notices, and what stands out in its results."""
-    missing = [cell for cell in study.cells if not cell.values["feasible"].all()]
+    missing = [cell for cell in study.cells if not cell.feasible.all()]
     notices = [
         f"{cell.facts['label']}{_where(study, cell)} misses a target on {missed_targets(cell)}."
         for cell in missing[:_MOST_MISSES_NOTED]

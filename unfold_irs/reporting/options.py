@@ -4,18 +4,23 @@ from collections.abc import Collection
 from typing import Any
 
 from unfold_irs.core.checks import (
+    nearest_hint,
     require_choice,
     require_flag,
     require_keys,
     require_number,
     require_positive,
 )
-from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.reporting.figures import QUANTITIES, VIEWS
 from unfold_irs.reporting.labels import fault_in
+from unfold_irs.results.runs import dotted
 
 
-def check_presentation(config: dict[str, Any], methods: Collection[str]) -> None:
-    """Check those of the keys that ``config`` has. ``methods`` are the names that it may use."""
+def check_presentation(
+    config: dict[str, Any], methods: Collection[str], settings: Collection[str]
+) -> None:
+    """Check those of the keys that ``config`` has. It may name ``methods`` and ``settings``."""
+    _check_axis_labels(config.get("axis_labels") or {}, settings)
     figures, shown = config.get("figures", []), config.get("figure_methods", "all")
     if not isinstance(figures, list):
         raise ValueError(f"figures: expected a list, got {figures!r}")
@@ -33,6 +38,22 @@ def check_presentation(config: dict[str, Any], methods: Collection[str]) -> None
         for name, entry in (config.get(section) or {}).items():
             if entry.get("math") and (fault := fault_in(str(entry.get("label", "")))):
                 raise ValueError(f"{section}.{name}.label: cannot set the mathematics; {fault}")
+
+
+def _check_axis_labels(labels: Any, settings: Collection[str]) -> None:
+    if not isinstance(labels, dict):
+        raise ValueError(f"axis_labels: expected names with their texts, got {labels!r}")
+    for name, text in dotted(labels).items() if labels else ():
+        if name not in (*QUANTITIES, *settings):
+            hint = nearest_hint(name, (*QUANTITIES, *settings))
+            raise ValueError(
+                f"axis_labels.{name}: expected a swept key, such as num_tiles, or one of "
+                f"{', '.join(QUANTITIES)}.{hint}"
+            )
+        if text is not None and not isinstance(text, str):
+            raise ValueError(f"axis_labels.{name}: expected text, got {text!r}")
+        if text and (fault := fault_in(text)):
+            raise ValueError(f"axis_labels.{name}: cannot set the mathematics; {fault}")
 
 
 def _check_quoted(quoted: dict[str, Any]) -> None:

@@ -4,17 +4,26 @@ from collections.abc import Iterable
 from numbers import Real
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 from unfold_irs.reporting.canvas import Canvas
-from unfold_irs.reporting.labels import Maths, for_figure, percent, setting_title, value_text
+from unfold_irs.reporting.labels import (
+    Maths,
+    axis_title,
+    for_figure,
+    goal_title,
+    setting_title,
+    value_text,
+)
 from unfold_irs.reporting.statistics import feasible_share, mean_and_interval
 from unfold_irs.results.chunks import Goal
-from unfold_irs.results.folder import Cell, Study
+from unfold_irs.results.study import Cell, Study
 
 MOST_PANELS = 12
-#: A mean over fewer of the instances is one of the easy ones, and would bend a line.
-_TYPICAL_SHARE = 0.9
+#: In points: how far apart neighbouring methods' error bars are, and the outermost at most.
+_BAR_SPACING, _BAR_SPREAD = 2.2, 9.0
 _MOST_TICK_CHARACTERS = 45
 
 
@@ -23,18 +32,12 @@ def finished(study: Study) -> list[Cell]:
     return [cell for cell in study.cells if not cell.facts["timing_only"]] or study.cells
 
 
-def main_axis(study: Study) -> str | None:
-    """The swept setting with the most values; of several, the last. Objectives come last of all."""
-    axes = {name: len(values) for name, values in study.axes.items() if len(values) > 1}
-    return max(reversed(axes), key=lambda name: (name != "objective", axes[name]), default=None)
-
-
 def panels_of(study: Study, cells: Iterable[Cell], without: str = "") -> dict[str, list[Cell]]:
     """Cells by the title of their panel: the swept values, but for one axis."""
     names = [name for name, values in study.axes.items() if name != without and len(values) > 1]
     panels: dict[str, list[Cell]] = {}
     for cell in cells:
-        pairs = ((setting_title(x), value_text(x, cell.point.get(x))) for x in names)
+        pairs = ((axis_title(study, x), value_text(x, cell.point.get(x))) for x in names)
         title = "\n".join(": ".join(map(for_figure, pair)) for pair in pairs)
         panels.setdefault(Maths(title), []).append(cell)
     return dict(list(panels.items())[:MOST_PANELS])
@@ -49,10 +52,10 @@ def by_method(cells: Iterable[Cell]) -> list[list[Cell]]:
 
 
 def along(
-    panel: Axes, study: Study, axis: str, series: list[Cell], *, log: bool = False
+    canvas: Canvas, panel: Axes, axis: str, series: list[Cell], *, log: bool = False
 ) -> tuple[list[float], list[Cell]]:
     """Set up the x axis, and give the positions of ``series`` on it, in order."""
-    values, title = study.axes[axis], setting_title(axis)
+    panel, values, title = canvas.lowest(panel), canvas.study.axes[axis], setting_title(axis)
     texts = [value_text(axis, value) for value in values]
     numbers = values
     if axis == "group_sizes" and (counted := _counted(values)):
@@ -70,7 +73,7 @@ def along(
         is_crowded = len(texts) * max(map(len, texts)) > _MOST_TICK_CHARACTERS
         turn, side = (30, "right") if is_crowded and not numeric else (0, "center")
         panel.set_xticks(positions, list(map(for_figure, texts)), rotation=turn, ha=side)
-    panel.set_xlabel(for_figure(title))
+    panel.set_xlabel(for_figure(axis_title(canvas.study, axis, title)))
     placed = [(positions[values.index(x.point[axis])], x) for x in series if axis in x.point]
     placed = sorted(placed or [(np.nan, series[0])], key=lambda pair: pair[0])
     return [position for position, _ in placed], [cell for _, cell in placed]
@@ -82,42 +85,53 @@ def common_goal(cells: Iterable[Cell]) -> Goal | None:
     return goals.pop() if len(goals) == 1 else None
 
 
-def goal_title(goal: Goal) -> str:
-    """For the axis of `on_axis`."""
-    unit = "dBm" if goal.unit == "W" else goal.unit
-    return for_figure(goal.label + f" ({unit})" * bool(unit))
-
-
 def on_axis(goal: Goal, values: np.ndarray) -> np.ndarray:
-    """``values`` of the objective as they are plotted: watts in dBm."""
-    return 30 + 10 * np.log10(np.where(values > 0, values, np.nan)) if goal.unit == "W" else values
+    """``values`` of the objective as they are plotted: a transmit power in dBm."""
+    return 30 + 10 * np.log10(np.where(values > 0, values, np.nan)) if goal.in_dbm else values
 
 
 def draw_means(
     canvas: Canvas, panel: Axes, x: list[float], series: list[Cell], goal: Goal | None
-) -> None:
-    """The mean objective with its intervals; without a common ``goal``, the sum rate.
+) -> list[Artist]:
+    """The mean objective with its intervals, and in the panel's strip the share of targets met.
 
-    A mean that leaves out instances for their missed targets has the share that it keeps beside it.
+    Without a common ``goal``, it is the sum rate.
     """
-    samples = (cell.achieved if goal else cell.values["sum_rate"] for cell in series)
+    samples = [cell.compared if goal else _sum_rates(cell) for cell in series]
+    drawn = draw_with_bars(canvas, panel, x, series[0], samples, goal or Goal())
+    panel.set_ylabel(canvas.title("objective", goal_title(goal or Goal())))
+    if strip := canvas.strips.get(panel):
+        drawn.append(canvas.draw(strip, series[0], x, (100 * feasible_share(c) for c in series)))
+        strip.set(ylabel=canvas.title("feasible", "Feasible (%)"), ylim=(-10, 110))
+        strip.set_yticks([0, 50, 100])
+    return drawn
+
+
+def draw_with_bars(
+    canvas: Canvas, panel: Axes, x: list[float], cell: Cell, samples: list[np.ndarray], goal: Goal
+) -> list[Artist]:
+    """The mean of each of ``samples`` with its 95% interval, in the style of ``cell``."""
     means, intervals = np.array([mean_and_interval(values) for values in samples], float).T
-    goal = goal or Goal()
     low, middle, high = (on_axis(goal, y) for y in (means - intervals, means, means + intervals))
-    is_typical = np.array([feasible_share(cell) >= _TYPICAL_SHARE for cell in series])
-    if not is_typical.all():
-        faint = {"linestyle": "none", "alpha": 0.35}
-        canvas.draw(panel, series[0], x, np.where(is_typical, np.nan, middle), **faint)
-    typical = np.where(is_typical, middle, np.nan)
-    canvas.draw(panel, series[0], x, typical)
-    colour = canvas.styles[series[0].method]["color"]
-    ends = (np.minimum(np.fmin(low, middle), typical), np.maximum(np.fmax(high, middle), typical))
-    panel.vlines(x, *ends, colour, linewidth=0.6)
-    panel.set_ylabel(goal_title(goal))
-    for cell, *spot in zip(series, x, middle, strict=True):
-        if feasible_share(cell) < 1 and np.isfinite(spot).all():
-            look = {"textcoords": "offset points", "color": colour, "fontsize": 6, "ha": "center"}
-            panel.annotate(percent(feasible_share(cell)), (spot[0], spot[1]), (0, 4), **look)
+    low, colour = np.fmin(low, middle), canvas.styles[cell.method]["color"]  # no dBm below 0 W
+    bars = panel.vlines(x, low, high, colour, linewidth=0.7)
+    caps = panel.plot([*x, *x], [*low, *high], "_", color=colour, markersize=3, markeredgewidth=0.7)
+    return [bars, *caps, canvas.draw(panel, cell, x, middle)]
+
+
+def set_apart(drawn: list[list[Artist]]) -> None:
+    """Shift what was drawn of each method a little sideways, so that none hides another."""
+    spacing = min(_BAR_SPACING, _BAR_SPREAD / len(drawn))
+    for number, artists in enumerate(drawn):
+        inches = (number - (len(drawn) - 1) / 2) * spacing / 72
+        for artist in artists:
+            assert artist.figure is not None
+            shift = ScaledTranslation(inches, 0, artist.figure.dpi_scale_trans)
+            artist.set_transform(artist.get_transform() + shift)
+
+
+def _sum_rates(cell: Cell) -> np.ndarray:
+    return cell.by_draw("sum_rate") if cell.goal.shows("sum_rate") else np.empty(0)
 
 
 def _counted(sizes: list[list[int]]) -> tuple[list[int], str] | None:

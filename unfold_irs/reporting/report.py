@@ -15,16 +15,18 @@ from matplotlib.figure import Figure
 
 from unfold_irs.core.saving import atomically
 from unfold_irs.reporting.canvas import RC
+from unfold_irs.reporting.compact import compact_tables
 from unfold_irs.reporting.figures import VIEWS
 from unfold_irs.reporting.fonts import families_for
+from unfold_irs.reporting.labels import with_minus
 from unfold_irs.reporting.latex import latex
 from unfold_irs.reporting.notices import study_notices
 from unfold_irs.reporting.spreadsheets import write_spreadsheets
 from unfold_irs.reporting.style import Styles, shown_methods, styles
 from unfold_irs.reporting.tables import study_tables
-from unfold_irs.results.folder import Study
+from unfold_irs.results.study import Study
 
-_DOTS_PER_INCH = 300
+_DOTS_PER_INCH, _MOST_DOTS = 300, 2150  # a figure wider than a page would be shrunk to it
 _FORMATS: dict[str, dict[str, Any]] = {"pdf": {}, "png": {"pil_kwargs": {"compress_level": 3}}}
 _LATEX_NOTE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLaTeX or LuaLaTeX."
 
@@ -32,7 +34,10 @@ _LATEX_NOTE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLa
 def write_report(studies: list[Study], folder: Path, title: str) -> None:
     """Write or rewrite the files that present ``studies``."""
     write_spreadsheets(studies, folder)
-    look = styles(cell.method for study in studies for cell in study.cells)
+    own = {
+        name for x in studies for record in x.records for name in record["config"]["custom"] or ()
+    }
+    look = styles((cell.method for study in studies for cell in study.cells), own)
     sections = []
     for number, study in enumerate(studies, 1):
         stem = study.name if re.fullmatch(r"\w{1,80}", study.name) else f"study-{number}"
@@ -49,8 +54,12 @@ def write_report(studies: list[Study], folder: Path, title: str) -> None:
         )
     tables = (latex(table) for section in sections for table in section["tables"])
     _write_text(folder / "table.tex", "\n".join([_LATEX_NOTE, *tables]))
+    tables = (latex(table) for study in studies for table in compact_tables(study))
+    _write_text(folder / "compact.tex", "\n".join([_LATEX_NOTE, *tables]))
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html.jinja")
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    environment.filters["minus"] = with_minus
+    template = environment.get_template("report.html.jinja")
     first = studies[0].records[0]
     _write_text(folder / "report.html", template.render(title=title, sections=sections, run=first))
 
@@ -98,7 +107,7 @@ def _families(study: Study) -> list[str]:
     texts = (
         (x.facts["label"], x.point, x.facts["goal"], x.facts["steps"][:1]) for x in study.cells
     )
-    families, lacking = families_for(map(str, texts))
+    families, lacking = families_for(map(str, (*texts, study.config["axis_labels"])))
     if lacking:
         study.remarks.append(f"No installed font has {lacking}, so the figures show boxes there.")
     return families
@@ -110,10 +119,11 @@ def _save(figure: Figure, folder: Path, stem: str) -> Path:
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
+    dpi = min(_DOTS_PER_INCH, _MOST_DOTS / figure.get_figwidth())
     for suffix, options in _FORMATS.items():
         path = folder / f"{stem}.{suffix}"
         with atomically(path) as temporary:
-            figure.savefig(temporary, dpi=_DOTS_PER_INCH, **options)
+            figure.savefig(temporary, dpi=dpi, **options)
     return path
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from unfold_irs.core.saving import atomically
 from unfold_irs.reporting.statistics import summary_row
-from unfold_irs.results.folder import Cell, Study
+from unfold_irs.results.chunks import PROMISES
+from unfold_irs.results.study import Cell, Study
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 #: The summary's own ``weights`` says where a network came from.
@@ -34,6 +35,8 @@ def write_spreadsheets(studies: list[Study], folder: Path) -> None:
     instances = ["instance", "sum_rate", "iterations", "converged"]
     instances += [f"group_{g}_rate" for g in range(most_groups)]
     instances += ["objective_value", "feasible", "worst_rate", "used_power_w"]
+    instances += ["draw", "state"] * any(cell.facts["states"] > 1 for _, cell in cells)
+    instances += PROMISES * any("promises" in cell.values for _, cell in cells)
     for name, own_columns, rows_of in (
         ("instances", instances, _instances),
         ("curves", ["iteration", "sum_rate", "objective_value"], _curve),
@@ -42,7 +45,15 @@ def write_spreadsheets(studies: list[Study], folder: Path) -> None:
         if any(next(rows_of(cell), None) for _, cell in cells):
             keyed = ((_key(study, cell), cell) for study, cell in cells)
             every_row = (key | row for key, cell in keyed for row in rows_of(cell))
-            _write(folder / f"{name}.csv", keys + own_columns, every_row)
+            shown = [x for x in own_columns if any(_shows(cell, x) for _, cell in cells)]
+            _write(folder / f"{name}.csv", keys + shown, every_row)
+    if timed := [row for study in studies for row in study.training]:
+        columns = dict.fromkeys(key for row in timed for key in row)
+        _write(folder / "training_speed.csv", list(columns), timed)
+
+
+def _shows(cell: Cell, column: str) -> bool:
+    return cell.goal.shows("group_rates" if column.startswith("group_") else column)
 
 
 def _key(study: Study, cell: Cell) -> dict[str, Any]:
@@ -56,7 +67,9 @@ def _instances(cell: Cell) -> Iterator[dict[str, Any]]:
     columns = {_COLUMN_OF_VALUE.get(k, k): x for k, x in cell.values.items() if x.ndim == 1}
     columns |= {f"group_{g}_rate": rates for g, rates in enumerate(groups.T)}
     columns["worst_rate"] = groups.min(1)
-    for index in range(cell.draws):
+    columns["draw"], columns["state"] = divmod(columns["instance"], cell.facts["states"])
+    columns = {name: values for name, values in columns.items() if _shows(cell, name)}
+    for index in range(len(groups)):
         yield {name: values[index].item() for name, values in columns.items()}
 
 
@@ -74,7 +87,7 @@ def _steps(cell: Cell) -> Iterator[dict[str, Any]]:
 
 def _write(path: Path, columns: list[str], rows: Iterable[dict[str, Any]]) -> None:
     with atomically(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns)
+        writer = csv.DictWriter(file, columns, extrasaction="ignore")
         writer.writeheader()
         writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
 

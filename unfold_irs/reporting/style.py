@@ -1,8 +1,10 @@
 """One colour, marker and line for each method, and which methods the figures show."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
+
+from matplotlib.colors import hsv_to_rgb, to_hex
 
 Styles = dict[str, dict[str, Any]]
 # Okabe and Ito's palette, which colour-blind readers can tell apart. In grey, markers do that.
@@ -14,13 +16,14 @@ _FIXED = {
     "refined_torch": (_BLACK, "*", False, "--"),
     "refined_rounded": (_BLACK, "h", False, ":"),
     "refined_continuous": (_GREY, "_", True, "-."),
+    "refined_blind": (_GREY, "*", False, "--"),
+    "phases_per_state": (_SKY, "_", True, "-."),
+    "first_state": (_ORANGE, "v", True, "--"),
     "preconditioned": (_VERMILION, "D", True, "-"),
     "preconditioned_torch": (_VERMILION, "D", False, "--"),
-    "preconditioned_local": (_VERMILION, "P", True, ":"),
     "unfolded": (_GREEN, "^", True, "-"),
     "unfolded_torch": (_GREEN, "^", False, "--"),
     "unfolded_untrained": (_GREEN, "v", False, ":"),
-    "unfolded_local": (_GREEN, "X", True, "-."),
     "apg": (_BLUE, "o", True, "-"),
     "apg_random": (_BLUE, "o", False, "--"),
     "apg_20": (_SKY, "p", True, ":"),
@@ -42,21 +45,28 @@ _FIXED = {
     "pymanopt_cg": (_ORANGE, "H", False, "--"),
 }
 _SPARE_MARKERS = ("<", ">", "h", "v", "1", "2", "3", "4", "|")
-_SPARE_COLOURS = (_ORANGE, "#882255", "#332288", "#999933", "#44AA99")
+_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#8C510A", "#EE3377", "#7B3FE4")
+_GOLDEN_TURN = 0.381966  # of the colour wheel, so that hues never come back
 #: Variants that a crowded figure does without, in this order.
 _DISPENSABLE = ("apg_20", "mm_random", "unfolded_untrained", "random_irs", "apg_random", "no_irs")
 _MOST_METHODS = 6
 
 
-def styles(methods: Iterable[str]) -> Styles:
-    """Matplotlib's line options for each method. Users' methods take spare ones in turn."""
+def styles(methods: Iterable[str], own: Collection[str] = ()) -> Styles:
+    """Matplotlib's line options for each method.
+
+    Any method without a fixed look has a colour to itself, and so has each of the user's ``own``,
+    even under a built-in name.
+    """
+    further = (hsv_to_rgb((n * _GOLDEN_TURN % 1, 0.9, 0.75)).tolist() for n in itertools.count())
     spare = zip(
-        itertools.cycle(_SPARE_COLOURS),
+        itertools.chain(_SPARE_COLOURS, map(to_hex, further)),
         itertools.cycle(_SPARE_MARKERS),
         itertools.repeat(True),
         itertools.cycle(("-.", "--")),
     )
-    chosen = {name: _FIXED.get(name) or next(spare) for name in dict.fromkeys(methods)}
+    fixed = {name: look for name, look in _FIXED.items() if name not in own}
+    chosen = {name: fixed.get(name) or next(spare) for name in dict.fromkeys(methods)}
     return {
         name: {
             "color": colour,

@@ -7,7 +7,7 @@ from rich.text import Text
 
 from unfold_irs.reporting.notices import study_notices
 from unfold_irs.reporting.tables import study_tables
-from unfold_irs.results.folder import Study
+from unfold_irs.results.study import Study
 
 
 def print_study(study: Study) -> None:

@@ -2,7 +2,9 @@
 
 It is an ``.npz`` file with ``format_version``, ``facts`` in JSON, and arrays by instance. Format 2
 adds the arrays ``objective``, ``power`` and ``feasible``, and the facts ``goal``,
-``untrained_for``, ``release`` and ``code``.
+``untrained_for``, ``release`` and ``code``. Format 3 adds the facts ``states``, ``outage``,
+``ignores``, ``power_cap`` and the goal's ``omit``, the arrays of `PROMISES`, and in a row's first
+chunk an `Example`. A chunk holds whole draws, with a row for each of their states.
 """
 
 import json
@@ -16,7 +18,19 @@ import numpy as np
 
 from unfold_irs.core.saving import atomically, require_format
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+#: With ``outage`` and true channels: two sum rates, and two counts of users.
+PROMISES = ("promised_rate", "true_rate", "promises", "missed_promises")
+_OF_GROUPS = ("worst_rate", "unserved_share")
+_OF_PROMISES = ("promised_rate", "true_rate", "missed_share")
+#: The names that an objective's ``omit`` may have, and the columns that go with each.
+OMITTED = {
+    "sum_rate": ("ci95", *_OF_PROMISES),
+    "group_rates": _OF_GROUPS,
+    "user_rates": ("missed_share",),
+    "power": ("used_power_w", "used_power_dbm"),
+}
+_ADDED_FACTS = {"states": 1, "outage": None, "ignores": None, "power_cap": None}
 _NAME = re.compile(r"point(\d+)-method(\d+)-from(\d+)\.npz")
 
 
@@ -28,10 +42,20 @@ class Goal(NamedTuple):
     unit: str = "bit/s/Hz"
     maximised: bool = True
     has_targets: bool = False
+    omit: tuple[str, ...] = ()  #: what the objective's own model contradicts
+
+    @property
+    def in_dbm(self) -> bool:
+        """Whether figures show its watts in dBm."""
+        return self.name == "min_power" and self.unit == "W"
+
+    def shows(self, column: str) -> bool:
+        """Whether ``column`` is neither omitted nor derived from something that is."""
+        return not any(column == name or column in OMITTED.get(name, ()) for name in self.omit)
 
 
 def chunk_path(folder: Path, place: int, row: int, first: int) -> Path:
-    """The file for method ``row`` at point ``place``, from instance ``first`` on."""
+    """The file for method ``row`` at point ``place``, from draw ``first`` on."""
     return folder / "chunks" / f"point{place:04d}-method{row:03d}-from{first:09d}.npz"
 
 
@@ -62,4 +86,4 @@ def read_chunk(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         facts |= {"goal": Goal()._asdict(), "untrained_for": [], "release": None, "code": None}
         rates = arrays["sum_rate"]
         arrays |= {"objective": rates, "feasible": np.ones(len(rates), bool)}
-    return facts, arrays
+    return _ADDED_FACTS | facts, arrays

@@ -1,144 +1,46 @@
-"""Results on disk, and the studies that they add up to.
+"""Results on disk, read into studies.
 
 A run's folder has ``config.yaml`` and ``chunks/*.npz``. Everything else is drawn from these.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfold_irs.results.chunks import Goal, read_chunk, saved_chunks
+from unfold_irs.results import training_times
+from unfold_irs.results.chunks import PROMISES, read_chunk, saved_chunks
+from unfold_irs.results.example import saved_example
 from unfold_irs.results.runs import damaged_record, dotted, read_record
+from unfold_irs.results.study import Cell, Study, on_common_draws, point_key
 
 RECORD = "config.yaml"
 #: What a run writes beside its record.
 OUTPUTS = (
-    *("summary.csv", "instances.csv", "curves.csv", "steps.csv", "table.tex", "report.html"),
+    *("summary.csv", "instances.csv", "curves.csv", "steps.csv", "report.html"),
+    *("table.tex", "compact.tex", "training_speed.csv", training_times.FILE),
     *("figures", "chunks", "solutions", "superseded"),
 )
 #: The keys that change no saved number.
-PRESENTATION = ("title", "figures", "figure_methods", "baseline", "shares", "quoted")
-#: The keys that a record of format 1 lacks, at the values that its run had.
+PRESENTATION = (
+    *("title", "figures", "figure_methods", "axis_labels"),
+    *("baseline", "shares", "quoted", "score"),
+)
+#: The keys that a record of format 1 or 2 lacks, at the values that its run had.
 ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("objective", "min_rate", "feasible_set", "layer", "link_gains", "quoted")),
     **{"cases": {}, "figure_methods": "all", "shares": False},
+    **{"states": None, "outage": None, "blind_row": True, "axis_labels": {}, "score": None},
 }
 _PER_INSTANCE = (
     *("instance", "objective", "feasible", "power", "sum_rate", "group_rates"),
-    *("iterations", "converged"),
+    *("iterations", "converged", *PROMISES),
 )
-_NOT_AXES = (*PRESENTATION, "methods", "sweep", "cases", "inputs", "history", "chunk_size")
-
-
-@dataclass(frozen=True)
-class Cell:
-    """One method at one point of a sweep."""
-
-    point: dict[str, Any]
-    facts: dict[str, Any]  #: method, label, start, backend, precision, threads and the like
-    values: dict[str, np.ndarray]  #: per instance
-    seconds: float  #: per instance
-    history: np.ndarray | None  #: the mean objective after each iteration
-
-    @property
-    def method(self) -> str:
-        """The method's name."""
-        return self.facts["method"]
-
-    @property
-    def goal(self) -> Goal:
-        """What ``values["objective"]`` holds."""
-        return Goal(**self.facts["goal"])
-
-    @property
-    def draws(self) -> int:
-        """The number of instances."""
-        return len(self.values["instance"])
-
-    @property
-    def achieved(self) -> np.ndarray:
-        """The objective of the instances that meet their targets."""
-        return self.values["objective"][self.values["feasible"]]
-
-    @property
-    def iterations(self) -> float | None:
-        """The mean number of iterations, if the method tells it."""
-        return float(self.values["iterations"].mean()) if "iterations" in self.values else None
-
-
-@dataclass(frozen=True)
-class Study:
-    """The runs of one experiment."""
-
-    records: list[dict[str, Any]]
-    cells: list[Cell]
-    remarks: list[str] = field(default_factory=list)  #: notices that are not saved with the cells
-
-    @property
-    def config(self) -> dict[str, Any]:
-        """The config of the first run."""
-        return self.records[0]["config"]
-
-    @property
-    def name(self) -> str:
-        """The experiment's name."""
-        return str(self.config["name"])
-
-    @cached_property
-    def axes(self) -> dict[str, list[Any]]:
-        """The values of everything that is swept."""
-        axes: dict[str, list[Any]] = {}
-        for cell in self.cells:
-            for name, value in cell.point.items():
-                if value not in axes.setdefault(name, []):
-                    axes[name].append(value)
-        return axes
-
-    @property
-    def notices(self) -> list[str]:
-        """What a reader of the figures should know."""
-        found = self.remarks + [notice for cell in self.cells for notice in cell.facts["notices"]]
-        if any(cell.draws < cell.facts["draws"] for cell in self.cells):
-            found.append("This run is unfinished: some rows have fewer draws than were asked for.")
-        if len({x for cell in self.cells for x in cell.facts["releases"]}) > 1:
-            earlier = (x.facts["label"] for x in self.cells if x.facts["releases"] != self._latest)
-            found.append(
-                f"Some or all draws of {'; '.join(dict.fromkeys(earlier))} come from another "
-                "release of unfold_irs, whose methods and shipped weights may differ."
-            )
-        return list(dict.fromkeys(found))
-
-    def peers_of(self, cell: Cell) -> list[Cell]:
-        """The cells at the point of ``cell``, itself included."""
-        return self._by_point[point_key(cell.point)]
-
-    def baseline_of(self, cell: Cell) -> Cell:
-        """What ``cell`` is paired with: the baseline at its point, or else the first method."""
-        peers = self.peers_of(cell)
-        return next((x for x in peers if x.method == self.config["baseline"]), peers[0])
-
-    @cached_property
-    def _by_point(self) -> dict[str, list[Cell]]:
-        cells: dict[str, list[Cell]] = {}
-        for cell in self.cells:
-            cells.setdefault(point_key(cell.point), []).append(cell)
-        return cells
-
-    @cached_property
-    def _latest(self) -> set[str | None]:
-        return {max(x or "" for cell in self.cells for x in cell.facts["releases"])}
-
-
-def point_key(value: Any) -> str:
-    """Text that is the same for equal points or swept values, be they written 10 or 10.0."""
-    if isinstance(value, dict):
-        return repr(sorted((name, point_key(item)) for name, item in value.items()))
-    if isinstance(value, list | tuple):
-        return repr([point_key(item) for item in value])
-    return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
+_NOT_AXES = (
+    *(*PRESENTATION, "methods", "blind_row", "sweep", "cases"),
+    *("inputs", "history", "chunk_size"),
+)
 
 
 def read_evaluation(path: Path) -> dict[str, Any]:
@@ -164,7 +66,7 @@ def load_studies(folders: list[Path]) -> list[Study]:
         runs.setdefault(str(record["config"]["name"]), []).append((record, folder))
     if not runs:
         raise ValueError(f"no saved results in {', '.join(map(str, folders))}")
-    return [_merge(group) for group in runs.values()]
+    return [on_common_draws(_merge(group)) for group in runs.values()]
 
 
 def subfolders_with_runs(top: Path) -> list[Path]:
@@ -188,13 +90,7 @@ def _run_folders(top: Path) -> list[Path]:
 
 def _merge(runs: list[tuple[dict[str, Any], Path]]) -> Study:
     settings = [dotted(record["config"]) for record, _ in runs]
-    differing = [
-        key
-        for key, value in settings[0].items()
-        if key.split(".")[0] not in _NOT_AXES
-        and not key.endswith((".label", ".math"))
-        and any(x.get(key, value) != value for x in settings)
-    ]
+    differing = _differing(settings, [record["config"] for record, _ in runs])
     cells: dict[str, Cell] = {}
     for (record, folder), values in zip(runs, settings, strict=True):
         extra = {key.removeprefix("scenario."): values.get(key) for key in differing}
@@ -206,17 +102,42 @@ def _merge(runs: list[tuple[dict[str, Any], Path]]) -> Study:
                     f"{cell.facts['label']} has other results for the same settings in "
                     f"{folder.name}; those of the run named first are shown."
                 )
-    return Study([record for record, _ in runs], list(cells.values()))
+    timed = next(filter(None, (training_times.read(folder) for _, folder in runs)), None)
+    records = [record for record, _ in runs]
+    return Study(records, list(cells.values()), training=timed.rows if timed else [])
+
+
+def _differing(settings: list[dict[str, Any]], configs: list[dict[str, Any]]) -> list[str]:
+    """The keys that tell runs apart, without those that only follow others through ``${...}``."""
+    keys = [
+        key
+        for key in dict.fromkeys(key for each in settings for key in each)
+        if key.split(".")[0] not in _NOT_AXES
+        and not key.endswith((".label", ".math", "profile.training"))
+        and len({point_key(each[key]) for each in settings if key in each}) > 1
+    ]
+    links = [config["inputs"].get("links", {}) for config in configs]
+    # A link to a section stands for every key in it.
+    shared = tuple(f"{key}." for key, x in links[0].items() if all(y.get(key) == x for y in links))
+    leading = [key for key in keys if not f"{key}.".startswith(shared)]
+
+    def count(keys: list[str]) -> int:
+        return len({point_key([each.get(key) for key in keys]) for each in settings})
+
+    # A link to something else, such as the job's number, may be all that differs.
+    return [key for key in keys if key in leading or count([*leading, key]) > count(leading)]
 
 
 def _cells(folder: Path, config: dict[str, Any]) -> list[Cell]:
     """In the order and with the labels of ``config``, which may have grown since they were run."""
     entries = config["presets"] | (config["custom"] or {})
-    cells = []
+    links, cells = config["inputs"].get("links", {}), []
     for paths in saved_chunks(folder).values():
         cell = _cell(paths)
         entry = entries.get(cell.method, {})
-        label = cell.facts["label"] if entry.get("label") is None else str(entry["label"])
+        is_linked = any(f"{x}.{cell.method}.label" in links for x in ("presets", "custom"))
+        is_as_saved = is_linked or entry.get("label") is None
+        label = cell.facts["label"] if is_as_saved else str(entry["label"])
         facts = cell.facts | {"label": label, "math": bool(entry.get("math"))}
         point = cell.point | config["inputs"].get("unswept", {}) | cell.point
         cells.append(replace(cell, point=point, facts=facts))
@@ -255,4 +176,5 @@ def _cell(paths: list[Path]) -> Cell:
         length = max(map(len, histories))
         history = np.sum([np.pad(x, (0, length - len(x)), "edge") for x in histories], 0) / count
     facts |= {"draws": asked, "releases": releases, "notices": list(notices)}
-    return Cell(facts["point"], facts, values, seconds / count, history)
+    example = saved_example(facts, arrays)
+    return Cell(facts["point"], facts, values, seconds * facts["states"] / count, history, example)

@@ -14,7 +14,8 @@ import unfold_irs
 from unfold_irs.core.saving import atomically, require_format
 
 #: From version 2 a record closes with ``complete: true``, since most of a YAML file is YAML too.
-FORMAT_VERSION = 2
+#: Version 3 has the keys ``states`` and ``outage``, which an earlier release would overlook.
+FORMAT_VERSION = 3
 _LIBRARIES = ("torch", "numpy", "numba", "lightning", "hydra-core")
 
 

@@ -1,0 +1,12 @@
+# @package _global_
+name: outage
+title: Rates that hold for 95% of the channel errors
+draws: 50
+outage: 0.05
+sweep:
+  estimation_error: [0.001, 0.003, 0.01, 0.03]
+methods: [refined, unfolded] # blind_row adds refined as it designs for exact channels
+baseline: refined
+weights: null
+history: 0
+figures: [rate_vs_sweep, promises_vs_sweep]

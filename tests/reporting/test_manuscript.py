@@ -1,0 +1,134 @@
+"""Figures and tables of made-up results."""
+
+import re
+
+import numpy as np
+import pytest
+
+from tests.evaluation.commands import refusal
+from unfold_irs.reporting.compact import compact_tables
+from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.reporting.labels import for_latex
+from unfold_irs.reporting.latex import latex
+from unfold_irs.reporting.style import _FIXED, styles
+from unfold_irs.reporting.tables import study_tables
+from unfold_irs.results.chunks import Goal
+from unfold_irs.results.study import Cell, Study, on_common_draws
+
+RATES = np.arange(1.0, 9.0)
+
+
+def cell(method, point, rates=RATES, feasible=True, goal=None, **facts):
+    usual = {"start": "informed", "backend": "numba", "precision": "complex64", "threads": 1}
+    usual |= {"method": method, "label": method, "math": False, "weights": "", "channels": "N 4"}
+    usual |= {"goal": (goal or Goal())._asdict(), "timing_only": False, "states": 1, "outage": None}
+    values = {"instance": np.arange(8), "feasible": np.broadcast_to(feasible, 8)}
+    values |= {"objective": rates, "sum_rate": rates, "group_rates": rates[:, None]}
+    return Cell(point, usual | facts, values, 0.001, rates)
+
+
+def study_of(cells, **changes):
+    config = {"title": "T", "baseline": "a", "shares": False, "quoted": None, "axis_labels": {}}
+    return on_common_draws(Study([{"config": config | changes}], cells))
+
+
+def drawn(name, study):
+    return VIEWS[name](study, styles(cell.method for cell in study.cells))
+
+
+def lines_of(panel):
+    return [line.get_ydata().tolist() for line in panel.lines if line.get_linestyle() != "None"]
+
+
+def test_means_are_over_common_draws_and_the_share_has_its_own_panel():
+    """A higher floor costs every draw rate, but leaves only the best ones feasible."""
+    goal = Goal(has_targets=True)
+    study = study_of(
+        [
+            cell(method, {"min_rate": floor}, RATES - floor / 4, least * floor < RATES, goal)
+            for floor in (0, 1)
+            for method, least in (("a", 2), ("b", 3), ("weak", 7))
+        ]
+    )
+    assert study.cells[3].achieved.mean() > study.cells[0].achieved.mean()
+    means, shares = drawn("rate_vs_sweep", study).axes
+    np.testing.assert_equal(lines_of(means), [[6, 5.75], [6, 5.75], [6, np.nan]])
+    assert lines_of(shares) == [[100, 75], [100, 62.5], [100, 12.5]] and not means.texts
+    (compact,), (full,) = compact_tables(study), study_tables(study)
+    assert [row[2] for row in compact.rows] == [
+        *("5.75 ± 1.96 (75%)", "5.75 ± 1.96 (62.5%)", "\N{EN DASH} (12.5%)")
+    ]
+    assert [row[2][:5] for row in full.rows] == [*["6.000"] * 3, "5.750", "5.750", "too f"]
+    assert "5 common draws" in compact.caption
+
+
+def test_panels_and_cases_have_common_draws_of_their_own():
+    hard = RATES > 6
+    cases = study_of([cell("a", {"case": "easy"}), cell("a", {"case": "hard"}, feasible=hard)])
+    assert [len(x.compared) for x in cases.cells] == [8, 2]
+    points = [{"num_antennas": n, "min_rate": r} for n in (2, 8) for r in (1, 2, 3)]
+    grid = study_of([cell("a", x, feasible=hard | (x["num_antennas"] > 2)) for x in points])
+    assert [len(x.compared) for x in grid.cells] == [2, 2, 2, 8, 8, 8]
+
+
+def test_error_bars_of_equal_methods_do_not_cover_each_other():
+    study = study_of([cell(name, {"num_tiles": m}) for name in "abc" for m in (4, 9)])
+    (panel,) = drawn("rate_vs_sweep", study).axes
+    places = [bars.get_transform().transform((4, 1))[0] for bars in panel.collections]
+    assert len(places) == 3 and np.diff(places).min() > 2
+
+
+@pytest.mark.parametrize(
+    ("second", "labels", "note"),
+    [
+        ({}, ["a", "b", "c"], ""),
+        ({"backend": "own"}, ["a", "b", "c"], ""),
+        ({"backend": "torch"}, ["a, numba", "b, torch", "c, numba"], ""),
+        ({"start": "random"}, ["a", "b, random start", "c"], "Unless stated: informed start"),
+    ],
+)
+def test_a_legend_names_only_what_differs(second, labels, note):
+    study = study_of([cell("a", {}), cell("b", {}, **second), cell("c", {})])
+    (legend,) = drawn("rate_vs_time", study).legends
+    assert [text.get_text() for text in legend.texts] == labels
+    assert legend.get_title().get_text() == note
+
+
+def test_a_users_method_never_shares_a_colour():
+    own = ["apg", "unfolded_local", *(f"mine_{number}" for number in range(40))]
+    colours = [look["color"].lower() for look in styles([*own, *_FIXED], ["apg"]).values()]
+    assert all(colours.count(colour) == 1 for colour in colours[: len(own)])
+
+
+def test_axes_take_the_objectives_words_or_the_users(here):
+    goal = Goal("drawn", "Consumed power", "W", maximised=False)
+    cells = [cell("a", {"num_tiles": m}, goal=goal) for m in (4, 9)]
+    (panel,) = drawn("rate_vs_sweep", study_of(cells)).axes
+    assert panel.get_ylabel() == "Consumed power (W)" and lines_of(panel) == [[4.5, 4.5]]
+    study = study_of(cells, axis_labels={"num_tiles": "Elements $L$", "objective": "Cost"})
+    (panel,) = drawn("rate_vs_sweep", study).axes
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("Elements $L$", "Cost")
+    assert drawn("distribution", study).axes[0].get_xlabel() == "Cost"
+    assert "Did you mean num_tiles?" in refusal("axis_labels.num_tile=x")
+    assert "cannot set the mathematics" in refusal("axis_labels.time=$x")
+
+
+def test_the_compact_table_has_methods_by_sweep():
+    powers = range(-10, 80, 10)
+    cells = [cell(name, {"power_dbm": p}, RATES + p) for p in powers for name in ("a", "b_1")]
+    first, rest = map(latex, compact_tables(study_of(cells)))
+    assert r"\caption{Sum rate (bit/s/Hz) $\pm$ 95\% interval, 8 draws.}" in first
+    assert r"& \multicolumn{8}{c}{Transmit power $P$ (dBm)} \\" in first
+    assert r"Method & $-$10 & 0 & 10 &" in first and r"b\_1 & $-$5.50 $\pm$ 2.05 & 4.50" in first
+    assert r"Method & 70 \\" in rest and r"a & 74.50 $\pm$ 2.05 \\" in rest
+
+
+def test_the_full_table_repeats_no_column_and_has_real_minus_signs():
+    goal = Goal("max_min", "Worst rate")
+    (table,) = study_tables(
+        study_of([cell("a", {}, goal=goal), cell("b", {}, RATES / 2, goal=goal)])
+    )
+    assert table.header == ["Method", "Worst rate", "Difference", "Unserved", "Time (ms)"]
+    assert "8 draws, informed start, numba backend, complex64, 1 thread." in table.caption
+    assert not re.search(r"\(s\)|[ &]-\d", latex(table)) and "$-$2.250" in latex(table)
+    assert for_latex("max-min, 2-3, 1e-05 at [-1,-.5]") == "max-min, 2-3, 1e$-$05 at {[}$-$1,$-$.5]"
