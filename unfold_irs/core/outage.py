@@ -14,8 +14,6 @@ Phi(-r) = ``outage`` for s and gamma. All that it needs are cumulants of the |x_
 density of x is tilted by exp(s D), under which x is Gaussian again.
 """
 
-import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -58,18 +56,14 @@ class Step(NamedTuple):
     error: Tensor  #: of the point that it left
 
 
-def normal_quantile(outage: float) -> float:
-    """The r with Phi(-r) = ``outage``."""
-    return -NormalDist().inv_cdf(outage)
-
-
 def outage_nats(problem: Problem, amplitudes: Tensor, beamformers: Tensor) -> Tensor:
     """Each user's rate [B, K] at its ``outage`` quantile, from the mean Y [B, K, G] and F."""
     assert problem.outage is not None and problem.error_covariance is not None
     dtype = amplitudes.dtype if amplitudes.device.type == "mps" else torch.complex128
     covariance = beam_covariance(problem.error_covariance.to(dtype), beamformers.to(dtype))
     x, mean_sinr = _normalised(conj(amplitudes.to(dtype)), covariance, problem.membership)
-    gamma = _quantile(x, normal_quantile(problem.outage))
+    target = -torch.special.ndtri(torch.tensor(problem.outage, dtype=x.noise.dtype, device="cpu"))
+    gamma = _quantile(x, target)
     return torch.log1p(gamma * mean_sinr).to(problem.power.dtype)
 
 
@@ -102,16 +96,18 @@ def _normalised(mean: Tensor, covariance: Tensor, own: Tensor) -> tuple[Amplitud
     return Amplitudes(mean * scale, covariance, 1 / interference, own), signal / interference
 
 
-def _quantile(x: Amplitudes, target: float) -> Tensor:
-    """gamma [B, K]. Two Newton steps from the root carry its first three derivatives."""
-    s, gamma = _search(Amplitudes(*(part.detach() for part in x)), target)
+def _quantile(x: Amplitudes, target: Tensor) -> Tensor:
+    """The gamma [B, K] with r = ``target``. Two Newton steps from the root carry its first three derivatives."""
+    search = torch.ops.unfold_irs.saddlepoint if torch.compiler.is_compiling() else _search
+    s, gamma = search([part.detach() for part in x], target)
     for _ in range(2):
         s, gamma, _ = _newton_step(x, s, gamma, target)
     return gamma
 
 
-def _search(x: Amplitudes, target: float) -> tuple[Tensor, Tensor]:
+def _search(parts: list[Tensor], target: Tensor) -> tuple[Tensor, Tensor]:
     """The root s and gamma [B, K], from the mean SINR and the variance and skew of its D."""
+    x = Amplitudes(*parts)
     gamma = torch.ones_like(x.noise)
     signs = x.coefficients(gamma, gamma)
     _, k2, k3 = ((signs * each).sum(-1) for each in _cumulants(x.mean, x.covariance, signs))
@@ -121,11 +117,19 @@ def _search(x: Amplitudes, target: float) -> tuple[Tensor, Tensor]:
         step = _newton_step(x, s, gamma, target)
         is_far = step.error > TOLERANCE
         s, gamma = step.s.where(is_far, s), step.gamma.where(is_far, gamma)
-        if not unwrap(is_far).any():
+        if is_far.is_meta or not unwrap(is_far).any():
             break
     return s, gamma
 
-def _newton_step(x: Amplitudes, s: Tensor, gamma: Tensor, target: float) -> Step:
+
+# A compiler sees the search as one operator, since its length depends on the values.
+_SEARCH = "unfold_irs::saddlepoint"
+torch.library.define(_SEARCH, "(Tensor[] parts, Tensor target) -> (Tensor, Tensor)")
+torch.library.impl(_SEARCH, "default", _search)
+torch.library.register_fake(_SEARCH, lambda x, _: (torch.empty_like(x[2]), torch.empty_like(x[2])))
+
+
+def _newton_step(x: Amplitudes, s: Tensor, gamma: Tensor, target: Tensor) -> Step:
     """A damped step along a line in s and t = s gamma, in which K is convex."""
     coefficients = x.coefficients(s, gamma)
     mean, covariance, divergence = _tilted(x, coefficients)
