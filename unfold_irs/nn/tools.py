@@ -18,6 +18,7 @@ from unfold_irs.core.step_scale import beam_scale, tile_scale
 from unfold_irs.nn.operations.evaluation import Definition, Evaluation
 from unfold_irs.nn.operations.projection import Projection
 from unfold_irs.nn.operations.start import informed_point
+from unfold_irs.nn.outage import outage_nats
 
 
 def initial_point(problem: Problem, start: str = "informed", *, seed: int = 0) -> Point:
@@ -40,7 +41,7 @@ def objective_of(problem: Problem) -> objectives.Objective:
 def user_nats(problem: Problem, point: Point) -> Tensor:
     """`user_rates` in nats."""
     if problem.outage is not None:
-        return rates.user_nats(problem, conform_point(problem, point))
+        return outage_nats(problem, point)
     return user_rates(problem, point) * NATS_PER_BIT
 
 
