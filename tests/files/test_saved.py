@@ -89,6 +89,17 @@ def test_states_errors_and_extras_are_saved(suffix, sizes, tmp_path):
     assert load_problem(path, names={"error_covariance": None}).outage is None
 
 
+@each_suffix
+def test_format_3_opens(suffix):
+    path = FIXTURES / "format3" / f"solution.{suffix}"
+    problem, solution = load_problem(path), load_solution(path)
+    assert (problem.states, problem.outage) == (2, 0.05)
+    assert problem.extras["count"].tolist() == [0, 1, 2, 3]
+    rows = problem.direct[:, :, None]
+    assert_close(problem.error_covariance, 0.01 * rows.mH @ rows)
+    assert torch.equal(solution.reflection[0], solution.reflection[1])
+
+
 def test_a_users_file_gives_states_and_errors_only_if_they_are_meant(path):
     clean = writers.CLEAN
     writers.write_mat5(path, writers.tree_of(states=7.0, error_covariance=0.4, outage=0.1))
