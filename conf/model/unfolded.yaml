@@ -3,6 +3,7 @@
 # docs/training.md explains every key.
 model: # other keys are the layer's own options
   layer: scaled # or apg for raw steps, or your own, such as mine.Gate
+  network: null # a whole model of your own in place of a stack, such as mine.Model
   num_layers: 20
   checkpoint: false
   backward_layers: null # differentiate through the last so many layers only
@@ -17,7 +18,7 @@ training:
   gradient_clip: 0.02
   all_layers_weight: 0.0
   instance_clip: 2.0
-  spread: 0.25 # of the trials that train scaled layers; other layers, and null, backpropagate
+  spread: 0.25 # of the evolution strategy, for scaled layers; other layers, and null, backpropagate
 
 mix: # [lowest, highest]
   optional: true # any scenario.* or data.* setting replaces the mix, unless mix.* is set too

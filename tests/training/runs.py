@@ -22,11 +22,11 @@ def _defaults(*model):
 
 
 def trained(folder, *settings):
-    """Train on torch as the command would, without Hydra, which takes most of a tiny run's time."""
+    """Train as the command would, without Hydra, which takes most of a tiny run's time."""
     model = [x for x in settings if x.startswith("model=")]
     typed = OmegaConf.from_dotlist([x for x in settings if x not in model])
     config = OmegaConf.to_container(OmegaConf.merge(_defaults(*model), typed))
-    train(config, Path(folder), given={x.partition("=")[0] for x in settings})
+    return train(config, Path(folder), given={x.partition("=")[0] for x in settings})
 
 
 def learned(folder):

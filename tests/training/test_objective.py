@@ -1,16 +1,22 @@
 """What training climbs, and the batches that it climbs it on."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from tests.helpers import assert_close, gaussian_problem
-from unfold_irs import Point, Scenario, UnfoldedAPG, group_rates, initial_point, solve, sum_rate
+from unfold_irs import (
+    Point,
+    Scenario,
+    UnfoldedAPG,
+    group_rates,
+    initial_point,
+    solve,
+    sum_rate,
+    use_backend,
+)
 from unfold_irs.channels.mix import ScenarioMix
-from unfold_irs.solvers.methods.unfolded import compiled_answer
 from unfold_irs.training.data import Synthetic
 from unfold_irs.training.evolution import evolution_lesson
 from unfold_irs.training.objective import lesson, score
@@ -45,12 +51,12 @@ def test_trials_estimate_the_gradient():
 @pytest.mark.parametrize("options", [{}, {"learn_tau": False}, {"share_weights": True}])
 def test_compiled_trials_teach_what_those_on_torch_do(options):
     problem, lessons = gaussian_problem(), []
-    network, shortcut = UnfoldedAPG(3, layer="scaled", **options), mock.Mock(wraps=compiled_answer)
-    for way in (None, shortcut):
+    network = UnfoldedAPG(3, layer="scaled", **options)
+    for backend in ("torch", "auto"):
         torch.manual_seed(0)
-        lessons.append(evolution_lesson(network, problem, problem, 0.0, 2.0, 0.3, way))
+        with use_backend(backend):
+            lessons.append(evolution_lesson(network, problem, problem, 0.0, 2.0, 0.3))
     assert_close(*lessons, 1e-4)
-    assert shortcut.called and compiled_answer(network, problem) is not None
 
 
 def test_a_layer_chooses_its_start_and_adds_its_loss():

@@ -155,6 +155,13 @@ def test_defaults_follow_what_is_set(options, layer, batch_size, has_mix, here):
         ("training.batch_size=900000", "training.batch_size: expected at most"),
         ("model.num_layers=2000 model.layer=apg training.batch_size=99999", "model.num_layers"),
         ("mix.num_tiles=[4,10000000]", "mix.num_tiles: expected at most"),
+        ("model.network=scaled", "model.network: expected a class of yours"),
+        (f"{OWN}.Gate model.network=mine.Model", "model.layer: has no effect"),
+        (
+            "model.network=tests.nn.own_layers.Gate model.checkpoint=true",
+            "model.checkpoint: not an",
+        ),
+        ("states=F", "states: F is the subcarrier axis of a file"),
         ("model.layer=Gate", "model.layer: expected"),
         ("model.layer=absent.Gate", "model.layer: cannot import"),
         (f"{OWN}.Gate model.widht=3", "model.widht: not an option"),
@@ -201,11 +208,13 @@ def test_accumulated_batches_all_differ(here):
     assert len({x.direct[0, 0, 0].item() for x in batches}) == len(batches) == 6
 
 
-def test_two_process_ddp_writes_one_folder(here):
+def test_two_process_ddp_trains_on_other_batches_and_writes_one_folder(here):
     options = (*SMALL, f"{OWN}.Heavy")  # whose first layer leaves its parameter unused
+    options += ("trainer.callbacks=tests.training.own_code.NoteBatches",)
+    options += ("trainer.check_val_every_n_epoch=5",)
     output = run("train", *options, "trainer.devices=2", "trainer.strategy=ddp")
     (folder,) = (here / "outputs" / "train").iterdir()
     assert output.count("To evaluate it") == 1 and [x.name for x in here.iterdir()] == ["outputs"]
     assert load_network(folder / "weights.safetensors", layer=Heavy).num_layers == 3
-    trained("alone", *options)
-    assert not torch.allclose(learned(folder), learned("alone"))  # equal if the ranks drew alike
+    first, second = ((here / f"outputs/rank{rank}").read_text().split() for rank in (0, 1))
+    assert len(first) == len(second) == 6 and len({*first, *second}) == 12

@@ -31,7 +31,7 @@ _GROUP_OF = {"train": "model", "evaluate": "experiment"}
 _COMMAND = "UNFOLD_IRS_COMMAND"  # in the environment, so that launchers' workers see it too
 
 
-def launch(task: Callable[[DictConfig], None], name: str) -> None:
+def launch(task: Callable[[DictConfig], object], name: str) -> None:
     """Run ``task`` on the config ``name``, as the command line changes it."""
     given, keys = sys.argv[1:], keys_of(name, _GROUP_OF[name])
     short_messages = functools.partial(

@@ -57,10 +57,12 @@ Main keys
   model=preconditioned      what to train, from the choices below
   model.layer=mine.Gate     your own layer (mine.py in the working directory);
                             other keys under model, such as model.width=6, go to it
+  model.network=mine.Model  a whole model of your own, such as a GNN before ten APGLayers
   model.num_layers=10       the depth
   training.epochs=20        likewise training.batch_size, training.learning_rate
   mix=null                  train on scenario alone, not on a mix of scenarios
-  trainer.devices=2         an argument of Lightning's Trainer""",
+  trainer.devices=2         an argument of Lightning's Trainer
+  trainer.logger=csv        likewise trainer.callbacks=early_stopping, or any class by _target_""",
 }
 
 _FLAGS = """\

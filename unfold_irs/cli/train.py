@@ -19,22 +19,37 @@ def main() -> None:
     app.launch(_task, "train")
 
 
-def _task(config: DictConfig) -> None:
-    from unfold_irs.solvers.methods.unfolded import compiled_answer
+def _task(config: DictConfig) -> float | None:
+    """Returns the best validation score, which is what Hydra's sweepers optimise."""
     from unfold_irs.training.run import train  # Lightning takes seconds to load; --help need not
 
+    _require_maximising_sweeper()
     folder = app.output_folder(config)
     try:
-        weights = train(
-            app.resolved(config), folder, app.command(), _given_keys(config), compiled_answer
-        )
+        trained = train(app.resolved(config), folder, app.command(), _given_keys(config))
     except (KeyboardInterrupt, SystemExit):  # Lightning turns the first into the second
         app.say_how_to_resume(folder)
         raise KeyboardInterrupt from None
-    if weights is not None:
-        overrides = [f"weights={weights}", *_same_channels(config), *_same_code_and_goal(config)]
-        arguments = shlex.join(overrides)
-        print(f"Wrote {weights}. To evaluate it:\n\n    {app.program('evaluate')} {arguments}")
+    if trained is None:
+        return None
+    overrides = [
+        f"weights={trained.weights}",
+        *_same_channels(config),
+        *_same_code_and_goal(config),
+    ]
+    command = f"{app.program('evaluate')} {shlex.join(overrides)}"
+    print(f"Wrote {trained.weights}. To evaluate it:\n\n    {command}")
+    return trained.score
+
+
+def _require_maximising_sweeper() -> None:
+    """Optuna minimises by default, and would search for the worst settings."""
+    direction = HydraConfig.get().sweeper.get("direction")
+    if app.is_multirun() and "minimize" in str(direction).lower():
+        raise ValueError(
+            "hydra.sweeper.direction: training returns a score of which more is better; "
+            "add hydra.sweeper.direction=maximize"
+        )
 
 
 def _given_keys(config: DictConfig) -> set[str]:
@@ -48,7 +63,7 @@ def _given_keys(config: DictConfig) -> set[str]:
 def _same_code_and_goal(config: DictConfig) -> list[str]:
     """The overrides that name the user's own layer, and what was trained for."""
     settings = app.resolved(config)
-    layer = settings["model"].get("layer")
+    layer = settings["model"].get("network") or settings["model"].get("layer")
     own = {"layer": layer if re.search("[.:]", str(layer)) else None}
     own |= {key: settings.get(key) for key in GOAL_DEFAULTS}
     return as_overrides({key: value for key, value in own.items() if value is not None})

@@ -1,12 +1,15 @@
 """Checkpoints that survive a moved folder, a stop within an epoch, and a damaged file."""
 
 import io
+import math
 import warnings
 import zipfile
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch import callbacks
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from unfold_irs.core.saving import atomically, require_format
@@ -34,8 +37,48 @@ class CheckpointFiles(TorchCheckpointIO):
     def load_checkpoint(self, path: str | Path, *_: object, **__: object) -> Checkpoint:
         checkpoint = read_checkpoint(Path(path))
         _reopen_cut_epoch(checkpoint["loops"]["fit_loop"])
-        _point_at(Path(path).resolve().parent, checkpoint)
         return checkpoint
+
+
+class LastAndBest(callbacks.Checkpoint):
+    """Saves the last checkpoint after every epoch, and the best after a validation that beats it.
+
+    Lightning's ``ModelCheckpoint`` skips epochs that are not validated, and forgets the best score
+    when the folder moves.
+
+    Attributes:
+        best: the score in the best checkpoint, or -inf.
+        latest: the last validation's score, and ``validated_step`` the step that it followed.
+    """
+
+    def __init__(self, folder: Path, monitor: str) -> None:
+        self.folder, self.monitor = folder / FOLDER, monitor
+        self.best, self.latest, self.validated_step = -math.inf, -math.inf, -1
+        self.may_save_best = True
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # From the best checkpoint itself, which a kill may have left newer than the last one.
+        saved = sound_checkpoint(self.folder / BEST)
+        states = saved["callbacks"] if saved else {}
+        # Earlier releases had a ModelCheckpoint, whose state has the same entry.
+        older = [x for x in states.values() if x.get("monitor") == self.monitor]
+        if state := states.get(self.state_key) or next(iter(older), None):
+            self.best = float(state["best_model_score"])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_model_score": self.best}
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        self.latest = float(trainer.callback_metrics[self.monitor])
+        self.validated_step = trainer.global_step
+        if self.latest > self.best and self.may_save_best:
+            self.best = self.latest
+            trainer.save_checkpoint(self.folder / BEST, weights_only=False)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -81,28 +124,3 @@ def _reopen_cut_epoch(loop: Checkpoint) -> None:
     if not loop["epoch_loop.batch_progress"]["is_last_batch"]:
         for counts in loop["epoch_progress"].values():
             counts["processed"] = counts["completed"] = counts["started"] - 1
-
-
-def _point_at(folder: Path, checkpoint: Checkpoint) -> None:
-    """Make each ModelCheckpoint's state speak of the files that are in ``folder`` now.
-
-    Lightning forgets the best score if the folder has moved. The score is taken from the best
-    checkpoint itself, which a kill may have left newer than the last one.
-    """
-    best = sound_checkpoint(folder / BEST)
-    for key, state in list(checkpoint["callbacks"].items()):
-        if "dirpath" not in state:
-            continue
-        if state["monitor"] is not None:
-            if best is None:
-                del checkpoint["callbacks"][key]
-                continue
-            state = checkpoint["callbacks"][key] = best["callbacks"][key]
-
-        def here(path: str) -> str:
-            return path and str(folder / PureWindowsPath(path).name)  # reads either separator
-
-        state["dirpath"] = str(folder)
-        state["best_k_models"] = {here(k): v for k, v in state["best_k_models"].items()}
-        for name in ("best_model_path", "kth_best_model_path", "last_model_path"):
-            state[name] = here(state[name])

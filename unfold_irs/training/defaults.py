@@ -35,6 +35,8 @@ def settled(config: Config, given: Set[str], recorded: Config | None) -> Config:
         recorded: the config of the run in the output folder, if there is one.
     """
     config = {key: dict(x) if isinstance(x, dict) else x for key, x in config.items()}
+    if config["model"].get("network"):
+        config["model"] = _whole_model(config["model"], given)
     model, old_layer = config["model"], recorded and recorded["model"].get("layer")
     is_default = model.get("layer") == _SCALED and "model.layer" not in given
     is_first_release = recorded is not None and "objective" not in recorded
@@ -55,9 +57,17 @@ def settled(config: Config, given: Set[str], recorded: Config | None) -> Config:
         has_channels = any(key.split(".")[0] in ("scenario", "data") for key in given)
         if not asks_for_mix and (is_raw or has_channels):
             config["mix"] = None
-    if recorded is not None and is_first_release and old_layer == model["layer"]:
+    if recorded is not None and is_first_release and old_layer == model.get("layer"):
         return _as_recorded(config, given, recorded)
     return config
+
+
+def _whole_model(model: Config, given: Set[str]) -> Config:
+    """The defaults of ``model`` describe a stack, and are no options of the user's model."""
+    if "model.layer" in given:
+        raise ValueError("model.layer: has no effect beside model.network; give one of the two")
+    typed = {key.split(".")[1] for key in given if key.startswith("model.")}
+    return {key: value for key, value in model.items() if key in (*typed, "network")}
 
 
 def _as_recorded(config: Config, given: Set[str], recorded: Config) -> Config:

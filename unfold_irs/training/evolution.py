@@ -1,10 +1,10 @@
-"""A gradient from trials, for layers whose best settings make backpropagation chaotic.
+"""An evolution strategy: a gradient from trial runs, where backpropagation is chaotic.
 
 A long step loses rate at once and pays off some layers later. The loss is then rugged, and its
 exact gradient says little; the gradient of the loss averaged over nearby settings says more.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,9 +14,6 @@ from torch import Tensor
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.training.objective import Lesson, blended, relative, score, training_start
-
-#: A faster way to ``network(problem)``, which gives None for what it cannot run.
-Shortcut = Callable[[UnfoldedAPG, Problem], Point | None]
 
 
 def can_evolve(network: UnfoldedAPG) -> bool:
@@ -34,24 +31,24 @@ def evolution_lesson(
     all_layers_weight: float,
     instance_clip: float | None,
     spread: float,
-    shortcut: Shortcut | None = None,
 ) -> Lesson:
-    """Run each instance with the parameters x + spread e and x - spread e, for its own Gaussian e.
+    """Run each draw with the parameters x + spread e and x - spread e, for its own Gaussian e.
 
     The loss has the gradient -mean(e (score+ - score-)) / (2 spread), over the batch's own score.
     """
     learned: list[Tensor] = [x for x in network.parameters() if x.requires_grad]
     centre = torch.stack(learned)
-    noise = torch.randn(len(centre), len(seen)).to(centre)
+    noise = torch.randn(len(centre), seen.num_draws).to(centre)
     with torch.no_grad():
-        twice = torch.arange(len(seen)).repeat(2)
-        trials = centre[:, None] + spread * torch.cat([noise, -noise], 1)
-        doubled = seen[twice]
+        moves = torch.cat([noise, -noise], 1).repeat_interleave(seen.states, 1)
+        trials = centre[:, None] + spread * moves
+        doubled = Problem.cat([seen, seen])
         with _standing_in(network, dict(zip(learned, trials, strict=True))):
-            answers = _answers(network, doubled, all_layers_weight > 0, shortcut)
-        truth = doubled if truth is seen else truth[twice]
+            answers = _answers(network, doubled, every_layer=all_layers_weight > 0)
+        truth = doubled if truth is seen else Problem.cat([truth, truth])
         scores = torch.stack([score(truth, point) for point in answers], 1)
-        above, below = blended(relative(scores), all_layers_weight).chunk(2)
+        by_draw = blended(relative(scores), all_layers_weight).view(-1, seen.states).mean(1)
+        above, below = by_draw.chunk(2)
         slopes = (above - below) / (2 * spread)
         if instance_clip is not None and slopes.any():
             limit = instance_clip * slopes[slopes != 0].abs().median()
@@ -59,11 +56,9 @@ def evolution_lesson(
     return Lesson(-(centre @ noise * slopes).mean(), scores[:, -1])
 
 
-def _answers(
-    network: UnfoldedAPG, problem: Problem, every_layer: bool, shortcut: Shortcut | None
-) -> list[Point]:
-    if shortcut and not every_layer and (last := shortcut(network, problem)):
-        return [last]
+def _answers(network: UnfoldedAPG, problem: Problem, every_layer: bool) -> list[Point]:
+    if not every_layer and not hasattr(network.layers[0], "training_start"):
+        return [network(problem)]  # one compiled call for all layers
     answers = list(network.answers(problem, *training_start(network, problem)))
     return answers if every_layer else answers[-1:]
 

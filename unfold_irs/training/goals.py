@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.apg import apg_iteration
-from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import informed_point
+from unfold_irs.nn.tools import objective_of
 
 _SEARCH_TAUS = np.geomspace(1, 6, 12).tolist()
 _LEAST_TARGET = 1e-6  # bit/s/Hz; min_power needs a positive one, even where a user hears nothing

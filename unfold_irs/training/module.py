@@ -9,15 +9,14 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from unfold_irs.channels.fading import with_estimation_error
 from unfold_irs.core.checks import require_count, require_positive
 from unfold_irs.core.limits import require_within
 from unfold_irs.core.problem import Problem
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.training.data import Source, batch_generator
-from unfold_irs.training.evolution import Shortcut, evolution_lesson
+from unfold_irs.training.data import Source, batch_generator, seen_and_scored
+from unfold_irs.training.evolution import evolution_lesson
 from unfold_irs.training.objective import lesson, score, training_start
 
 _WARM_UP_SHARE = 0.05
@@ -72,15 +71,27 @@ class UnfoldingModule(LightningModule):
         seed: int,
         estimation_error: float = 0.0,
         metric: str = "rate",
-        shortcut: Shortcut | None = None,
+        outage: float | None = None,
     ) -> None:
         super().__init__()
-        self.shortcut = shortcut
+        self.outage = outage
         self.network, self.source, self.recipe, self.metric = network, source, recipe, metric
         self.seed = require_count("seed", seed, minimum=0)
         self.estimation_error = require_positive(
             "estimation_error", estimation_error, allow_zero=True
         )
+
+    @property
+    def monitor(self) -> str:
+        """The name in the logs of the score that the best weights are chosen by."""
+        return f"validation/{self.metric}"
+
+    def score_names(self) -> list[str]:
+        """The names in the logs of which more is better."""
+        return [self.monitor, f"train/{self.metric}", *self._layer_names()]
+
+    def _layer_names(self) -> list[str]:
+        return [f"{self.metric}_by_layer/{i + 1:02d}" for i in range(self.network.num_layers)]
 
     @property
     def batch_number(self) -> int:
@@ -97,10 +108,7 @@ class UnfoldingModule(LightningModule):
         seen, truth = self._problems("train", self.batch_number)
         recipe = self.recipe
         common = (self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
-        if recipe.spread:
-            taught = evolution_lesson(*common, recipe.spread, self.shortcut)
-        else:
-            taught = lesson(*common)
+        taught = evolution_lesson(*common, recipe.spread) if recipe.spread else lesson(*common)
         if not taught.loss.requires_grad:
             raise ValueError("model: no parameter of these layers has any effect on the answer")
         self.log(f"train/{self.metric}", taught.score.mean(), prog_bar=True, batch_size=len(seen))
@@ -115,9 +123,8 @@ class UnfoldingModule(LightningModule):
         require_feasible(self.network, seen, answers[-1])
         by_layer = [score(truth, point).mean() for point in answers]
         common: dict[str, Any] = {"batch_size": 1, "sync_dist": True}
-        self.log(f"validation/{self.metric}", by_layer[-1], prog_bar=True, **common)
-        values = {f"{self.metric}_by_layer/{i:02d}": x for i, x in enumerate(by_layer, 1)}
-        self.log_dict(values, **common)
+        self.log(self.monitor, by_layer[-1], prog_bar=True, **common)
+        self.log_dict(dict(zip(self._layer_names(), by_layer, strict=True)), **common)
 
     def on_validation_end(self) -> None:
         learned = {
@@ -147,15 +154,16 @@ class UnfoldingModule(LightningModule):
         self.log("train/gradient_norm", norm, batch_size=1)
 
     def _problems(self, split: str, step: int) -> tuple[Problem, Problem]:
-        """This rank's batch, as the layers see it and as it is."""
+        """This rank's batch, as the layers see it and as they are scored on it."""
         number = step * self.trainer.world_size + self.global_rank
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
         truth = self.source.batch(split, number, self.recipe.batch_size, self.seed).to(dtype)
         noise_seed = int(batch_generator(self.seed, split, number).integers(2**62))
         # For trials, and for layers that draw, so that a resumed run draws alike.
         (torch.default_generator if self.device.type == "cpu" else torch).manual_seed(noise_seed)
-        truth = truth.to(self.device)
-        return with_estimation_error(truth, self.estimation_error, seed=noise_seed), truth
+        return seen_and_scored(
+            truth.to(self.device), self.estimation_error, self.outage, noise_seed
+        )
 
 
 def _counter(count: int) -> DataLoader[int]:

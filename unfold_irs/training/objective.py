@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
-from unfold_irs.core.objectives import objective_of
+from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import NATS_PER_BIT, reception_at, worst_in_group
-from unfold_irs.core.starts import informed_point
+from unfold_irs.nn import tools
 from unfold_irs.nn.convention import AddsLoss, Memory, StartsTraining, uncompiled
 from unfold_irs.nn.unfolded import UnfoldedAPG
 
 #: What a bit below a minimum rate costs, in bits of the heaviest group. Few constraints are worth
 #: more, so the best score meets them.
 SHORTFALL_PRICE = 5.0
+#: An own objective is smoothed with this tau over the users' mean rate, so alike at any SNR.
+RELATIVE_TAU = 50.0
 
 
 class Lesson(NamedTuple):
-    """One batch's loss, and the `score` [B] after the last layer."""
+    """One batch's loss, and the exact `score` [B] after the last layer."""
 
     loss: Tensor
     score: Tensor
@@ -32,15 +33,34 @@ def score(problem: Problem, point: Point) -> Tensor:
     It is the objective's value, less `SHORTFALL_PRICE` times the groups' shortfalls. For the least
     power it is log2 of the budget over the power needed, which runs on below 0 at the cap.
     """
-    objective = objective_of(problem)
+    objective = tools.objective_of(problem)
+    if not isinstance(problem.objective, str):
+        return _own_score(problem, point)
     if not objective.maximised:
-        return objective.merit(problem, point) / NATS_PER_BIT
-    value = objective.value(problem, point)
+        return objective.instance_merit(problem, point) / NATS_PER_BIT
+    value = (tools.sum_rate if problem.objective == "sum" else objective.value)(problem, point)
     if problem.min_rate is None:
         return value
-    rates = worst_in_group(problem, reception_at(problem, point).nats) / NATS_PER_BIT
-    shortfall = (problem.min_rate - rates).clamp_min(0).sum(1)
-    return value - SHORTFALL_PRICE * problem.weights.max() * shortfall
+    return value - SHORTFALL_PRICE * problem.weights.max() * _shortfall(problem, point).sum(1)
+
+
+def _own_score(problem: Problem, point: Point) -> Tensor:
+    """The value has any unit, so shortfalls are priced in multiples of the value itself."""
+    objective = tools.objective_of(problem)
+    value = objective.value(problem, point) * (1 if objective.maximised else -1)
+    if problem.min_rate is None:
+        return value
+    with torch.no_grad():  # a cost falls to 0 with the power, but its value at the start does not
+        at_start = objective.value(problem.smoothed(None), tools.initial_point(problem))
+        size = value.abs().maximum(at_start.abs())
+    missed = _shortfall(problem, point) / problem.min_rate.where(problem.min_rate > 0, 1)
+    return value - SHORTFALL_PRICE * size * missed.sum(1)
+
+
+def _shortfall(problem: Problem, point: Point) -> Tensor:
+    """Each group's rate below its ``min_rate``: [B, G], bit/s/Hz."""
+    assert problem.min_rate is not None
+    return (problem.min_rate - tools.group_rates(problem.smoothed(None), point)).clamp_min(0)
 
 
 def training_start(network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memory]:
@@ -48,7 +68,7 @@ def training_start(network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memor
     first = uncompiled(network.layers[0])
     if isinstance(first, StartsTraining):
         return first.training_start(network, problem)
-    return informed_point(problem), {}
+    return tools.initial_point(problem), {}
 
 
 def lesson(
@@ -65,13 +85,22 @@ def lesson(
             for tensor in step.point:
                 if tensor.requires_grad:
                     tensor.register_hook(lambda x: _clipped(x, instance_clip))
+    last, is_own = steps[-1].point, not isinstance(truth.objective, str)
+    climbed = truth.smoothed(_tau(truth, last)) if is_own else truth
     scored = steps if all_layers_weight else steps[-1:]
-    scores = torch.stack([score(truth, step.point) for step in scored], 1)
+    scores = torch.stack([score(climbed, step.point) for step in scored], 1)
     loss = -blended(relative(scores), all_layers_weight).mean()
     first = uncompiled(network.layers[0])
     if isinstance(first, AddsLoss):
         loss = loss + first.training_loss(network, seen, [step.memory for step in steps])
-    return Lesson(loss, scores[:, -1].detach())
+    with torch.no_grad():
+        return Lesson(loss, score(truth, last) if is_own else scores[:, -1].detach())
+
+
+@torch.no_grad()
+def _tau(problem: Problem, point: Point) -> Tensor:
+    """[B], per nat."""
+    return RELATIVE_TAU / tools.user_nats(problem, point).mean(1).clamp_min(1e-6)
 
 
 def relative(scores: Tensor) -> Tensor:

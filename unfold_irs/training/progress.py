@@ -1,13 +1,16 @@
-"""What a run prints: an estimate before long work, and a line after each epoch."""
+"""What a run prints: an estimate before long work, a line after each validation, and a warning."""
 
 import sys
 import time
+import warnings
 
 from lightning import Callback, LightningModule, Trainer
 
 from unfold_irs.training.module import UnfoldingModule
 
 _WATCH_S = 5.0  # a mix's batches differ in size, so one is no guide
+#: A validation score that is this share below an earlier one is pointed out.
+_FALL = 0.05
 
 
 class Progress(Callback):
@@ -16,12 +19,15 @@ class Progress(Callback):
     def __init__(self, module: UnfoldingModule) -> None:
         self.module = module
         self.began, self.timed, self.estimated = 0.0, -1, False
+        self.scores: dict[str, float] = {}  #: of the validations so far, by when they were
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         recipe = self.module.recipe
+        network = self.module.network
+        what = network.layer_type if network.num_layers == 1 else f"{network.num_layers} layers"
+        how = "an evolution strategy" if recipe.spread else "backpropagation"
         self._say(
-            f"Training {self.module.network.num_layers} layers on {recipe.batches:,} batches of "
-            f"{recipe.batch_size:,}, by {'trials' if recipe.spread else 'backpropagation'}"
+            f"Training {what} on {recipe.batches:,} batches of {recipe.batch_size:,}, by {how}"
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
@@ -40,17 +46,40 @@ class Progress(Callback):
         self._say(f"Estimate: about {_duration(left * elapsed / self.timed)} to go")
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking and trainer.num_sanity_val_batches != trainer.num_val_batches:
+            return  # a few batches cannot be compared with all
         if trainer.sanity_checking:
-            return
-        metric = self.module.metric
-        value = f"{trainer.callback_metrics[f'validation/{metric}']:.3f}"
-        unit = " bit/s/Hz" if metric == "rate" else ""
-        done = f"{trainer.current_epoch + 1}/{trainer.max_epochs}"
-        self._say(f"Epoch {done}: validation {metric} {value}{unit}")
+            when = "Untrained" if trainer.ckpt_path is None else "Checkpoint"
+        elif trainer.state.fn == "fit":
+            when = f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}"
+        else:
+            when = f"Step {trainer.global_step:,}"
+        score = float(trainer.callback_metrics[self.module.monitor])
+        unit = " bit/s/Hz" if self.module.metric == "rate" else ""
+        self._say(f"{when}: validation {self.module.metric} {_figure(score)}{unit}")
+        if self.scores and trainer.is_global_zero:
+            self._warn_of_a_fall(score)
+        self.scores[when] = max(score, self.scores.get(when, score))
+
+    def _warn_of_a_fall(self, score: float) -> None:
+        when, best = max(self.scores.items(), key=lambda item: item[1])
+        if score < best - _FALL * abs(best):
+            rate = self.module.recipe.learning_rate
+            warnings.warn(
+                f"validation fell to {_figure(score)}, well below its best of {_figure(best)} "
+                f"({when.lower()}). The learning rate is probably too high: try "
+                f"training.learning_rate={rate / 5:.2g} in place of {rate:g}, in a new output_dir",
+                stacklevel=1,
+            )
 
     def _say(self, text: str) -> None:
         self.module.print(text)
         sys.stdout.flush()
+
+
+def _figure(score: float) -> str:
+    """An own objective may have any size."""
+    return f"{score:.3f}" if 0.1 <= abs(score) < 1e4 else f"{score:.4g}"
 
 
 def _duration(seconds: float) -> str:

@@ -1,91 +1,113 @@
 """One training run, from its config to its weights."""
 
 import contextlib
-import inspect
 import logging
-import sys
+import math
 import warnings
 from collections.abc import Set
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfold_irs.core import limits
-from unfold_irs.core.checks import require_count, require_keys
+from unfold_irs.core.checks import require_count, require_keys, require_positive
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
 from unfold_irs.results.runs import claimed, read_record
 from unfold_irs.training import checkpoints
-from unfold_irs.training.data import Source
+from unfold_irs.training.data import Source, seen_and_scored
 from unfold_irs.training.defaults import settled
-from unfold_irs.training.evolution import Shortcut
 from unfold_irs.training.module import Recipe, UnfoldingModule
+from unfold_irs.training.network import configured_network, whole_model_record
 from unfold_irs.training.progress import Progress
-from unfold_irs.training.setup import configured_network, configured_recipe, configured_source
+from unfold_irs.training.setup import configured_recipe, configured_source
+from unfold_irs.training.trainer import configured_trainer
 
 RECORD = "train_config.yaml"
 WEIGHTS = "weights.safetensors"
 _SECTIONS = ("model", "training", "scenario", "mix", "data", "trainer")
 _KEYS = ("seed", "threads", "estimation_error", "outage", "states", *_SECTIONS, *GOAL_DEFAULTS)
-_SET_HERE = (
-    *("max_epochs", "logger", "callbacks", "plugins"),
-    *("default_root_dir", "use_distributed_sampler"),
-)
 _MAY_CHANGE = (
-    *("training.epochs", "training.instance_clip", "threads"),
-    *("trainer.enable_progress_bar", "trainer.max_"),
+    *("training.epochs", "training.instance_clip", "threads", "trained_on.whole_model"),
+    *("trainer.enable_progress_bar", "trainer.max_", "trainer.num_sanity_val_steps"),
+    *("trainer.callbacks", "trainer.logger"),
 )
+
+
+class Trained(NamedTuple):
+    """The file of weights, and their validation score; NaN if validation is switched off."""
+
+    weights: Path
+    score: float
 
 
 def train(
-    config: dict[str, Any],
-    folder: Path,
-    command: str = "",
-    given: Set[str] = frozenset(),
-    shortcut: Shortcut | None = None,
-) -> Path | None:
-    """Train into ``folder``, or carry on there. Returns the weights' path, on the first rank.
+    config: dict[str, Any], folder: Path, command: str = "", given: Set[str] = frozenset()
+) -> Trained | None:
+    """Train into ``folder``, or carry on there. Only the first rank returns a result.
 
     Args:
         given: the dotted keys that the user set; the others are defaults.
-        shortcut: a compiled stand-in for the network, for trials.
     """
     require_keys("config", config, _KEYS)
     recorded = read_record(folder / RECORD)["config"] if (folder / RECORD).is_file() else None
     config = settled(config, given, recorded)
-    module = _module(config, given, shortcut)
     torch.set_num_threads(limits.require_within("threads", config["threads"], limits.MAX_THREADS))
+    module = _module(config, given)
     _hush_lightning()
-    trainer = _trainer(config["trainer"], module, folder)
+    saver = checkpoints.LastAndBest(folder, module.monitor)
+    trainer = configured_trainer(config["trainer"], module, folder, [Progress(module), saver])
     record = config | {"trained_on": module.network.trained_on}
     claim = claimed(folder / RECORD, record, command, (WEIGHTS, checkpoints.FOLDER), _MAY_CHANGE)
     with claim if trainer.is_global_zero else contextlib.nullcontext():
         if resumed := checkpoints.resume_from(folder):
             trainer.print(f"Carrying on from {resumed}")
-        trainer.fit(module, ckpt_path=resumed, weights_only=True)
+        trainer.fit(module, ckpt_path=resumed)
+        _validate_the_last_steps(trainer, module, saver)
         if not trainer.is_global_zero:
             return None
-        if best := checkpoints.sound_checkpoint(folder / checkpoints.FOLDER / checkpoints.BEST):
+        best = checkpoints.sound_checkpoint(folder / checkpoints.FOLDER / checkpoints.BEST)
+        if best and saver.best > saver.latest:
             module.load_state_dict(best["state_dict"])
         save_network(module.network, folder / WEIGHTS)
-    return folder / WEIGHTS
+    score = max(saver.best, saver.latest)
+    return Trained(folder / WEIGHTS, score if math.isfinite(score) else math.nan)
 
 
-def _module(config: dict[str, Any], given: Set[str], shortcut: Shortcut | None) -> UnfoldingModule:
-    seed, error = require_count("seed", config["seed"], minimum=0), config["estimation_error"]
+def _validate_the_last_steps(
+    trainer: Trainer, module: UnfoldingModule, saver: checkpoints.LastAndBest
+) -> None:
+    """Steps after the last validation would otherwise have no chance to be the best."""
+    if trainer.global_step in (0, saver.validated_step):
+        return
+    # A run that was cut short has to carry on to the checkpoints of an unbroken one.
+    saver.may_save_best = not (trainer.should_stop or trainer.global_step == trainer.max_steps)
+    trainer.validate(module, verbose=False)
+
+
+def _module(config: dict[str, Any], given: Set[str]) -> UnfoldingModule:
+    seed, outage = require_count("seed", config["seed"], minimum=0), config.get("outage")
+    error = require_positive("estimation_error", config["estimation_error"], allow_zero=True)
     torch.manual_seed(seed % 2**64)  # a layer's first weights, alike on every rank
     network, source = configured_network(config["model"]), configured_source(config, given)
     recipe = configured_recipe(config["training"], network, given)
     _require_room(network, source, recipe)
-    goal = {key: config[key] for key in GOAL_DEFAULTS if config.get(key) is not None}
-    network.trained_on = source.describe() | {"estimation_error": error} | goal
-    metric = "rate" if _is_plain_sum(source, seed) else "score"
-    return UnfoldingModule(network, source, recipe, seed, error, metric, shortcut)
+    # One draw refuses a goal that does not fit, before a folder is made.
+    sample, _ = seen_and_scored(source.batch("train", 0, 1, seed), error, outage, seed)
+    facts = {key: config.get(key) for key in GOAL_DEFAULTS}
+    facts |= {"outage": sample.outage, "states": sample.states if sample.states > 1 else None}
+    network.trained_on = (
+        source.describe()
+        | {"estimation_error": config["estimation_error"]}
+        | {key: value for key, value in facts.items() if value is not None}
+        | whole_model_record(network, config["model"], "model.num_layers" in given, sample)
+    )
+    drawn_goals = set(network.trained_on.get("mix", {}).get("goals", ()))
+    metric = "rate" if sample.is_plain_sum and drawn_goals <= {"sum"} else "score"
+    return UnfoldingModule(network, source, recipe, seed, error, metric, outage)
 
 
 def _require_room(network: UnfoldedAPG, source: Source, recipe: Recipe) -> None:
@@ -98,43 +120,6 @@ def _require_room(network: UnfoldedAPG, source: Source, recipe: Recipe) -> None:
         limits.require_total(names, entries * depth, what, 10 * limits.MAX_BATCH_ENTRIES)
 
 
-def _is_plain_sum(source: Source, seed: int) -> bool:
-    """Drawing an instance also refuses a goal that does not fit, before a folder is made."""
-    problem = source.batch("train", 0, 1, seed)
-    drawn = set(source.describe().get("mix", {}).get("goals", ()))
-    return problem.objective == "sum" and problem.min_rate is None and drawn <= {"sum"}
-
-
-def _trainer(section: Any, module: UnfoldingModule, folder: Path) -> Trainer:
-    known = [name for name in inspect.signature(Trainer).parameters if name not in _SET_HERE]
-    options = require_keys("trainer", section, known)
-    # A bar is unreadable in a log file, where the line after each epoch shows the progress.
-    options.setdefault("enable_progress_bar", sys.stdout.isatty())
-    options.setdefault("inference_mode", False)  # a layer may take gradients of its own
-    common: dict[str, Any] = {
-        "dirpath": folder / checkpoints.FOLDER,
-        "enable_version_counter": False,
-    }
-    monitor = f"validation/{module.metric}"
-    callbacks = [
-        ModelCheckpoint(filename="best", monitor=monitor, mode="max", **common),
-        ModelCheckpoint(filename="last", **common),
-        Progress(module),
-    ]
-    try:
-        return Trainer(
-            max_epochs=module.recipe.epochs,
-            logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
-            callbacks=callbacks,
-            plugins=[checkpoints.CheckpointFiles()],
-            default_root_dir=folder,
-            use_distributed_sampler=False,
-            **options,
-        )
-    except Exception as error:  # Lightning refuses options with several kinds of its own
-        raise ValueError(f"trainer: {error}") from error
-
-
 def _hush_lightning() -> None:
     """Drop advice that does not apply: the data loaders only count, and folders are reused."""
     for name in ("lightning.pytorch", "lightning.fabric"):
@@ -145,7 +130,7 @@ def _hush_lightning() -> None:
         "LeafSpec",
         "logging interval",
         "dataloader is not resumable",
-        "could not find the monitored key",  # after a stop within the first epoch
+        "have no logger configured",
         "callbacks used to create the checkpoint",
     ):
         warnings.filterwarnings("ignore", f".*{text}")

@@ -1,4 +1,4 @@
-"""From the sections of a training config to a network and its data."""
+"""From the sections of a training config to its recipe and its data."""
 
 from collections.abc import Set
 from dataclasses import replace
@@ -6,39 +6,12 @@ from typing import Any
 
 from unfold_irs.channels.mix import DRAWN_FIELDS, ScenarioMix
 from unfold_irs.channels.scenario import Scenario, changed_fields
-from unfold_irs.core.checks import from_mapping, require_flag
-from unfold_irs.core.limits import require_within
-from unfold_irs.dataset import configured_goal, configured_problem
-from unfold_irs.files.naming import import_named
-from unfold_irs.nn.blueprint import LAYER_TYPES
-from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
+from unfold_irs.core.checks import from_mapping
+from unfold_irs.dataset import configured_goal, configured_problem, synthetic_states
+from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.training.data import Source, Stored, Synthetic
 from unfold_irs.training.evolution import can_evolve
 from unfold_irs.training.module import Recipe
-
-
-def configured_network(section: dict[str, Any]) -> UnfoldedAPG:
-    """The keys of ``model`` are the arguments of `UnfoldedAPG`; a dotted layer is imported."""
-    options = dict(section)
-    name = options.get("layer")
-    if not isinstance(name, str) or (name not in LAYER_TYPES and "." not in name):
-        raise ValueError(
-            f"model.layer: expected {', '.join(LAYER_TYPES)}, or your own such as mine.Gate; "
-            f"got {name!r}"
-        )
-    if name not in LAYER_TYPES:
-        options["layer"] = import_named("model.layer", name)
-    require_within("model.num_layers", options.get("num_layers"), MAX_LAYERS)
-    for flag in options.keys() & {"checkpoint", "share_weights", "learn_steps", "learn_tau"}:
-        require_flag(f"model.{flag}", options[flag])
-    try:
-        network = UnfoldedAPG(**options)
-    except (TypeError, ValueError) as error:
-        key = str(error).partition(":")[0]
-        raise ValueError(f"model{'.' if key in section else ': '}{error}") from error
-    if not any(parameter.requires_grad for parameter in network.parameters()):
-        raise ValueError(f"model.layer: {name} has no parameter to train")
-    return network
 
 
 def configured_recipe(section: dict[str, Any], network: UnfoldedAPG, given: Set[str]) -> Recipe:
@@ -62,8 +35,9 @@ def configured_source(config: dict[str, Any], given: Set[str]) -> Source:
             raise ValueError(f"{min(ranges)}: has no effect on the file in data.path")
         return Stored(problem.replace(**goal), config["data"]["held_out"])
     scenario = from_mapping(Scenario, "scenario", config["scenario"])
+    states = synthetic_states(config.get("states"))
     if not config["mix"]:
-        return Synthetic(scenario, None, goal)
+        return Synthetic(scenario, None, goal, states)
     if drawn := [name for name in changed_fields(scenario) if name in DRAWN_FIELDS]:
         raise ValueError(
             f"scenario.{drawn[0]}: has no effect, since the mix draws it anew for each batch; "
@@ -77,4 +51,4 @@ def configured_source(config: dict[str, Any], given: Set[str]) -> Source:
             "min_rate: expected one number, since the mix draws the number of groups; "
             "set mix=null to train on one scenario"
         )
-    return Synthetic(scenario, mix, goal)
+    return Synthetic(scenario, mix, goal, states)

@@ -42,11 +42,6 @@ def obstacle(weights: UnfoldedAPG | None) -> str | None:
     return kernel_obstacle(weights, APGLayer, ScaledAPGLayer)
 
 
-def compiled_answer(network: UnfoldedAPG, problem: Problem) -> Point | None:
-    """``network(problem)``."""
-    return network(problem)
-
-
 def _run_kernel(problem: Problem, network: UnfoldedAPG, start: Point, request: Request) -> Run:
     plan = _shipped_plan if request.weights is None else _plan
     iterations, table = plan(network, request.max_iterations, problem.power.dtype)

@@ -1,0 +1,136 @@
+"""Training with states, outage, own objectives and whole models."""
+
+import shlex
+import warnings
+
+import pytest
+import torch
+
+from tests.helpers import assert_close, call, gaussian_problem, read_csv
+from tests.training import own_code
+from tests.training.runs import SMALL, drawn_batches, learned, recorded, trained
+from unfold_irs import (
+    Scenario,
+    UnfoldedAPG,
+    initial_point,
+    load_network,
+    sum_rate,
+    with_estimation_error,
+)
+from unfold_irs.training.data import Stored, seen_and_scored
+from unfold_irs.training.evolution import evolution_lesson
+from unfold_irs.training.objective import lesson, score
+
+OWN = "tests.training.own_code"
+ONE_EPOCH = (*SMALL, "training.epochs=1")
+each_way = pytest.mark.parametrize("spread", ["0.25", "null"])
+
+
+@each_way
+def test_batches_are_whole_draws_of_states(spread, here):
+    with drawn_batches() as batches:
+        trained("a", *ONE_EPOCH, "states=3", "scenario.taps=2", f"training.spread={spread}")
+    assert {(x.num_draws, x.states) for x in batches} == {(4, 3)}
+    assert len({number for x in batches for number in x.direct[:, 0, 0].tolist()}) == 3 * 12
+    assert learned("a").isfinite().all() and recorded("a")["trained_on"]["states"] == 3
+
+
+def test_the_states_of_a_draw_share_one_trial():
+    problem, network = gaussian_problem(6, states=3), UnfoldedAPG(2, layer="scaled")
+    trials = []
+    network.layers[0].register_forward_pre_hook(lambda layer, _: trials.append(layer.log_tau))
+    evolution_lesson(network, problem, problem, 0.0, None, 0.3)
+    by_draw = trials[0].view(4, 3)
+    assert (by_draw == by_draw[:, :1]).all() and len(by_draw.unique()) == 4
+
+
+def test_the_splits_of_a_file_never_cut_a_draw():
+    problem = Scenario(num_tiles=4).sample(10, states=3)
+    source, marks = Stored(problem, 0.15), problem.direct[:, 0, 0]
+    for split, rows in (("train", slice(18)), ("validation", slice(18, 24))):
+        drawn = torch.cat([source.batch(split, n, 4, 0).direct[:, 0, 0] for n in range(9)])
+        assert set(drawn.tolist()) == set(marks[rows].tolist())
+    assert source.describe()["file"]["states"] == 3
+
+
+@each_way
+def test_with_outage_the_promised_rate_is_trained(spread, here):
+    options = (*ONE_EPOCH, "estimation_error=0.01", "outage=0.05", f"training.spread={spread}")
+    with drawn_batches() as batches:
+        trained("a", *options, "training.steps_per_epoch=2", "model.num_layers=1")
+    assert {x.outage for x in batches} == {0.05} and recorded("a")["trained_on"]["outage"] == 0.05
+    point = initial_point(batches[0])
+    blind = batches[0].replace(error_covariance=None, outage=None)
+    assert (score(batches[0], point) < score(blind, point)).all() and learned("a").isfinite().all()
+
+
+def test_outage_needs_an_error_to_guard_against(here):
+    with pytest.raises(ValueError, match=r"outage: .*set estimation_error"):
+        trained("a", *SMALL, "outage=0.05")
+    assert not (here / "a").exists()
+    stored = with_estimation_error(gaussian_problem(), 0.01, outage=0.05)
+    assert [x.outage for x in seen_and_scored(stored, 0.0, 0.2, 0)] == [0.2, 0.2]
+
+
+@pytest.mark.parametrize("spread", [None, 1e-4])
+def test_layers_see_the_estimates_and_are_scored_on_the_truth(spread):
+    seen, truth = seen_and_scored(gaussian_problem(), 0.3, None, 0)
+    network = UnfoldedAPG(1, layer="scaled", factor_beam=0.1, factor_irs=0.1)
+    arguments = (network, seen, truth, 0.0, None)
+    taught = evolution_lesson(*arguments, spread) if spread else lesson(*arguments)
+    on_truth, on_estimates = (sum_rate(x, network(seen)).detach() for x in (truth, seen))
+    assert torch.equal(truth.direct, gaussian_problem().direct)
+    assert_close(taught.score[:3], on_truth, 1e-3)
+    assert (on_truth - on_estimates).abs().min() > 0.05
+
+
+def test_an_own_objective_is_climbed_smoothed_and_reported_exactly():
+    problem, taus = gaussian_problem(), []
+
+    def watched(problem, point):
+        taus.append((torch.is_grad_enabled(), problem.smoothing is not None))
+        return own_code.own_sum(problem, point)
+
+    network, own = UnfoldedAPG(1, layer=own_code.Dimmer), problem.replace(objective=watched)
+    taught = lesson(network, own, own, 0.0, None)
+    assert set(taus) == {(True, True), (False, False)}
+    assert_close(taught.score, sum_rate(problem, network(problem)).detach())
+
+
+@pytest.mark.parametrize(
+    ("options", "least", "most"), [("", 0, 0.01), ("min_rate=1 model.logit=-5", 0.02, 0.6)]
+)
+def test_a_minimised_objective_falls_as_far_as_the_targets_allow(options, least, most, here):
+    model = (f"model.layer={OWN}.Dimmer", "model.num_layers=1", f"objective={OWN}.watts")
+    recipe = ("training.steps_per_epoch=25", "training.learning_rate=0.6")
+    result = trained("a", *ONE_EPOCH, *model, *recipe, *options.split())
+    problem = Scenario(num_tiles=9).sample(2)
+    watts = own_code.watts(problem, load_network(result.weights, own_code.Dimmer)(problem)).mean()
+    assert least < watts < most
+    assert (
+        result.score <= -watts + 1e-6 if options else result.score == pytest.approx(-watts.item())
+    )
+
+
+def test_a_whole_model_trains_and_is_compared(here, capsys):
+    options = [x for x in ONE_EPOCH if "num_layers" not in x]
+    call("train", *options, f"model.network={OWN}.Model", "model.num_layers=5", "output_dir=a")
+    network = load_network("a/weights.safetensors", own_code.Model)
+    (model,) = network.layers
+    assert model.num_layers == 5 and network.trained_on["whole_model"] == {"iterations": 5}
+    assert model.layer.named_settings()["step_irs"] != 1.5
+    printed = shlex.split(capsys.readouterr().out.splitlines()[-1])[2:]
+    call("evaluate", *printed, "draws=2", "methods=[]", "figures=[]", "output_dir=e")
+    assert len(read_csv("e/summary.csv")) == 1
+
+
+def test_a_whole_model_given_as_a_layer_is_pointed_out(here, monkeypatch):
+    monkeypatch.setattr("lightning.Trainer.fit", lambda *_, **__: None)
+    with pytest.warns(UserWarning, match=f"4 iterations itself.*model.network={OWN}.Model"):
+        trained("a", "mix=null", f"model.layer={OWN}.Model")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "model.layer")
+        trained("b", "mix=null", f"model.layer={OWN}.Model", "model.num_layers=1")
+        trained("c", "mix=null", "model.layer=examples.momentum.Momentum")
+    noted = ["whole_model" in recorded(folder)["trained_on"] for folder in "abc"]
+    assert noted == [False, True, False]

@@ -1,0 +1,133 @@
+"""The habits of Lightning's and Hydra's users."""
+
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+
+from tests.helpers import call, read_csv
+from tests.training.runs import SMALL, learned, trained
+from unfold_irs.cli import train as train_command
+from unfold_irs.training import module
+
+pytestmark = pytest.mark.usefixtures("here")
+STOPPER = "_target_: lightning.pytorch.callbacks.EarlyStopping"
+
+
+def step_of(name):
+    return torch.load(f"a/checkpoints/{name}.ckpt")["global_step"]
+
+
+def validating(*scores):
+    """The validation score after so many epochs, from 0, whatever the weights are."""
+
+    def step(self, position):
+        self.log(self.monitor, float(scores[self.global_step // 3]), batch_size=1)
+
+    return mock.patch.object(module.UnfoldingModule, "validation_step", step)
+
+
+@pytest.fixture(scope="module")
+def three_epochs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("three")
+    with validating(0, 1, 2, 3):
+        trained(folder, *SMALL, "training.epochs=3")
+    return learned(folder)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "trainer.check_val_every_n_epoch=2",
+        "trainer.check_val_every_n_epoch=5",
+        "trainer.check_val_every_n_epoch=null trainer.val_check_interval=4",
+    ],
+)
+def test_rare_validation_loses_no_epoch(options, three_epochs):
+    with validating(0, 1, 2, 3):
+        assert trained("a", *SMALL, "training.epochs=3", *options.split()).score == 3
+    assert torch.equal(learned("a"), three_epochs) and step_of("last") == step_of("best") == 9
+
+
+def test_epochs_without_a_validation_have_a_checkpoint_to_carry_on_from(three_epochs):
+    options = (*SMALL, "training.epochs=3", "trainer.check_val_every_n_epoch=5")
+    with validating(0, 3.1, 2, 3):
+        assert trained("a", *options, "trainer.max_steps=3").score == pytest.approx(3.1)
+        assert step_of("last") == 3
+        trained("a", *options)
+    assert torch.equal(learned("a"), three_epochs)
+
+
+def test_a_fall_in_validation_is_pointed_out_and_the_best_is_kept():
+    with validating(9, 10, 9.8, 8), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert trained("a", *SMALL, "training.epochs=3").score == 10
+    (text,) = (str(x.message) for x in caught if "fell" in str(x.message))
+    assert "8.000" in text and "10.000 (epoch 1/3)" in text and "learning_rate=0.007" in text
+    best = torch.load("a/checkpoints/best.ckpt")
+    assert best["global_step"] == 3
+    assert set(learned("a").tolist()) == {x.item() for x in best["state_dict"].values()}
+    with validating(9, 5), pytest.warns(UserWarning, match=r"9\.000 \(untrained\)"):
+        trained("b", *SMALL, "training.epochs=1")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["trainer.callbacks.early_stopping.patience=1"],
+        [f"trainer.callbacks=[{{{STOPPER}, monitor: validation/rate, patience: 1}}]"],
+        [f"trainer.callbacks.stop={{{STOPPER}, patience: 1}}", "trainer.logger=false"],
+    ],
+)
+def test_early_stopping_waits_for_a_fall(options):
+    with validating(0, 1, 2, 1.95, 5, 6):
+        trained("a", *SMALL, "training.epochs=5", *options)
+    assert (step_of("best"), step_of("last")) == (6, 9)
+    assert Path("a/tensorboard").exists() == (len(options) == 1)
+
+
+def test_loggers_and_a_users_checkpoints_stand_beside_ours():
+    saver = "{_target_:lightning.pytorch.callbacks.ModelCheckpoint,monitor:validation/rate}"
+    typed = ("trainer.logger=[csv,tensorboard]", f"trainer.callbacks.mine={saver}", "output_dir=a")
+    with validating(0, 2, 1.95):
+        call("train", *SMALL, *typed)
+    rows = read_csv("a/csv/version_0/metrics.csv")
+    assert [float(x["validation/rate"]) for x in rows if x["validation/rate"]] == pytest.approx(
+        [2, 1.95]
+    )
+    assert [x.name for x in Path("a/snapshots").iterdir()] == ["epoch=0-step=3.ckpt"]
+    assert step_of("best") == 3 and any(Path("a/tensorboard").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("trainer.logger=cvs", "trainer.logger: expected tensorboard, csv"),
+        ("trainer.callbacks=pathlib.Path", "trainer.callbacks: expected early_stopping"),
+        ("trainer.callbacks.early_stopping.patients=1", "cannot build early_stopping.*patients"),
+        ("trainer.callbacks.early_stopping.monitor=val_loss", "monitor validation/rate"),
+    ],
+)
+def test_slips_are_refused_before_any_work(option, message):
+    with pytest.raises(ValueError, match=message):
+        trained("a", *SMALL, option)
+    assert not Path("a").exists()
+
+
+def test_a_sweeper_gets_the_best_validation_score():
+    watcher = "+hydra.callbacks.note._target_=tests.training.own_code.NoteReturns"
+    with validating(0, 2, 1.95):
+        call("train", "-m", *SMALL, watcher, "output_dir=a")
+    assert Path("returned").read_text() == "2.0"
+
+
+def test_a_sweeper_that_would_minimise_the_score_is_stopped(monkeypatch):
+    hydras = OmegaConf.create({"mode": RunMode.MULTIRUN, "sweeper": {"direction": "minimize"}})
+    monkeypatch.setattr(HydraConfig, "get", lambda: hydras)
+    with pytest.raises(ValueError, match="direction=maximize"):
+        train_command._task(OmegaConf.create())

@@ -1,0 +1,85 @@
+"""From the ``model`` section of a training config to a network."""
+
+import warnings
+from typing import Any
+
+import torch
+
+from unfold_irs.core.checks import require_flag
+from unfold_irs.core.limits import require_within
+from unfold_irs.core.problem import Problem
+from unfold_irs.files.naming import import_named
+from unfold_irs.nn.blueprint import LAYER_TYPES, build_layer
+from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
+from unfold_irs.training.objective import training_start
+
+
+def configured_network(section: dict[str, Any]) -> UnfoldedAPG:
+    """A stack of ``layer``, or the whole model ``network`` as a stack of one.
+
+    The other keys are arguments of `UnfoldedAPG`, or of the whole model.
+    """
+    options = dict(section)
+    whole = options.pop("network", None)
+    key, name = ("model.network", whole) if whole else ("model.layer", options.pop("layer", None))
+    built_in = () if whole else tuple(LAYER_TYPES)
+    if not isinstance(name, str) or (name not in built_in and "." not in name):
+        choices = "".join(f"{x}, " for x in built_in)
+        raise ValueError(
+            f"{key}: expected {choices}a class of yours such as mine.Gate; got {name!r}"
+        )
+    factory = name if name in built_in else import_named(key, name)
+    if not whole:
+        require_within("model.num_layers", options.get("num_layers"), MAX_LAYERS)
+        for flag in options.keys() & {"checkpoint", "share_weights", "learn_steps", "learn_tau"}:
+            require_flag(f"model.{flag}", options[flag])
+    try:
+        if whole:
+            network = UnfoldedAPG(layer=[build_layer(factory, options)])
+        else:
+            network = UnfoldedAPG(layer=factory, **options)
+    except (TypeError, ValueError) as error:
+        is_about_a_key = str(error).partition(":")[0] in section
+        raise ValueError(f"model{'.' if is_about_a_key else ': '}{error}") from error
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise ValueError(f"{key}: {name} has no parameter to train")
+    return network
+
+
+def whole_model_record(
+    network: UnfoldedAPG, section: dict[str, Any], depth_is_given: bool, sample: Problem
+) -> dict[str, Any]:
+    """What ``trained_on`` says of a whole model, so that it is not reported as one iteration.
+
+    Warns if something that looks like a whole model is stacked by default.
+    """
+    if network.layer_type in LAYER_TYPES:
+        return {}
+    iterations = _iterations_in_first_layer(network, sample)
+    if section.get("network") or (iterations > 1 and network.num_layers == 1):
+        return {"whole_model": {"iterations": iterations or None}}
+    if iterations > 1 and not depth_is_given:
+        warnings.warn(
+            f"model.layer: {section['layer']} runs {iterations} iterations itself, and is stacked "
+            f"{network.num_layers} times. If it is your whole model, write "
+            f"model.network={section['layer']}; if it is a layer, set model.num_layers",
+            stacklevel=2,
+        )
+    return {}
+
+
+def _iterations_in_first_layer(network: UnfoldedAPG, sample: Problem) -> int:
+    """How often it calls built-in layers."""
+    calls: list[None] = []
+    built_in = [x for x in network.layers[0].modules() if isinstance(x, (*LAYER_TYPES.values(),))]
+    hooks = [layer.register_forward_hook(lambda *_: calls.append(None)) for layer in built_in]
+    modes = {module: module.training for module in network.modules()}
+    try:
+        with torch.no_grad():
+            next(network.eval().steps(sample, *training_start(network, sample)))
+    finally:
+        for hook in hooks:
+            hook.remove()
+        for module, mode in modes.items():
+            module.training = mode
+    return len(calls)
