@@ -1,4 +1,7 @@
-"""No method is taken at its word: its answer is checked, and its objective computed anew."""
+"""No method is taken at its word: its answer is checked, and its objective computed anew.
+
+That runs the torch definition, so no kernel checks its own work.
+"""
 
 from collections.abc import Collection
 from itertools import chain
@@ -14,6 +17,7 @@ from unfold_irs.core.objectives import meets_targets
 from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.core.rates import worst_in_group
 from unfold_irs.core.states import first_state
+from unfold_irs.nn.backend import use_backend
 from unfold_irs.nn.tools import objective_of, project, user_rates
 from unfold_irs.results.chunks import OMITTED, Goal
 from unfold_irs.solvers.grid import round_phases
@@ -47,6 +51,7 @@ def point_and_history(answer: Any) -> tuple[Any, Any]:
 
 
 @torch.no_grad()
+@use_backend("torch")
 def feasible_point(problem: Problem, answer: Any, phase_bits: int | None, *, snap: bool) -> Point:
     """The point ``answer``, if it is in the problem's feasible set and on the phase grid.
 
@@ -78,6 +83,7 @@ def feasible_point(problem: Problem, answer: Any, phase_bits: int | None, *, sna
 
 
 @torch.no_grad()
+@use_backend("torch")
 def scores(truth: Problem, point: Point, answer: Any) -> dict[str, np.ndarray]:
     """Per-instance results on ``truth``: rates in bit/s/Hz, and the power in watts."""
     users = user_rates(truth, point)
@@ -97,6 +103,7 @@ def scores(truth: Problem, point: Point, answer: Any) -> dict[str, np.ndarray]:
 
 
 @torch.no_grad()
+@use_backend("torch")
 def promises(believed: Problem, truth: Problem, point: Point) -> dict[str, np.ndarray]:
     """The rates that a method's own model, ``believed``, promises, set against the true ones."""
     promised, delivered = user_rates(believed, point), user_rates(truth, point)
@@ -111,6 +118,7 @@ def promises(believed: Problem, truth: Problem, point: Point) -> dict[str, np.nd
 
 
 @torch.no_grad()
+@use_backend("torch")
 def own_history(truth: Problem, history: Any, length: int) -> Tensor:
     """A user's history as [B, at most length + 1], from the start on.
 

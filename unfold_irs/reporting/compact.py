@@ -15,9 +15,9 @@ from unfold_irs.reporting.labels import (
 )
 from unfold_irs.reporting.legend import legend_of
 from unfold_irs.reporting.panels import by_method, finished
-from unfold_irs.reporting.statistics import dbm, feasible_share, mean_and_interval
+from unfold_irs.reporting.statistics import compared_draws, dbm, feasible_share, mean_and_interval
 from unfold_irs.reporting.tables import Table
-from unfold_irs.results.study import Cell, Study, counted, point_key
+from unfold_irs.results.study import Cell, Study, point_key
 
 _MOST_COLUMNS = 8  # of a longer sweep, the rest continue in further tables
 
@@ -69,11 +69,8 @@ def _table(study: Study, cells: list[Cell], axis: str | None, values: list[Any])
 
 def _caption(study: Study, cells: list[Cell]) -> str:
     title = for_figure(own_title(study, "objective", goal_title(cells[0].goal)))
-    counts = sorted({len(cell.compared) for cell in cells} - {0}) or [0]
-    noun = "draw" if all(cell.common is None for cell in cells) else "common draw"
-    draws = f"{counts[0]:,} to " * (len(counts) > 1) + counted(counts[-1], noun)
     shares = " (share feasible)" * any(not cell.feasible.all() for cell in cells)
-    return Maths(f"{title} ± 95% interval, {draws}{shares}.")
+    return Maths(f"{title} ± 95% interval, {compared_draws(cells)}{shares}.")
 
 
 def _entry(cell: Cell, decimals: int) -> str:

@@ -63,7 +63,7 @@ def view(function: View) -> View:
 
 @view
 def rate_vs_sweep(study: Study, styles: Styles) -> Figure | None:
-    """The mean objective against the swept setting; bars are 95% intervals.
+    """The mean objective against the swept setting, with 95% intervals, set slightly apart.
 
     Where some draws miss a target, the lower panel has the share that meet all. The means are then
     over the same feasible draws, and leave out a point with too few of them.
@@ -92,8 +92,8 @@ def promises_vs_sweep(study: Study, styles: Styles) -> Figure | None:
         for x, series in (along(canvas, panel, axis, each) for each in by_method(cells)):
             promised = [cell.by_draw("promised_rate") for cell in series]
             missed = 100 * np.array([missed_share(cell) for cell in series], float)
-            bars = draw_with_bars(canvas, panel, x, series[0], promised, Goal())
-            drawn.append([*bars, canvas.draw(strip, series[0], x, missed)])
+            drawn.append(draw_with_bars(canvas, panel, x, series[0], promised, Goal()))
+            canvas.draw(strip, series[0], x, missed)
         set_apart(drawn)
         allowed = [100 * cell.facts["outage"] for cell in series]
         strip.plot(x, allowed, ":", color="0.4", linewidth=0.8, zorder=1)
@@ -298,8 +298,9 @@ def _against_sweep(
     panels = panels_of(study, finished(study), without=axis)
     canvas = Canvas(study, list(panels), styles, share_y=True)
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        placed = [along(canvas, panel, axis, series) for series in by_method(cells)]
-        set_apart([[canvas.draw(panel, each[0], x, map(measure, each))] for x, each in placed])
+        for series in by_method(cells):
+            x, series = along(canvas, panel, axis, series)
+            canvas.draw(panel, series[0], x, map(measure, series))
         panel.set_ylabel(for_figure(title))
     return canvas.finish()
 

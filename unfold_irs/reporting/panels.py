@@ -23,7 +23,7 @@ from unfold_irs.results.study import Cell, Study
 
 MOST_PANELS = 12
 #: In points: how far apart neighbouring methods' error bars are, and the outermost at most.
-_BAR_SPACING, _BAR_SPREAD = 2.2, 9.0
+_BAR_SPACING, _BAR_SPREAD = 1.8, 8.0
 _MOST_TICK_CHARACTERS = 45
 
 
@@ -101,7 +101,7 @@ def draw_means(
     drawn = draw_with_bars(canvas, panel, x, series[0], samples, goal or Goal())
     panel.set_ylabel(canvas.title("objective", goal_title(goal or Goal())))
     if strip := canvas.strips.get(panel):
-        drawn.append(canvas.draw(strip, series[0], x, (100 * feasible_share(c) for c in series)))
+        canvas.draw(strip, series[0], x, (100 * feasible_share(cell) for cell in series))
         strip.set(ylabel=canvas.title("feasible", "Feasible (%)"), ylim=(-10, 110))
         strip.set_yticks([0, 50, 100])
     return drawn
@@ -110,17 +110,21 @@ def draw_means(
 def draw_with_bars(
     canvas: Canvas, panel: Axes, x: list[float], cell: Cell, samples: list[np.ndarray], goal: Goal
 ) -> list[Artist]:
-    """The mean of each of ``samples`` with its 95% interval, in the style of ``cell``."""
+    """The mean of each of ``samples`` with its 95% interval, in the style of ``cell``.
+
+    Returns the bars and markers, for `set_apart`. A sloping line would mislead if it were shifted.
+    """
     means, intervals = np.array([mean_and_interval(values) for values in samples], float).T
     low, middle, high = (on_axis(goal, y) for y in (means - intervals, means, means + intervals))
     low, colour = np.fmin(low, middle), canvas.styles[cell.method]["color"]  # no dBm below 0 W
     bars = panel.vlines(x, low, high, colour, linewidth=0.7)
     caps = panel.plot([*x, *x], [*low, *high], "_", color=colour, markersize=3, markeredgewidth=0.7)
-    return [bars, *caps, canvas.draw(panel, cell, x, middle)]
+    canvas.draw(panel, cell, x, middle, marker="none")
+    return [bars, *caps, canvas.draw(panel, cell, x, middle, linestyle="none")]
 
 
 def set_apart(drawn: list[list[Artist]]) -> None:
-    """Shift what was drawn of each method a little sideways, so that none hides another."""
+    """Shift each method's bars and markers a little sideways, so that none hides another."""
     spacing = min(_BAR_SPACING, _BAR_SPREAD / len(drawn))
     for number, artists in enumerate(drawn):
         inches = (number - (len(drawn) - 1) / 2) * spacing / 72

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from unfold_irs.results.study import Cell, Study
+from unfold_irs.results.study import Cell, Study, counted
 
 #: A group whose rate is below this, in bit/s/Hz, is unserved.
 UNSERVED = 0.01
@@ -76,6 +76,13 @@ def missed_targets(cell: Cell) -> str:
     named = ", ".join(map(str, missed[:_MOST_MISSES_NAMED]))
     more = " and more" * (len(missed) > _MOST_MISSES_NAMED)
     return f"{len(missed)} of {cell.draws} {noun}: {named}{more}"
+
+
+def compared_draws(cells: list[Cell]) -> str:
+    """How many draws the means of ``cells`` are over, in words."""
+    counts = sorted({len(cell.compared) for cell in cells} - {0}) or [0]
+    noun = "draw" if all(cell.common is None for cell in cells) else "common draw"
+    return f"{counts[0]:,} to " * (len(counts) > 1) + counted(counts[-1], noun)
 
 
 def summary_row(study: Study, cell: Cell) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from unfold_irs.reporting.labels import label_of, percent, plain_title, three_digits, value_text
-from unfold_irs.reporting.statistics import UNSERVED, dbm, summary_row
+from unfold_irs.reporting.statistics import UNSERVED, compared_draws, dbm, summary_row
 from unfold_irs.results.study import Study, counted, point_key
 
 Row = dict[str, Any]
@@ -24,8 +24,6 @@ _MEANINGS = {
     "Worst group": "Worst group is the mean of the lowest group rate.",
     "Unserved": f"Unserved is the share of groups below {UNSERVED} bit/s/Hz.",
     "Feasible": "Feasible is the share of draws that meet every target, and ranks first.",
-    "On own draws": "The first mean is over the draws that are feasible for all the rows that have "
-    "one; the second is over each row's own feasible draws, so it does not compare across rows.",
     "Time (ms)": "Time is per draw, solved as a batch.",
 }
 _TEXT_COLUMNS = ("Method", "Case", "Source", "Start", "Backend", "Precision", "Implementation")
@@ -116,6 +114,12 @@ def _caption(rows: list[Row], conditions: str, columns: Columns) -> str:
     ]
     if any("outage" in row for row in rows):
         sentences.append("Its rates are those that hold at the outage, for every row.")
+    if "On own draws" in columns:
+        sentences.append(
+            f"The mean is over {compared_draws([row['cell'] for row in rows])}, on which every row "
+            "that has one meets the targets. A mean on a row's own feasible draws compares with no "
+            "other."
+        )
     sentences += [text for name, text in _MEANINGS.items() if any(columns.get(name, ()))]
     return " ".join(sentences)
 
