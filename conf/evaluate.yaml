@@ -53,6 +53,7 @@ figures: [rate_vs_sweep, feasible_vs_sweep, promises_vs_sweep, rate_vs_time, rat
 figure_methods: auto # auto leaves variants out of crowded figures; or all, or a list
 axis_labels: {} # your own words, by swept key or quantity, such as num_tiles or objective
 shares: false # also show each method as a share of the baseline
+beyond_training: false # true: the shipped weights are meant to run beyond their training, which the caption says in place of a note
 quoted: null # published figures to print beside the results
 save_solutions: null # mat or npz
 profile:

@@ -11,6 +11,7 @@ methods: [refined, preconditioned, apg, unfolded, socp]
 baseline: socp
 threads: 1
 weights: null
+beyond_training: true
 history: 0
 shares: true
 figures: [rate_vs_time]

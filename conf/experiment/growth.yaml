@@ -7,6 +7,7 @@ sweep:
 methods: [preconditioned, preconditioned_torch]
 baseline: preconditioned
 weights: null
+beyond_training: true
 history: 0
 profile: {draws: 2}
 figures: [time_vs_sweep]

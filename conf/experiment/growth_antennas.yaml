@@ -7,6 +7,7 @@ sweep:
 methods: [preconditioned]
 baseline: preconditioned
 weights: null
+beyond_training: true
 history: 0
 profile: {draws: 2}
 figures: [time_vs_sweep, memory_vs_sweep]

@@ -7,5 +7,6 @@ scenario:
   group_sizes: [8, 8, 8, 8, 8, 8, 8, 8]
 methods: [refined, preconditioned, apg, apg_random]
 weights: null
+beyond_training: true
 history: 0
 figures: [rate_vs_time]

@@ -8,5 +8,6 @@ sweep:
 methods: [refined, unfolded] # blind_row adds refined as it designs for exact channels
 baseline: refined
 weights: null
+beyond_training: true
 history: 0
 figures: [rate_vs_sweep, promises_vs_sweep]

@@ -9,5 +9,6 @@ sweep:
   min_rate: [0.5, 1, 1.5, 2, 2.5, 3]
 methods: [refined, preconditioned, unfolded, apg, no_irs]
 weights: null
+beyond_training: true
 history: 0
 figures: [rate_vs_sweep, feasible_vs_sweep]

@@ -8,6 +8,7 @@ scenario:
 link_gains: [10, 1, 1] # squared Frobenius norms of 400, 1,000 and 400
 methods: [refined, preconditioned, unfolded, apg, mm]
 weights: null
+beyond_training: true
 history: 0
 figures: [rate_vs_time]
 quoted:

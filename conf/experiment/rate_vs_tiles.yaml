@@ -7,5 +7,6 @@ sweep:
 methods: [refined, preconditioned, unfolded, apg, apg_random, mm_random]
 baseline: mm_random
 weights: null
+beyond_training: true
 history: 0
 figures: [rate_vs_sweep]

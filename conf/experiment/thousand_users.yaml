@@ -9,6 +9,7 @@ scenario:
 methods: [preconditioned]
 baseline: preconditioned
 weights: null
+beyond_training: true
 history: 0
 profile: {draws: 1}
 figures: []

@@ -9,6 +9,7 @@ sweep:
 methods: [phases_per_state, refined, unfolded, first_state, random_irs]
 baseline: refined
 weights: null
+beyond_training: true
 history: 0
 axis_labels:
   states: Subcarriers $S$

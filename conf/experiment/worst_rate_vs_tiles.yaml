@@ -9,5 +9,6 @@ sweep:
   num_tiles: [25, 100, 225, 400]
 methods: [refined, preconditioned, unfolded, apg, no_irs]
 weights: null
+beyond_training: true
 history: 0
 figures: [rate_vs_sweep]

@@ -193,6 +193,12 @@ def test_weights_outside_their_training_get_one_notice(capsys):
     evaluate("methods=[]", "weights=mine.safetensors", "sweep.power_dbm=[10,20,30]")
     (notice,) = re.findall("outside its training.*", capsys.readouterr().out)
     assert "at 2 of 3 points: power_dbm 10, trained on 30; power_dbm 20" in notice
+    options = ("methods=[unfolded]", "weights=mine.safetensors", "beyond_training=true")
+    evaluate(*options, "states=2", folder="meant")
+    printed = capsys.readouterr().out
+    (notice,) = re.findall("Note.*outside .* training.*", printed)
+    assert "local weights runs" in notice and "2 states, trained on one" in notice
+    assert "The shipped weights were not retrained" in printed
 
 
 def test_own_functions_and_modules_are_scored_by_the_harness():

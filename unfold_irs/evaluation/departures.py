@@ -13,6 +13,7 @@ def departures(channels: Channels, sample: Problem, trained_on: dict[str, Any]) 
     """How ``channels``, of which ``sample`` is a draw, lie outside a network's ``trained_on``."""
     if not trained_on:
         return []
+    states, has_outage = sample.states, sample.outage is not None
     sample, mix = channels.stored or sample, trained_on.get("mix", {})
     scenario = trained_on.get("scenario", {})
     here: dict[str, Any] = {
@@ -41,6 +42,10 @@ def departures(channels: Channels, sample: Problem, trained_on: dict[str, Any]) 
     goals = {*mix.get("goals", ()), trained_on.get("objective", "sum")}
     if not sample.is_plain_sum and goals == {"sum"} and "min_rate" not in trained_on:
         found.append("another goal, trained on the plain sum rate")
+    if states > 1 and "states" not in trained_on:
+        found.append(f"{states} states, trained on one")
+    if has_outage and "outage" not in trained_on:
+        found.append("an outage, trained on exact channels")
     if (
         not mix
         and scenario
@@ -56,7 +61,7 @@ def departures(channels: Channels, sample: Problem, trained_on: dict[str, Any]) 
         return [*found, "synthetic channels, trained on a file"]
     if channels.link_gains:
         return [*found, "Gaussian links, trained on the geometric model"]
-    skipped = {*here, "group_sizes", *(DRAWN_FIELDS if mix else ())}
+    skipped = {*here, "group_sizes", "taps", *(DRAWN_FIELDS if mix else ())}
     for name, value in asdict(channels.scenario).items():
         value, trained = list(value) if isinstance(value, tuple) else value, scenario.get(name)
         if mix and name.startswith("rician_"):

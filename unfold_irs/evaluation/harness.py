@@ -152,7 +152,8 @@ def _standing_facts(
 ) -> dict[str, Any]:
     """What all chunks of one method at one point have in common."""
     stop, method, notices = plan.stops[place], call.method, list(plan.notices)
-    network = method.network_on(method.view_of(sample))
+    given = method.view_of(sample)
+    network = method.network_on(given)
     if call.needs_rounding:
         notices.append(f"{method.label} has no phase_bits parameter, so its phases were rounded.")
     # The layers of refined are those of preconditioned.
@@ -172,7 +173,7 @@ def _standing_facts(
         "ignores": method.ignores,
         "power_cap": float((stop.channels.stored or sample).power.max()),
         "notices": notices,
-        "untrained_for": departures(stop.channels, sample, network.trained_on) if network else [],
+        "untrained_for": departures(stop.channels, given, network.trained_on) if network else [],
         "steps": networks.learned_settings(network) if network and shows_steps else [],
         "release": unfold_irs.__version__,
         "code": plan.code(place, row),

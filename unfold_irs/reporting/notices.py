@@ -35,6 +35,8 @@ def _outside_training(study: Study) -> list[str]:
     """One notice for each set of weights, however many points and methods it serves."""
     found: dict[str, list[list[str]]] = {}
     for cell in study.cells:
+        if study.config["beyond_training"] and cell.facts["weights"] == "shipped":
+            continue
         found.setdefault(cell.facts["label"], []).append(cell.facts["untrained_for"])
     labels: dict[str, list[str]] = {}
     for label, points in found.items():

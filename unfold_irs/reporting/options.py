@@ -31,7 +31,8 @@ def check_presentation(
             raise ValueError(f"figure_methods: expected auto, all or a list, got {shown!r}")
         for name in shown:
             require_choice("figure_methods", name, sorted(map(str, methods)))
-    require_flag("shares", config.get("shares", False))
+    for name in ("shares", "beyond_training"):
+        require_flag(name, config.get(name, False))
     if quoted := require_keys("quoted", config.get("quoted"), ("source", "results")):
         _check_quoted(quoted)
     for section in ("presets", "custom"):

@@ -114,6 +114,8 @@ def _caption(rows: list[Row], conditions: str, columns: Columns) -> str:
     ]
     if any("outage" in row for row in rows):
         sentences.append("Its rates are those that hold at the outage, for every row.")
+    if any(row["weights"] == "shipped" and row["cell"].facts["untrained_for"] for row in rows):
+        sentences.append("The shipped weights were not retrained for these settings.")
     if "On own draws" in columns:
         sentences.append(
             f"The mean is over {compared_draws([row['cell'] for row in rows])}, on which every row "

@@ -25,12 +25,12 @@ OUTPUTS = (
 #: The keys that change no saved number.
 PRESENTATION = (
     *("title", "figures", "figure_methods", "axis_labels"),
-    *("baseline", "shares", "quoted", "score"),
+    *("baseline", "shares", "quoted", "score", "beyond_training"),
 )
 #: The keys that a record of format 1 or 2 lacks, at the values that its run had.
 ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("objective", "min_rate", "feasible_set", "layer", "link_gains", "quoted")),
-    **{"cases": {}, "figure_methods": "all", "shares": False},
+    **{"cases": {}, "figure_methods": "all", "shares": False, "beyond_training": False},
     **{"states": None, "outage": None, "blind_row": True, "axis_labels": {}, "score": None},
 }
 _PER_INSTANCE = (
