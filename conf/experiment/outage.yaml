@@ -1,7 +1,7 @@
 # @package _global_
 name: outage
 title: Rates that hold for 95% of the channel errors
-draws: 50
+draws: 100
 outage: 0.05
 sweep:
   estimation_error: [0.001, 0.003, 0.01, 0.03]

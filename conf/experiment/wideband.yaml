@@ -1,7 +1,7 @@
 # @package _global_
 name: wideband
 title: One surface for all subcarriers of a channel with four taps
-draws: 12
+draws: 20
 scenario:
   taps: 4
 sweep:

@@ -140,9 +140,9 @@ def setting_title(name: str) -> str:
     return words[:1].upper() + words[1:].replace("_", " ")
 
 
-def plain_title(name: str) -> str:
-    """`setting_title` for tables."""
-    title = setting_title(name)
+def plain_title(study: Study, name: str) -> str:
+    """`axis_title` for tables that set no mathematics."""
+    title = axis_title(study, name)
     return title.replace("$", "") if isinstance(title, Maths) else title
 
 

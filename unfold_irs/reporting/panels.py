@@ -62,7 +62,11 @@ def along(
         numbers, title = counted
         texts = list(map(str, numbers))
     numeric = all(isinstance(value, Real) and not isinstance(value, bool) for value in numbers)
-    wide = numeric and min(numbers) > 0 and (log or max(numbers) / min(numbers) > 50)
+    wide = (
+        numeric
+        and min(numbers) > 0
+        and (log or axis == "states" or max(numbers) / min(numbers) > 50)
+    )
     if numeric and not wide and min(numbers) == 0:  # 0, 0.001, 0.01, ...: evenly spaced labels
         numeric = max(numbers) / sorted(numbers)[1] <= 50
     positions = numbers if numeric else list(range(len(values)))

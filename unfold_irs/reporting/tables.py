@@ -168,7 +168,7 @@ def _quoted(study: Study, title: str, rows: list[Row]) -> Table:
 def _keys(study: Study, rows: list[Row]) -> Columns:
     """The swept values that tell ``rows`` apart, and the methods."""
     swept = {
-        plain_title(name): [value_text(name, row["cell"].point.get(name)) for row in rows]
+        plain_title(study, name): [value_text(name, row["cell"].point.get(name)) for row in rows]
         for name in study.axes
     }
     columns = {name: values for name, values in swept.items() if len(set(values)) > 1}
