@@ -18,3 +18,10 @@ def first_state(problem: Problem, values: Tensor) -> Tensor:
     if problem.states == 1:
         return values
     return values[:: problem.states].repeat_interleave(problem.states, 0)
+
+
+def smallest_of_states(problem: Problem, values: Tensor) -> Tensor:
+    """``values`` [B, ...], with each entry replaced by that of least modulus in its draw."""
+    by_draw = values.unflatten(0, (-1, problem.states))
+    smallest = by_draw.gather(1, by_draw.detach().abs().argmin(1, keepdim=True))
+    return smallest[:, 0].repeat_interleave(problem.states, 0)

@@ -14,6 +14,9 @@ from unfold_irs.core.states import mean_over_states
 
 #: A point that misses a target has a merit below this, and so below any value.
 _MISSED = -1e30
+USE_EXTRAS = (
+    "solvers repeat and drop instances, so data for each instance belongs in problem.extras"
+)
 
 
 class Custom(Objective):
@@ -33,7 +36,12 @@ class Custom(Objective):
         self.sign = 1 if self.maximised else -1
 
     def value(self, problem: Problem, point: Point) -> Tensor:
-        value = self.function(problem, point)
+        try:
+            value = self.function(problem, point)
+        except RuntimeError as error:
+            if "must match the size" not in str(error):
+                raise
+            raise ValueError(f"objective: in {self.name}: {error}; {USE_EXTRAS}") from error
         if (
             not isinstance(value, Tensor)
             or value.is_complex()
@@ -42,7 +50,7 @@ class Custom(Objective):
             got = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else value
             raise ValueError(
                 f"objective: expected {self.name} to return a real tensor [B] = [{len(problem)}], "
-                f"got {got}; data for each instance belongs in problem.extras"
+                f"got {got}; {USE_EXTRAS}"
             )
         return value
 

@@ -1,89 +1,110 @@
 """The general optimiser: `refined` for own objectives and feasible sets, states and outage.
 
-The answers to built-in problems are its starts. They climb by L-BFGS while tau is raised in
-stages, and after each stage fewer go on. The answer is the best point seen, by exact merit.
+starts    the answers to built-in problems on the same channels
+heats     those starts race, while tau is raised in stages
+climb     one stage, in which every draw stops by itself
+stage     the smoothed objective as a function of real variables, through the projection
+lbfgs     L-BFGS on rows of such variables
 """
 
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch.nn.functional import pad
 
-from unfold_irs.core.batches import join, map_tensors, take
-from unfold_irs.core.objectives.custom import transmit_power
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.batches import join, take
+from unfold_irs.core.objectives.custom import USE_EXTRAS, transmit_power
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget
+from unfold_irs.core.starts import random_point
 from unfold_irs.nn import tools
-from unfold_irs.solvers.general.climb import climb, merit_of
-from unfold_irs.solvers.general.starts import (
-    Solver,
-    random_starts,
-    refitted,
-    revived,
-    starting_points,
-)
+from unfold_irs.solvers.general.heats import NUM_STARTS, run_heats
+from unfold_irs.solvers.general.starts import random_points, starting_points
 from unfold_irs.solvers.request import Request, Run, default
 
-#: Each stage's tau, and the most starts that enter it.
-STAGES = ((10.0, 4), (60.0, 2), (400.0, 1), (3000.0, 1))
-MAX_ITERATIONS = 150
-TOLERANCE = 1e-4
+#: `refined` for a problem without `Problem.extensions`.
+BuiltIn = Callable[[Problem, Request], Run]
+
+#: Draws are solved in chunks of about so many channel entries, counted once for every start.
+CHUNK_ENTRIES = 2**22
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def run(problem: Problem, request: Request, built_in: Callable[[Problem, Request], Run]) -> Run:
-    """Solve any ``problem``; ``built_in`` is `refined` for one without `Problem.extensions`."""
-    problem = problem.detach().to(copy=True)  # autograd refuses tensors made in inference mode
+def run(problem: Problem, request: Request, built_in: BuiltIn) -> Run:
+    """Solve any ``problem``.
+
+    Raises:
+        ValueError: if the objective is NaN wherever it was tried, has no gradient, or holds data
+            for each instance outside ``extras``.
+    """
     if problem.objective == "min_power" and not has_power_budget(problem):
+        # Its merit supposes that the beams may be scaled, which another feasible set may forbid.
         found = run(problem.replace(objective=transmit_power), request, built_in)
-        if found.history is None:
-            return found
-        return found._replace(history=(problem.power[:, None] / -found.history).log())
-    plain = request._replace(history=False, max_iterations=None, tolerance=None)
-    if not isinstance(request.start, str):
-        plain = plain._replace(start="informed")
+        merits = None if found.history is None else (problem.power[:, None] / -found.history).log()
+        return found._replace(history=merits)
+
+    _require_any_batch(problem)
+    entries = problem.states * (problem.tx_irs[0].numel() + problem.irs_user[0].numel())
+    draws = max(1, CHUNK_ENTRIES // (entries * default(request.num_starts, NUM_STARTS)))
+    chunks = torch.arange(len(problem), device=problem.device).split(draws * problem.states)
+    found = _joined([_run_chunk(problem, rows, request, built_in) for rows in chunks])
+
+    objective = tools.objective_of(problem)
+    point = objective.rescale(problem, found.point)
+    is_lost = objective.value(problem, point).isnan()
+    if is_lost.any():
+        raise ValueError(
+            f"objective: {objective.name} is NaN at every point that was tried for instance "
+            f"{int(is_lost.nonzero()[0])}"
+        )
+    return found._replace(point=point, history=found.history if request.history else None)
+
+
+def _run_chunk(whole: Problem, rows: torch.Tensor, request: Request, built_in: BuiltIn) -> Run:
+    problem = whole.detach()[rows].to(copy=True)  # autograd refuses tensors from inference mode
+    usual = request._replace(
+        start=request.start if isinstance(request.start, str) else "informed",
+        offset=request.offset + int(rows[0]),
+        history=False,
+        max_iterations=None,
+        tolerance=None,
+        num_starts=None,
+    )
 
     def solver(ordinary: Problem) -> Point:
-        point = built_in(ordinary, plain).point
-        return tools.objective_of(ordinary).settle(ordinary, point)
+        return tools.objective_of(ordinary).settle(ordinary, built_in(ordinary, usual).point)
 
     if isinstance(request.start, str):
         starts = starting_points(problem, solver)
     else:
-        starts = [Point(*(x.detach().clone() for x in request.start))]
-    return optimise(problem, starts, request, solver)
+        starts = [take(request.start, rows)]
+    if (missing := default(request.num_starts, 0) - len(starts)) > 0:
+        starts += random_points(problem, solver, missing, request.seed)
+    return run_heats(problem, starts, request, solver)
 
 
-def optimise(problem: Problem, starts: list[Point], request: Request, solver: Solver) -> Run:
-    """The best point that the `STAGES` find from the feasible ``starts``."""
-    limit = default(request.max_iterations, MAX_ITERATIONS)
-    tolerance = default(request.tolerance, TOLERANCE)
-    size = len(problem)
-    rows = torch.arange(size, device=problem.device)
-    points, merits = join(starts), torch.stack([merit_of(problem, x) for x in starts])
-    best = take(points, merits.argmax(0) * size + rows)
-    history, iterations = merits.amax(0)[:, None], torch.zeros_like(rows)
-    for number, (tau, count) in enumerate(STAGES):
-        leaders = merits.argsort(dim=0, descending=True, stable=True)[:count]
-        heat = Problem.cat([problem] * len(leaders))
-        points = take(points, (leaders * size + rows).flatten())
-        if problem.states > 1 and number > 0:
-            points = refitted(heat, points, solver)
-        end = climb(heat, revived(heat, points, request.seed), tau, limit, tolerance)
-        points, merits = end.last, merit_of(heat, end.last).view(-1, size)
-        records = end.merits.unflatten(0, (-1, size))
-        record, holder = records[..., -1].max(0)
-        best = where_point(record > history[:, -1], take(end.best, holder * size + rows), best)
-        history = _continued(history, iterations, records.amax(0).maximum(history[:, -1:]))
-        iterations = iterations + end.iterations.view(-1, size).amax(0)
-    best = tools.objective_of(problem).rescale(problem, best)
-    history = history[:, : int(iterations.max()) + 1]
-    return Run(best, iterations, end.converged, history if request.history else None)
+def _joined(runs: list[Run]) -> Run:
+    histories = [x.history for x in runs if x.history is not None]
+    width = max(x.shape[1] for x in histories)
+    padded = (pad(x, (0, width - x.shape[1]), mode="replicate") for x in histories)
+    return join([x._replace(history=y) for x, y in zip(runs, padded, strict=True)])
 
 
-def _continued(history: Tensor, length: Tensor, more: Tensor) -> Tensor:
-    """``length`` [B] iterations of ``history``, then those of ``more``."""
-    steps = torch.arange(history.shape[1] + more.shape[1] - 1, device=history.device)
-    late = more.gather(1, (steps - length[:, None]).clamp(0, more.shape[1] - 1))
-    return history.gather(1, steps.minimum(length[:, None])).where(steps <= length[:, None], late)
+def _require_any_batch(problem: Problem) -> None:
+    """Refuse user's code that fits only this batch: with as many rows, it would mix instances."""
+
+    def try_on(batch: Problem) -> None:
+        tools.objective_of(batch).value(batch, random_point(batch, seed=0))
+
+    if isinstance(problem.objective, str) and problem.feasible_set is None:
+        return
+    try_on(problem)
+    other = problem.draws([0] * (3 if problem.num_draws == 2 else 2))
+    try:
+        try_on(other)
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(
+            f"extras: your objective or feasible_set takes {len(problem)} instances but not "
+            f"{len(other)}; {USE_EXTRAS}"
+        ) from error

@@ -10,18 +10,14 @@ from unfold_irs.core.batches import take
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.nn import tools
 from unfold_irs.solvers.general import lbfgs
-from unfold_irs.solvers.general.stage import (
-    evaluate,
-    first_variables,
-    free_share,
-    point_at,
-    stage_at,
-)
+from unfold_irs.solvers.general.stage import evaluate, first_variables, point_at, stage_at
 
 #: After so many iterations a point is ranked, and the gain is compared with the tolerance.
 WINDOW = 10
-#: A draw that stops with more than this `free_share` has stalled, as at a kink.
-STALLED = 0.3
+#: A gradient shorter than this share of `Stage.steepness` marks a smooth maximum, and not a kink.
+FLAT = 0.25
+#: Where it is longer, a draw goes on until it gains only this share of the tolerance.
+STALLED = 0.01
 
 
 class Climb(NamedTuple):
@@ -36,7 +32,7 @@ class Climb(NamedTuple):
 
 def merit_of(problem: Problem, point: Point) -> Tensor:
     """The exact merit [B], with NaN ranked last."""
-    merit = tools.objective_of(problem).merit(problem, point)
+    merit = tools.merit(problem, point)
     return merit.masked_fill(merit.isnan(), -torch.inf)
 
 
@@ -44,35 +40,39 @@ def climb(
     problem: Problem, start: Point, tau: float, max_iterations: int, tolerance: float
 ) -> Climb:
     """Climb at ``tau`` until `WINDOW` iterations gain less than ``tolerance`` of the rates."""
-    whole = stage_at(problem, start, tau)
-    part, stage = problem, whole
-    search = lbfgs.begin(partial(evaluate, part, stage), first_variables(part, stage, start))
+    stage = stage_at(problem, start, tau)
+    search = lbfgs.begin(partial(evaluate, problem, stage), first_variables(problem, stage, start))
     running = torch.arange(len(problem), device=problem.device)
     last, best = (Point(*(x.clone() for x in start)) for _ in range(2))
     merits = [merit_of(problem, start)]
-    iterations, stopped = torch.zeros_like(running), torch.zeros_like(running, dtype=torch.bool)
+    iterations, converged = torch.zeros_like(running), torch.zeros_like(running, dtype=torch.bool)
     for first in range(0, max_iterations, WINDOW):
         before, end = search.value, min(first + WINDOW, max_iterations)
+        slopes = []
         for count in range(first, end):
-            search = lbfgs.step(partial(evaluate, part, stage), search, count)
-        point = point_at(part, stage, search.variables)
-        merit, record = merit_of(part, point), merits[-1][running]
+            search = lbfgs.step(partial(evaluate, problem, stage), search, count)
+            slopes.append(search.gradient.norm(dim=1))
+
+        point = point_at(problem, stage, search.variables)
+        merit, record = merit_of(problem, point), merits[-1][running]
         _write(last, running, point)
         _write(best, running, where_point(merit > record, point, take(best, running)))
         merits += [merits[-1]] * (end - first - 1)
         merits.append(merits[-1].index_put((running,), merit.maximum(record)))
         iterations[running] = end
 
-        goes_on = search.value - before > tolerance * stage.nats
-        if end - first == WINDOW and not goes_on.all():
+        gain, least_gain = search.value - before, tolerance * stage.nats
+        is_flat = torch.stack(slopes).amin(0) <= FLAT * stage.steepness
+        is_over = is_flat & (gain <= least_gain) & (end - first == WINDOW)
+        converged[running] = is_over.repeat_interleave(problem.states)
+        goes_on = ~is_over & (gain > STALLED * least_gain)
+        if not goes_on.any():
+            break
+        if not goes_on.all():
             rows = goes_on.repeat_interleave(problem.states)
-            stopped[running[~rows]] = True
-            if not goes_on.any():
-                break
-            part, running = part[rows], running[rows]
+            problem, running = problem[rows], running[rows]
             stage, search = take(stage, goes_on), take(search, goes_on)
-    is_stationary = (free_share(problem, whole, last) < STALLED).repeat_interleave(problem.states)
-    return Climb(last, best, torch.stack(merits, 1), iterations, stopped & is_stationary)
+    return Climb(last, best, torch.stack(merits, 1), iterations, converged)
 
 
 def _write(point: Point, rows: Tensor, new: Point) -> None:

@@ -15,13 +15,13 @@ from torch.linalg import vector_norm
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.objectives.custom import Custom, transmit_power
-from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.projections import project
 from unfold_irs.nn import tools
 
 #: The unit of the phases over their norm, which gives them about the curvature of the beams.
-TILE_UNIT = 1.4
+TILE_UNIT = 2.0
+#: So many states double the curvature in the phases that they share.
+DOUBLING_STATES = 16
 #: A gradient step this long shows which constraints bind.
 PROBE = 1e-3
 #: A stage begins up to so far beyond those constraints.
@@ -35,34 +35,30 @@ class Stage(NamedTuple):
     tau: Tensor  #: [R, S], per nat
     units: Tensor  #: [R, D], of the variables
     per_nat: Tensor  #: [R], the change of the objective that one nat stands for
+    steepness: Tensor  #: [R], the length of the gradient of `nats`
     nats: Tensor  #: [R], the sum of all group rates
 
 
 def stage_at(problem: Problem, point: Point, tau: float) -> Stage:
     """The stage that begins at ``point``. Where rates are below 1 nat, ``tau`` is per rate."""
-    rates, targets = tools.group_rates(problem, point) * NATS_PER_BIT, target_nats(problem)
-    level = rates.mean(1).minimum(targets.where(targets > 0, 1).amin(1)).clamp(FAINTEST, 1)
-    taus, units = tau / level, _units(problem, point)
+    rates = tools.group_rates(problem, point) * NATS_PER_BIT
+    taus = tau / rates.mean(1).clamp(FAINTEST, 1)
+    units, draws = _units(problem, point), problem.num_draws
 
     def steepness(function: Callable[[Point], Tensor]) -> Tensor:
-        _, gradient = _with_gradient(
-            lambda x: function(_as_point(problem, x)), _flat(problem, point)
-        )
-        return vector_norm((gradient * units).double(), dim=1).to(units)
+        at = _flat(problem, point)
+        _, gradient = _with_gradient(lambda x: function(_as_point(problem, x)), at)
+        return _length(gradient * units)
 
-    goal = _goal(problem)
-    own = goal.soft_value if isinstance(goal, Custom) else goal.smoothed
-    of_goal = steepness(lambda x: own(problem, x, taus))
-    of_rates = steepness(lambda x: tools.sum_rate(problem.smoothed(taus), x) * NATS_PER_BIT)
-    per_nat = of_goal / of_rates * problem.weights.max()
+    of_rates = steepness(lambda x: tools.group_rates(problem.smoothed(taus), x) * NATS_PER_BIT)
+    per_nat = steepness(lambda x: _soft_value(problem, x, taus)) / of_rates
     per_nat = per_nat.where(per_nat.isfinite() & (per_nat > 0), 1)
-    draws = problem.num_draws
-    return Stage(taus.view(draws, -1), units, per_nat, rates.reshape(draws, -1).sum(1))
+    return Stage(taus.view(draws, -1), units, per_nat, of_rates, rates.reshape(draws, -1).sum(1))
 
 
 def point_at(problem: Problem, stage: Stage, variables: Tensor) -> Point:
     """The feasible point that ``variables`` [R, D] stand for."""
-    return project(problem, _as_point(problem, variables * stage.units))
+    return tools.project(problem, _as_point(problem, variables * stage.units))
 
 
 def evaluate(problem: Problem, stage: Stage, variables: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,43 +72,41 @@ def first_variables(problem: Problem, stage: Stage, point: Point) -> Tensor:
     The projection has a kink on the boundary of a convex set. Beyond it, a constraint holds as a
     smooth equality until the next stage begins.
     """
-    _, blocked = _split_gradient(problem, stage, point)
-    return _flat(problem, point) / stage.units + OVERSHOOT * blocked
-
-
-def free_share(problem: Problem, stage: Stage, point: Point) -> Tensor:
-    """The share [R] of the gradient that no constraint blocks: 0 at a stationary point."""
-    free, _ = _split_gradient(problem, stage, point)
-    return vector_norm(free, dim=1)
-
-
-def _split_gradient(problem: Problem, stage: Stage, point: Point) -> tuple[Tensor, Tensor]:
-    """The gradient of length 1, as the part that the projection lets pass and the rest."""
     here = _flat(problem, point) / stage.units
     _, gradient = _with_gradient(
         lambda x: _value(problem, stage, _as_point(problem, x * stage.units)), here
     )
     direction = (gradient / vector_norm(gradient, dim=1, keepdim=True)).nan_to_num(0, 0, 0)
-    moved = here + PROBE * direction
-    blocked = (moved - _flat(problem, point_at(problem, stage, moved)) / stage.units) / PROBE
-    return direction - blocked, blocked
+    probe = here + PROBE * direction
+    blocked = probe - _flat(problem, point_at(problem, stage, probe)) / stage.units
+    return here + OVERSHOOT / PROBE * blocked
 
 
-def _goal(problem: Problem):
-    """The least power is climbed as any other objective with floors."""
-    if problem.objective == "min_power":
-        return Custom(transmit_power, tools.user_nats)
-    return tools.objective_of(problem)
+def _own_goal(problem: Problem) -> Custom | None:
+    """The objective, unless it is a built-in one of rates. The least power is climbed as an own."""
+    function = transmit_power if problem.objective == "min_power" else problem.objective
+    return None if isinstance(function, str) else Custom(function, tools.user_nats)
+
+
+def _soft_value(problem: Problem, point: Point, tau: Tensor) -> Tensor:
+    goal = _own_goal(problem)
+    if goal is None:
+        return tools.smoothed_objective(problem, point, tau)
+    return goal.soft_value(problem, point, tau)
 
 
 def _value(problem: Problem, stage: Stage, point: Point) -> Tensor:
-    goal, tau, draws = _goal(problem), stage.tau.flatten(), len(stage.tau)
-    if not isinstance(goal, Custom):
-        return goal.smoothed(problem, point, tau).view(draws, -1).sum(1) / stage.per_nat
-    value = goal.soft_value(problem, point, tau).reshape(draws, -1).sum(1) / stage.per_nat
-    if problem.min_rate is None:
+    goal, tau = _own_goal(problem), stage.tau.flatten()
+    value = _soft_value(problem, point, tau).reshape(stage.tau.shape).sum(1) / stage.per_nat
+    if goal is None or problem.min_rate is None:
         return value
-    return value - goal.penalty(problem, point, tau).view(draws, -1).sum(1)
+    return value - goal.penalty(problem, point, tau).reshape(stage.tau.shape).sum(1)
+
+
+def _length(rows: Tensor) -> Tensor:
+    """The norm of each row, which may be too large or small to be squared."""
+    largest = rows.abs().amax(1, keepdim=True)
+    return (largest[:, 0] * vector_norm(rows / largest, dim=1)).nan_to_num(0)
 
 
 def _with_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,7 +129,8 @@ def _units(problem: Problem, point: Point) -> Tensor:
         return torch.complex(norm, norm)
 
     beams = norms(point.beamformers, problem.power.sqrt()[:, None, None])
-    tiles = norms(point.reflection, problem.num_tiles**0.5) * TILE_UNIT / problem.states**0.5
+    tile_unit = TILE_UNIT / (1 + problem.states / DOUBLING_STATES) ** 0.5
+    tiles = tile_unit * norms(point.reflection, problem.num_tiles**0.5)
     return _flat(problem, Point(beams, tiles))
 
 

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.batches import map_tensors
-from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.projections import has_power_budget, load_of, overrides, project
+from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.projections import has_power_budget, load_of, overrides
 from unfold_irs.core.projections import project_reflection as unit_modulus
-from unfold_irs.core.rates import effective_channel
-from unfold_irs.core.starts import informed_point, random_draws
+from unfold_irs.core.starts import random_draws
 from unfold_irs.core.states import first_state, mean_over_states
-from unfold_irs.nn import tools
+from unfold_irs.nn.tools import project
+from unfold_irs.solvers.general.climb import merit_of
+from unfold_irs.solvers.stand_in import with_surface_fixed
 
 #: The answer to a problem without `Problem.extensions`.
 Solver = Callable[[Problem], Point]
@@ -22,6 +23,8 @@ Solver = Callable[[Problem], Point]
 LADDER = tuple(10 ** (-0.4 * rung) for rung in range(26))
 #: Around the best of them, built-in problems are solved at these multiples.
 NEARBY = (0.25, 1.0, 4.0)
+#: Among up to so many groups, each is left out in turn: an objective may value them unequally.
+FEW_GROUPS = 6
 #: A point this many times the paper's is taken to lie outside any feasible set.
 FAR = 1e4
 #: The share of the power that a silent group starts with: no gradient leads away from 0.
@@ -29,7 +32,7 @@ WHISPER = 1e-6
 
 
 def starting_points(problem: Problem, solver: Solver) -> list[Point]:
-    """Feasible points that are worth a climb, with the beams fitted to their phases."""
+    """Feasible points that are worth a climb."""
     apart = problem.replace(states=1)
     answers = []
     for amplitudes in _amplitudes(apart):
@@ -42,32 +45,25 @@ def starting_points(problem: Problem, solver: Solver) -> list[Point]:
         answers += _answers(apart, scaled, solve)
     if problem.states > 1:
         answers = [x for answer in answers[:2] for x in _shared(problem, answer)]
-        answers.append(informed_point(problem))
-    points = [project(problem, x) for x in answers]
-    if problem.states > 1 or _has_own_tiles(problem):
-        points = [refitted(problem, x, solver) for x in points]
-    return points
+    return [_fitted(problem, x, solver) for x in answers]
 
 
-def refitted(problem: Problem, point: Point, solver: Solver) -> Point:
-    """``point``, with the beams solved again for its phases in each state where that is better."""
-    apart = problem.replace(states=1)
-    held = _ordinary(apart).replace(
-        direct=effective_channel(problem, point.reflection),
-        tx_irs=torch.zeros_like(problem.tx_irs[:, :1]),
-        irs_user=torch.zeros_like(problem.irs_user[..., :1]),
-    )
-    answers = _answers(apart, held, lambda x: Point(solver(x).beamformers, point.reflection))
-    return project(problem, _best(apart, [point, *answers]))
-
-
-def random_starts(problem: Problem, count: int, seed: int) -> list[Point]:
+def random_points(problem: Problem, solver: Solver, count: int, seed: int) -> list[Point]:
     """``count`` feasible points. All draws get the same, so that none depends on its place."""
     beams, tiles = (
         torch.from_numpy(x).to(problem.device) for x in random_draws(problem, count, seed)
     )
     amplitude, sizes = _budget(problem).sqrt()[:, None, None], _amplitudes(problem)[-1]
-    return [project(problem, Point(beams[i] * amplitude, tiles[i] * sizes)) for i in range(count)]
+    points = (Point(beams[i] * amplitude, tiles[i] * sizes) for i in range(count))
+    return [_fitted(problem, x, solver) for x in points]
+
+
+def refitted(problem: Problem, point: Point, solver: Solver) -> Point:
+    """``point``, with the beams solved again for its phases in each state where that is better."""
+    apart = problem.replace(states=1)
+    held = with_surface_fixed(_ordinary(apart), point.reflection)
+    answers = _answers(apart, held, lambda x: Point(solver(x).beamformers, point.reflection))
+    return project(problem, _best(apart, [point, *answers]))
 
 
 def revived(problem: Problem, point: Point, seed: int) -> Point:
@@ -81,22 +77,43 @@ def revived(problem: Problem, point: Point, seed: int) -> Point:
     return project(problem, Point(beams, point.reflection))
 
 
+def _fitted(problem: Problem, point: Point, solver: Solver) -> Point:
+    """``point`` made feasible; if that may change its phases, with beams for the new ones."""
+    point = project(problem, point)
+    if problem.states > 1 or _has_own_tiles(problem):
+        return refitted(problem, point, solver)
+    return point
+
+
 def _answers(problem: Problem, ordinary: Problem, solve: Solver) -> list[Point]:
     """Feasible answers to the goals on ``ordinary`` that resemble that of ``problem``."""
     if isinstance(problem.objective, str):
         return [project(problem, solve(ordinary))]
-    goals = [ordinary]
+    answers = [_at_best_power(problem, ordinary, solve)]
     if problem.num_groups > 1:
-        goals.append(ordinary.replace(objective="max_min", weights=None))
-    answers = [_best_rung(problem, solve(goal)) for goal in goals]
-    watts = abs2(_best(problem, answers).beamformers).sum((1, 2))
-    if (watts < 0.99 * ordinary.power).any():
-        for factor in NEARBY:
-            power = (factor * watts).clamp(LADDER[-1] * ordinary.power, ordinary.power)
-            answers += [_best_rung(problem, solve(x.replace(power=power))) for x in goals]
+        fair = ordinary.replace(objective="max_min", weights=None)
+        answers.append(_at_best_power(problem, fair, solve))
+    if 1 < problem.num_groups <= FEW_GROUPS:
+        watts = abs2(answers[0].beamformers).sum((1, 2)).maximum(LADDER[-1] * ordinary.power)
+        for all_but_one in 1 - torch.eye(problem.num_groups, device=problem.device):
+            goal = ordinary.replace(power=watts, weights=all_but_one, min_rate=None)
+            answers.append(_best_rung(problem, solve(goal)))
     if problem.min_rate is not None:
         answers.append(project(problem, solve(ordinary.replace(objective="min_power"))))
     return answers
+
+
+def _at_best_power(problem: Problem, ordinary: Problem, solve: Solver) -> Point:
+    """The answer to ``ordinary`` at the power that suits the objective of ``problem`` best."""
+    full = solve(ordinary)
+    first = _best_rung(problem, full)
+    watts = abs2(first.beamformers).sum((1, 2))
+    wants_less = watts < LADDER[1] ** 0.5 * abs2(project(problem, full).beamformers).sum((1, 2))
+    if not wants_less.any():
+        return first
+    powers = [(x * watts).clamp(LADDER[-1] * ordinary.power, ordinary.power) for x in NEARBY]
+    again = [_best_rung(problem, solve(ordinary.replace(power=x))) for x in powers]
+    return where_point(wants_less, _best(problem, [first, *again]), first)
 
 
 def _best_rung(problem: Problem, point: Point) -> Point:
@@ -105,9 +122,7 @@ def _best_rung(problem: Problem, point: Point) -> Point:
 
 
 def _best(problem: Problem, points: list[Point]) -> Point:
-    objective = tools.objective_of(problem)
-    merits = torch.stack([objective.merit(problem, x) for x in points])
-    winners = merits.masked_fill(merits.isnan(), -torch.inf).argmax(0)
+    winners = torch.stack([merit_of(problem, x) for x in points]).argmax(0)
     rows = torch.arange(len(problem), device=problem.device)
     return map_tensors(lambda *parts: torch.stack(parts)[winners, rows], *points)
 
