@@ -34,6 +34,7 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network, save_network, shipped_network
 from unfold_irs.plotting.solution import plot_solution
 from unfold_irs.preconditioned.layer import PreconditionedLayer
+from unfold_irs.solvers.derivatives import GradientWarning
 from unfold_irs.solvers.solve import solve
 
 __version__ = "0.3.0"
@@ -45,6 +46,7 @@ keep_old_paths()
 __all__ = [
     "APGLayer",
     "FeasibleSet",
+    "GradientWarning",
     "Memory",
     "OutsideTrainingWarning",
     "Point",

@@ -22,7 +22,7 @@ _DIFFERENTIABLE = ("user_rates", "group_rates", "sum_rate", "value", "power")
 
 
 class GradientWarning(UserWarning):
-    """The gradient of an answer is not that of the optimal value, and may be far from it."""
+    """The gradient of an answer may be far from what the caller expects."""
 
 
 def is_differentiated(problem: Problem, start: str | Point) -> bool:
@@ -31,13 +31,8 @@ def is_differentiated(problem: Problem, start: str | Point) -> bool:
         return True
     if not torch.is_grad_enabled():
         return False
-    if problem.requires_grad or (isinstance(start, Point) and any(x.requires_grad for x in start)):
-        return True
-    if isinstance(problem.objective, str) and problem.feasible_set is None:
-        return False
-    # A user's functions may have parameters of their own.
-    probe = random_point(problem, seed=0)
-    return objective_of(problem).value(problem, probe).requires_grad
+    given = (*_point_of(start), *_own_values(problem))
+    return problem.requires_grad or any(x.requires_grad for x in given)
 
 
 def is_unrolled(method: str, request: Request) -> bool:
@@ -47,10 +42,10 @@ def is_unrolled(method: str, request: Request) -> bool:
 
 def differentiable_answer(problem: Problem, method: str, request: Request) -> Answer:
     """`find_answer`, with derivatives in the tensors of ``problem``."""
-    tensors, start = problem.tensors(), request.start
-    given = start if isinstance(start, Point) else ()
+    tensors, given = problem.tensors(), _point_of(request.start)
+    sources = (*tensors.values(), *_own_values(problem), *given)
     if is_unrolled(method, request):
-        outside_transforms("solve", lambda *_: None, *tensors.values(), *given)  # refuses vmap
+        outside_transforms("solve", lambda *_: None, *sources)  # only to refuse vmap
         if method == "unfolded":
             _warn_of_chaos(problem, request)
         return find_answer(problem, method, request)
@@ -62,11 +57,22 @@ def differentiable_answer(problem: Problem, method: str, request: Request) -> An
         free, point = _free_part(bare, answer.measures.point, request)
         return answer, optimum_near(free, answer.measures._replace(point=point), request)
 
-    (run, found), optimum = outside_transforms("solve", solved, *tensors.values(), *given)
+    (run, found), optimum = outside_transforms("solve", solved, *sources)
     _warn_if_short(method, optimum)
     carried = carriers(*_free_part(problem, found.point, request), optimum, request)
     fields = {x: _Carrying.apply(getattr(found, x), getattr(carried, x)) for x in _DIFFERENTIABLE}
     return Answer(run, found._replace(**fields))
+
+
+def _point_of(start: str | Point) -> tuple[Tensor, ...]:
+    return () if isinstance(start, str) else start
+
+
+def _own_values(problem: Problem) -> tuple[Tensor, ...]:
+    """A result of the user's functions, if any: it shows whether they have parameters."""
+    if isinstance(problem.objective, str) and problem.feasible_set is None:
+        return ()
+    return (objective_of(problem).value(problem, random_point(problem, seed=0)),)
 
 
 def _free_part(problem: Problem, point: Point, request: Request) -> tuple[Problem, Point]:
@@ -87,13 +93,18 @@ def _warn_of_chaos(problem: Problem, request: Request) -> None:
 
 
 def _warn_if_short(method: str, optimum: Optimum) -> None:
-    if short := (~optimum.is_reached).nonzero()[:, 0].tolist():
+    if missed := (~optimum.is_feasible).nonzero()[:, 0].tolist():
         warn_caller(
-            f"solve: {method} misses a min_rate or ends short of an optimum on {len(short)} "
-            f"instances, first on instance {short[0]}. Their gradients hold the point still, and "
-            "are not those of the optimal value"
-            + '; method="refined" comes nearest to one'
-            * (method != "refined"),
+            f"solve: {len(missed)} instances miss their min_rate, first instance {missed[0]}. They "
+            "have no optimal value, and are differentiated with the point held; mask them with "
+            "solution.feasible",
+            GradientWarning,
+        )
+    if short := (optimum.is_feasible & ~optimum.is_near).nonzero()[:, 0].tolist():
+        warn_caller(
+            f"solve: {method} ends short of an optimum on {len(short)} instances, first instance "
+            f"{short[0]}. The gradient is that of the optimum, not of the answer; use "
+            'method="refined" with its default limits',
             GradientWarning,
         )
 

@@ -113,4 +113,6 @@ def _view(module: nn.Module, views: dict[nn.Module, nn.Module]) -> nn.Module:
 @functools.cache
 def _shipped(method: str, plain_sum: bool) -> UnfoldedAPG:
     network = shipped_network(method, "sum" if plain_sum else "max_min")
-    return network.eval().requires_grad_(False)
+    for parameter in network.parameters():
+        parameter.requires_grad = False  # torch.func forbids requires_grad_()
+    return network.eval()

@@ -37,8 +37,8 @@ class Optimum(NamedTuple):
 
     #: Of the problem: what has the gradient of the optimal value there, [B].
     envelope: Callable[[Problem], Tensor]
-    #: [B], whether the answer is near it and meets its targets.
-    is_reached: Tensor
+    is_feasible: Tensor  #: [B], whether the answer's draw meets its targets
+    is_near: Tensor  #: [B], whether the answer's value is within `_NEAR` of the optimum's
 
 
 def optimum_near(problem: Problem, found: Measures, request: Request) -> Optimum:
@@ -52,18 +52,18 @@ def optimum_near(problem: Problem, found: Measures, request: Request) -> Optimum
     reached = measure(precise, end, request, settle=True).value.to(found.value)
     before, after = (mean_over_states(problem, x) for x in (found.value, reached))
     is_near = (after - before).abs() <= _NEAR * before.abs()
-    return Optimum(envelope, is_near & in_every_state(problem, found.feasible))
+    return Optimum(envelope, in_every_state(problem, found.feasible), is_near)
 
 
 def carriers(problem: Problem, point: Point, optimum: Optimum, request: Request) -> Measures:
     """Measures whose gradients in the tensors of ``problem`` are those of the answer ``point``.
 
-    The objective has that of the optimal value, where the ``optimum`` is reached. All else holds
-    the point, but for beams that use the whole budget and so grow with it.
+    The objective has that of the optimal value, where the targets are met. All else holds the
+    point, but for beams that use the whole budget and so grow with it.
     """
     held = measure(problem, _at_budget(problem, point), request._replace(compiled=False))
     value = optimum.envelope(_precise(problem)).to(held.value)
-    value = value.where(optimum.is_reached, held.value)
+    value = value.where(optimum.is_feasible, held.value)
     return held._replace(
         value=value,
         sum_rate=value if problem.objective == "sum" else held.sum_rate,

@@ -45,11 +45,10 @@ class MinPower(Proportional):
     def envelope(self, problem: Problem, point: Point, tau: Tensor) -> Tensor:
         # The power moves so that min_g R_g / min_rate_g stays 1.
         highest, reception = target_nats(problem).amax(1), reception_at(problem, point)
-        with torch.no_grad():
-            harm = reception.signal / (reception.signal + reception.interference)
-            slopes = self.attention(problem, reception.nats, tau) * harm / reception.interference
-            per_log_power = slopes.sum(1) / highest + negligible(highest)
-            watts = self.value(problem, point)
+        harm = reception.signal / (reception.signal + reception.interference)
+        slopes = self.attention(problem, reception.nats, tau) * harm / reception.interference
+        per_log_power = (slopes.sum(1) / highest + negligible(highest)).detach()
+        watts = self.value(problem, point).detach()  # no_grad would let tangents through
         return -watts / per_log_power * self.soft(problem, reception.nats, tau) / highest
 
     def power_factor(self, problem: Problem, reception: Reception, load: Tensor) -> Tensor:
