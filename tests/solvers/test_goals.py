@@ -135,7 +135,7 @@ def test_hard_problems_get_honest_answers(method, problem, objective, rate):
         ({"min_rate": 1}, {"method": "mm"}, "min_rate: mm solves only the sum"),
         ({"objective": sum_rate}, {"method": "mm"}, "objective: mm cannot take your own"),
         ({"feasible_set": FeasibleSet()}, {"method": "preconditioned"}, "feasible_set: precon"),
-        ({"objective": sum_rate}, {"method": "apg", "phase_bits": 2}, "phase_bits: not an option"),
+        ({"feasible_set": FeasibleSet()}, {"phase_bits": 2}, "phase_bits: not an option"),
         ({"objective": sum_rate}, {"method": "apg", "backend": "numba"}, "backend: .*your own"),
     ],
 )

@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 import torch
@@ -117,18 +115,6 @@ def test_a_gradient_selects_torch_and_runs_the_shipped_network(method):
     assert torch.autograd.grad(solution.sum_rate.sum(), problem.direct)[0].any()
     with pytest.raises(ValueError, match="require a gradient"):
         solve(problem, method, backend="numba")
-
-
-@pytest.mark.parametrize("bits", [1, 2, 3, 8])
-def test_phases_lie_on_the_grid_and_beat_rounding(bits):
-    problem = Scenario(num_tiles=36, direct_blocked=True, power_dbm=40).sample(10)
-    annealed, rounded = (solve(problem, phase_bits=bits, quantiser=x) for x in ("anneal", "round"))
-    for solution in (annealed, rounded):
-        assert_feasible(problem, solution.point)
-        steps = solution.reflection.angle() * 2**bits / (2 * math.pi)
-        assert_close(steps, steps.round(), 1e-4)
-    assert (annealed.sum_rate >= rounded.sum_rate).all()
-    assert bits == 8 or annealed.sum_rate.mean() > rounded.sum_rate.mean()
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from unfold_irs.core.states import mean_over_states
 from unfold_irs.solvers.backend import measure, rows_of
 from unfold_irs.solvers.catalogue import METHODS
 from unfold_irs.solvers.learned import has_raw_steps
-from unfold_irs.solvers.quantised import quantise
+from unfold_irs.solvers.quantised import locally_best, quantise
 from unfold_irs.solvers.request import Measures, Request, Run
 from unfold_irs.solvers.rescue import rescued, revived
 from unfold_irs.solvers.stand_in import without_floors
@@ -93,12 +93,13 @@ def _by_floors(problem: Problem, method: str, request: Request) -> Answer:
 
 def _finished(problem: Problem, method: str, request: Request) -> Answer:
     """Run, set the groups' powers, and try again where a floor is missed."""
+    bits = request.phase_bits
 
     def attempt(problem: Problem, request: Request) -> Run:
         run = METHODS[method].run(problem, request)
-        if request.phase_bits is None:
+        if bits is None:
             return run
-        return run._replace(point=quantise(problem, run.point, request))
+        return run._replace(point=quantise(problem, run.point, bits, request))
 
     if isinstance(request.start, Point):
         request = request._replace(start=revived(problem, request.start))
@@ -106,6 +107,8 @@ def _finished(problem: Problem, method: str, request: Request) -> Answer:
     found = measure(problem, run.point, request, settle=True)
     if problem.min_rate is not None:
         found = rescued(problem, found, request, attempt)
+    if bits is not None and request.quantiser == "anneal":  # with the final beams
+        found = measure(problem, locally_best(problem, found.point, bits, request), request)
     history = None if run.history is None else _values(problem, run, found, request)
     return Answer(Run(found.point, run.iterations, run.converged, history), found)
 

@@ -45,11 +45,16 @@ def beams_alone(beamformers: Tensor) -> Point:
 
 def without_floors(problem: Problem) -> Problem:
     """``problem`` without its ``min_rate``."""
-    plain = problem._with({"min_rate": None})
     if isinstance(problem.objective, str):
-        return plain
-    objective = _OwnObjective(problem.objective, _Revealer(problem, ("min_rate",)))
-    return _hiding(plain._with({"objective": objective}), {"min_rate": problem.min_rate})
+        return problem._with({"min_rate": None})
+    return with_only_goal(problem, problem.objective)
+
+
+def with_only_goal(problem: Problem, function: Callable[[Problem, Point], Tensor]) -> Problem:
+    """The problem of optimising ``function`` with no floors. The function sees ``problem``."""
+    real = {} if problem.min_rate is None else {"min_rate": problem.min_rate}
+    objective = _OwnObjective(function, _Revealer(problem, tuple(real)))
+    return _hiding(problem._with({"objective": objective, "min_rate": None}), real)
 
 
 def _hiding(problem: Problem, real: dict[str, Any]) -> Problem:
