@@ -6,6 +6,7 @@ import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem, plain_user_rates
 from unfold_irs import FeasibleSet, Point, initial_point, project, solve, sum_rate
+from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
 
 PROBLEM = gaussian_problem(batch=4, antennas=4, power=6.0)
 THETA = initial_point(PROBLEM, "random", seed=7).reflection
@@ -92,6 +93,23 @@ def test_the_beams_keep_to_an_own_set_at_the_held_phases(limits):
     assert (solution.sum_rate > solution.history[:, 0]).all()
     if isinstance(limits, Amplifier):
         assert (limits.output(problem, solution.point) > 19.9).all()
+
+
+def test_phases_that_no_beams_make_feasible_are_refused():
+    problem = PROBLEM.replace(feasible_set=Amplifier())
+    with pytest.raises(ValueError, match=r"reflection: feasible_set\.project moves the held tiles"):
+        solve(problem, "apg", reflection=2 * THETA, max_iterations=1)
+
+
+def test_the_limit_that_held_phases_put_on_the_beams_has_its_gradient():
+    def rate(gain):
+        problem = PROBLEM.replace(tx_irs=gain * PROBLEM.tx_irs, feasible_set=Amplifier())
+        fixed = with_surface_fixed(problem, THETA)
+        return sum_rate(fixed, project(fixed, beams_alone(initial_point(PROBLEM)[0]))).sum()
+
+    gain = torch.tensor(3.0, dtype=torch.float64)
+    measured = (rate(gain + 0.01) - rate(gain - 0.01)) / 0.02
+    assert torch.func.grad(rate)(gain) / measured == pytest.approx(1, abs=0.05)
 
 
 def test_random_phases_are_one_for_each_draw_and_its_own():

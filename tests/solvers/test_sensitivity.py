@@ -191,7 +191,7 @@ EXTENDED = {
     "feasible_set": lambda x: {"feasible_set": PerAntenna(), "power": x},
     "states": lambda x: {"states": 2, "objective": "max_min", "power": x},
     "states, power": lambda x: {"states": 2, "objective": "min_power", "min_rate": 2 * x},
-    "outage": lambda x: {"error_covariance": 3 * x, "outage": 0.05},
+    "outage": lambda x: {"error_covariance": 0.3 * x, "outage": 0.05},
 }
 
 

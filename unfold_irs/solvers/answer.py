@@ -61,7 +61,7 @@ def _at_unit_weights(problem: Problem, method: str, request: Request) -> Answer:
     scale = max(problem.weights.tolist())
     if scale == 1 or not isinstance(problem.objective, str) or has_raw_steps(request.weights):
         return _by_floors(problem, method, request)
-    unit = problem._with({"weights": problem.weights / problem.weights.max()})
+    unit = problem.snapshot(weights=problem.weights / problem.weights.max())
     run = _by_floors(unit, method, request).run
     if run.history is not None:
         factor = {"sum": scale, "max_min": 1 / scale, "min_power": 1}[problem.objective]

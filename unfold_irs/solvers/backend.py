@@ -9,8 +9,9 @@ from unfold_irs.core.batches import join, take
 from unfold_irs.core.objectives import meets_targets
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
-from unfold_irs.core.starts import informed_point, random_point
+from unfold_irs.core.starts import random_point
 from unfold_irs.nn.backend import current_backend
+from unfold_irs.nn.operations.start import informed_point
 from unfold_irs.nn.tools import objective_of, user_nats
 from unfold_irs.solvers.request import Measures, Request, Run
 
@@ -46,11 +47,7 @@ def starting_point(problem: Problem, request: Request) -> Point:
         return request.start
     if request.start == "random":
         return random_point(problem, request.seed, request.offset)
-    if request.compiled:
-        from unfold_irs.solvers import compiled
-
-        return compiled.informed_point(problem, request.threads)
-    return informed_point(problem)
+    return informed_point(problem, request.threads)
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool = False) -> Measures:

@@ -9,58 +9,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from torch import Tensor, from_numpy
+from torch import from_numpy
 
-from unfold_irs.core.constants import GOALS
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.kernels import finish, starts
+from unfold_irs.kernels import finish
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
+from unfold_irs.nn.operations import arrays
+from unfold_irs.nn.operations.function import PROBLEM_TENSORS, arrays_of
 from unfold_irs.solvers.request import Measures, Request, Run
-
-_REAL = {np.dtype(np.complex64): np.float32, np.dtype(np.complex128): np.float64}
-
-
-def _values(tensor: Tensor) -> np.ndarray:
-    try:
-        return np.ascontiguousarray(tensor.numpy())  # a third of the time of force=True
-    except RuntimeError:
-        return np.ascontiguousarray(tensor.numpy(force=True))
-
-
-def array(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """``tensor`` as a C-ordered array, if it has this ``shape`` and ``dtype``."""
-    values = _values(tensor)
-    if values.shape != shape or values.dtype != dtype:
-        raise ValueError(
-            f"{name}: expected {np.dtype(dtype)} {list(shape)}, "
-            f"got {values.dtype} {list(values.shape)}"
-        )
-    return values
 
 
 def batch_of(problem: Problem) -> Batch:
     """The arrays of ``problem``, checked against each other."""
-    direct = _values(problem.direct)
-    if direct.ndim != 3 or direct.dtype not in _REAL or problem.tx_irs.ndim != 3:
-        raise ValueError("problem: expected complex channels with three axes each")
-    (count, users, antennas), tiles = direct.shape, problem.tx_irs.shape[1]
-    real, groups = _REAL[direct.dtype], problem.membership.shape[-1]
-    labels = array("groups", problem.groups, (users,), np.int64)
-    if set(labels.tolist()) != set(range(groups)):
-        raise ValueError(f"groups: expected every number from 0 to {groups - 1}, got {labels}")
-    return Batch(
-        direct,
-        array("tx_irs", problem.tx_irs, (count, tiles, antennas), direct.dtype),
-        array("irs_user", problem.irs_user, (count, users, tiles), direct.dtype),
-        labels,
-        array("power", problem.power, (count,), real),
-        array("weights", problem.weights, (groups,), real),
-        np.empty((0, groups), real)
-        if problem.min_rate is None
-        else array("min_rate", problem.min_rate, (count, groups), real),
-        GOALS.index(problem.objective),
-    )
+    return arrays.batch_of(problem, arrays_of([getattr(problem, x) for x in PROBLEM_TENSORS]))
 
 
 def batch_for(problem: Problem, request: Request) -> Batch:
@@ -74,11 +36,16 @@ def batch_for(problem: Problem, request: Request) -> Batch:
 
 def point_arrays(batch: Batch, point: Point) -> tuple[np.ndarray, np.ndarray]:
     """The arrays of ``point``, checked against ``batch``. They may share its memory."""
-    (count, tiles, antennas), dtype = batch.tx_irs.shape, batch.tx_irs.dtype
-    return (
-        array("beamformers", point[0], (count, antennas, len(batch.weights)), dtype),
-        array("reflection", point[1], (count, tiles), dtype),
-    )
+    (count, size, antennas), dtype = batch.tx_irs.shape, batch.tx_irs.dtype
+    beams, tiles = arrays_of(point)
+    shapes = (count, antennas, len(batch.weights)), (count, size)
+    if (beams.shape, tiles.shape) != shapes or not beams.dtype == tiles.dtype == dtype:
+        raise ValueError(
+            f"point: expected {dtype} beamformers {list(shapes[0])} and reflection "
+            f"{list(shapes[1])}, got {beams.dtype} {list(beams.shape)} and "
+            f"{tiles.dtype} {list(tiles.shape)}"
+        )
+    return beams, tiles
 
 
 @functools.cache
@@ -94,14 +61,6 @@ def blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
     return np.empty((*leading, antennas, len(batch.weights)), dtype), np.empty(
         (*leading, tiles), dtype
     )
-
-
-def informed_point(problem: Problem, threads: int) -> Point:
-    """Twin of `core.starts.informed_point`."""
-    batch = batch_of(problem)
-    point, threads = blank_point(batch, len(problem)), _threads_for_one_pass(batch, threads)
-    spread(starts.informed, len(problem), threads, batch, everyone(len(batch.weights)), *point)
-    return Point(from_numpy(point[0]), from_numpy(point[1]))
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:

@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from unfold_irs.core.checks import as_tensor, convert, require_finite, require_values
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.projections import project
+from unfold_irs.core.projections import feasible_set_of, overrides, project
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.states import first_state
 from unfold_irs.solvers.catalogue import METHODS
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
+from unfold_irs.solvers.stand_in import UNMOVED, beams_alone, tile_strain, with_surface_fixed
 
 #: How far a given tile may lie from a feasible one, as a share of that.
 _TOLERANCE = 1e-3
@@ -41,6 +40,17 @@ def hold(problem: Problem, request: Request, reflection: Tensor) -> tuple[Proble
     return fixed, request._replace(start=start, phase_bits=None)
 
 
+def require_kept(problem: Problem, answer: Point) -> None:
+    """Refuse held phases that a limit on beams and tiles together allows with no beams found."""
+    if overrides(problem, "project"):
+        is_moved = tile_strain(problem, answer).detach() > 100 * UNMOVED
+        if is_moved.any():
+            raise ValueError(
+                "reflection: feasible_set.project moves the held tiles of instance "
+                f"{int(is_moved.nonzero()[0])}, however far the beams are turned down"
+            )
+
+
 def _checked(problem: Problem, given: Tensor) -> Tensor:
     size, draws, tiles = len(problem), problem.num_draws, problem.num_tiles
     if tuple(given.shape) not in ((size, tiles), (draws, tiles), (1, tiles), (tiles,)):
@@ -56,12 +66,10 @@ def _checked(problem: Problem, given: Tensor) -> Tensor:
     is_shared = plain == first_state(problem, plain)
     expected = f"the same row for all {problem.states} states of a draw"
     require_values("reflection", plain, expected, lambda _: is_shared)
-    # Faint beams, so that a limit on beams and tiles together does not bind.
-    faint = torch.full_like(plain[:, :1, None], 1e-9)
-    beams = faint.expand(-1, problem.num_antennas, problem.num_groups)
-    nearest = project(problem, Point(beams, plain)).reflection
-    is_feasible = ((plain - nearest).abs() <= _TOLERANCE * nearest.abs()) | (plain == 0)
-    allowed = "within the feasible_set" if problem.feasible_set else "exp(j phase) of modulus 1"
-    expected = f"coefficients {allowed}, or 0 for a tile that is off"
-    require_values("reflection", plain, expected, lambda _: is_feasible)
+    if not overrides(problem, "project"):  # see `require_kept` for that
+        nearest = feasible_set_of(problem).project_reflection(problem, plain)
+        is_feasible = ((plain - nearest).abs() <= _TOLERANCE * nearest.abs()) | (plain == 0)
+        allowed = "within the feasible_set" if problem.feasible_set else "exp(j phase) of modulus 1"
+        expected = f"coefficients {allowed}, or 0 for a tile that is off"
+        require_values("reflection", plain, expected, lambda _: is_feasible)
     return reflection

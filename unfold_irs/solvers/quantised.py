@@ -66,7 +66,7 @@ def quantise(problem: Problem, point: Point, bits: int, request: Request) -> Poi
 def locally_best(problem: Problem, point: Point, bits: int, request: Request) -> Point:
     """A point with the beams' directions of ``point``, which no change of one tile improves."""
     # The search's kernel takes states too.
-    request = _on_kernels(problem._with({"states": 1}), request)
+    request = _on_kernels(problem.snapshot(states=1), request)
     return objective_of(problem).rescale(problem, search_tiles(problem, point, bits, request))
 
 

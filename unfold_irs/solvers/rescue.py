@@ -10,7 +10,8 @@ from unfold_irs.core.constants import TARGET_TOLERANCE
 from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import has_power_budget, load_of, project
-from unfold_irs.core.starts import informed_point, random_point
+from unfold_irs.core.starts import random_point
+from unfold_irs.nn.operations.start import informed_point
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.loop import in_every_state
 from unfold_irs.solvers.request import Measures, Request, Run

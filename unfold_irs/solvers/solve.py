@@ -17,7 +17,7 @@ from unfold_irs.solvers.answer import Answer, find_answer
 from unfold_irs.solvers.backend import BACKENDS, use_kernels
 from unfold_irs.solvers.catalogue import METHODS, checked_options, require_able
 from unfold_irs.solvers.derivatives import differentiable_answer, is_differentiated, is_unrolled
-from unfold_irs.solvers.held import held_reflection, hold
+from unfold_irs.solvers.held import held_reflection, hold, require_kept
 from unfold_irs.solvers.quantised import checked_bits
 from unfold_irs.solvers.request import Request
 
@@ -108,13 +108,15 @@ def solve(
             **options,
         )
         held = held_reflection(problem, method, request, reflection)
-        if held is not None:
-            problem, request = hold(problem, request, held)
-        require_able(method, problem)
-        (run, found), backend = _answer(problem, method, request, backend)
+        if held is None:
+            (run, found), backend = _answer(problem, method, request, backend)
+        else:
+            fixed, request = hold(problem, request, held)
+            (run, found), backend = _answer(fixed, method, request, backend)
+            found = found._replace(point=Point(found.point.beamformers, held))
+            require_kept(problem, found.point)
     return Solution(
-        found.point.beamformers,
-        found.point.reflection if held is None else held,
+        *found.point,
         found.sum_rate,
         found.group_rates,
         found.user_rates,
@@ -139,6 +141,7 @@ def _checked_start(problem: Problem, start: str | Point) -> str | Point:
 
 def _answer(problem: Problem, method: str, request: Request, backend: str) -> tuple[Answer, str]:
     """The answer, and the backend that the method ran on."""
+    require_able(method, problem)
     has_derivatives = is_differentiated(problem, request.start)
     if use_kernels(backend, problem, _obstacle(method, request, has_derivatives)):
         request, backend = request._replace(compiled=True), "numba"

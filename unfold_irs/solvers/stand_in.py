@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import abs2
+from unfold_irs.core.algebra import abs2, negligible
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet, has_power_budget, overrides, project
 from unfold_irs.core.rates import effective_channel
 
 _REAL = "real."  # begins the names of those extras
 _BISECTIONS = 22
-#: A projection that moves theta by less than this share, squared, has only rounded it.
-_UNMOVED = 1e-12
+#: A projection with less `tile_strain` has only rounded theta.
+UNMOVED = 1e-11
 _OVERSHOOT = 0.01
 
 
@@ -34,8 +34,8 @@ def with_surface_fixed(problem: Problem, reflection: Tensor) -> Problem:
     if not isinstance(problem.objective, str):
         changes["objective"] = _OwnObjective(problem.objective, reveal)
     elif has_power_budget(problem):  # no user's function runs, and nothing ties the states together
-        return problem._with(changes | {"states": 1})
-    return _hiding(problem._with(changes), real)
+        return problem.snapshot(**changes, states=1)
+    return problem.snapshot(**changes, extras=_hiding(problem, real))
 
 
 def beams_alone(beamformers: Tensor) -> Point:
@@ -46,7 +46,7 @@ def beams_alone(beamformers: Tensor) -> Point:
 def without_floors(problem: Problem) -> Problem:
     """``problem`` without its ``min_rate``."""
     if isinstance(problem.objective, str):
-        return problem._with({"min_rate": None})
+        return problem.snapshot(min_rate=None)
     return with_only_goal(problem, problem.objective)
 
 
@@ -54,11 +54,11 @@ def with_only_goal(problem: Problem, function: Callable[[Problem, Point], Tensor
     """The problem of optimising ``function`` with no floors. The function sees ``problem``."""
     real = {} if problem.min_rate is None else {"min_rate": problem.min_rate}
     objective = _OwnObjective(function, _Revealer(problem, tuple(real)))
-    return _hiding(problem._with({"objective": objective, "min_rate": None}), real)
+    return problem.snapshot(objective=objective, min_rate=None, extras=_hiding(problem, real))
 
 
-def _hiding(problem: Problem, real: dict[str, Any]) -> Problem:
-    return problem._with({"extras": problem.extras | {_REAL + x: real[x] for x in real}})
+def _hiding(problem: Problem, real: dict[str, Tensor]) -> dict[str, Tensor]:
+    return problem.extras | {_REAL + name: tensor for name, tensor in real.items()}
 
 
 class _Revealer:
@@ -72,7 +72,7 @@ class _Revealer:
         extras = dict(problem.extras)
         real = {name: extras.pop(_REAL + name) for name in self.names}
         point = Point(point.beamformers, real.pop("reflection", point.reflection))
-        return problem._with(real | self.functions | {"extras": extras}), point
+        return problem.snapshot(**real, **self.functions, extras=extras), point
 
 
 class _OwnObjective:
@@ -103,25 +103,29 @@ class _BeamLimits(FeasibleSet):
         return beams * _largest_scale(real, Point(beams, point.reflection))[:, None, None]
 
 
+def tile_strain(problem: Problem, point: Point) -> Tensor:
+    """[B]: the square of how far the projection moves a tile that is on, over the largest tile."""
+    tiles = point.reflection
+    moves = abs2(project(problem, point).reflection - tiles).where(tiles != 0, 0)
+    return moves.amax(1) / (abs2(tiles).amax(1) + negligible(tiles))
+
+
 def _largest_scale(problem: Problem, point: Point) -> Tensor:
     """The largest factor [B] on the beams, up to 1, at which a joint projection leaves theta."""
-    beams, tiles = point
 
-    def projected(scale: Tensor) -> Tensor:
-        moved = project(problem, Point(beams * scale[:, None, None], tiles)).reflection
-        return moved.where(tiles != 0, 0)
+    def strain(scale: Tensor) -> Tensor:
+        return tile_strain(problem, Point(point[0] * scale[:, None, None], point[1]))
 
-    low, high = torch.full_like(problem.power, 2.0**-_BISECTIONS), torch.ones_like(problem.power)
+    low, high = torch.zeros_like(problem.power), torch.ones_like(problem.power)
     with torch.no_grad():
-        at_rest, rounding = projected(low), _UNMOVED * abs2(tiles).sum(1)
-        is_too_strong = abs2(projected(high) - at_rest).sum(1) > rounding
+        is_too_strong = strain(high) > UNMOVED
         if not is_too_strong.any():
             return high
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            moves = abs2(projected(middle) - at_rest).sum(1) > rounding
+            moves = strain(middle) > UNMOVED
             low, high = low.where(moves, middle), middle.where(moves, high)
     # Bisection has no gradient. Just past the limit, theta's move grows as the overshoot does.
-    strain = abs2(projected(low * (1 + _OVERSHOOT)) - at_rest).sum(1).where(is_too_strong, 1)
-    change = _OVERSHOOT * ((strain / strain.detach()).sqrt() - 1)
+    beyond = strain(high * (1 + _OVERSHOOT)).where(is_too_strong, 1)
+    change = _OVERSHOOT * ((beyond / beyond.detach()).sqrt() - 1)
     return (low * (1 - change)).where(is_too_strong, 1)

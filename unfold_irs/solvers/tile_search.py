@@ -46,7 +46,7 @@ def _turns(bits: int) -> np.ndarray:
 def _sweep(turns: Tensor, problem: Problem, point: Point, _: int) -> tuple[Point, Tensor]:
     """The point after every tile has had its turn, and whether none has moved, [B]."""
     tiles = point.reflection.clone()
-    fixed = with_surface_fixed(problem, tiles)._with({"states": problem.states})
+    fixed = with_surface_fixed(problem, tiles).snapshot(states=problem.states)
     is_own = not isinstance(problem.objective, str)  # such a function has to see every tile
     rows = torch.arange(len(problem), device=problem.device).repeat(len(turns))
     trials, beams = (problem if is_own else fixed)[rows], point.beamformers[rows]
@@ -58,7 +58,7 @@ def _sweep(turns: Tensor, problem: Problem, point: Point, _: int) -> tuple[Point
             trial.reflection[:, m] = (turns[:, None] * tiles[:, m]).flatten()
         else:
             channels = channel + (turns - 1)[:, None, None, None] * path
-            trials, trial = trials._with({"direct": channels.flatten(0, 1)}), beams_alone(beams)
+            trials, trial = trials.snapshot(direct=channels.flatten(0, 1)), beams_alone(beams)
         merits = objective.merit(trials, trial).nan_to_num(-torch.inf).view(len(turns), -1)
         merits[0] += LEAST_GAIN[problem.dtype] * merits[0].abs().nan_to_num(posinf=0)
         turn = turns[merits.argmax(0)]
