@@ -13,6 +13,14 @@ LINKS = ("direct", "tx_irs", "irs_user")
 CLEAR = {"rician_direct": 1e12, "rician_tx_irs": 1e12, "rician_irs_user": 1e12}
 
 
+def distance_from_white(truth, estimate, phases):
+    """Of the effective channel's errors, once whitened by the covariance that they claim."""
+    error = effective_channel(truth, phases) - effective_channel(estimate, phases)
+    factor = torch.linalg.cholesky(estimate.error_covariance)
+    white = torch.linalg.solve_triangular(factor, error.conj()[..., None], upper=False)
+    return ((white @ white.mH).mean((0, 1)) - torch.eye(4)).abs().max()
+
+
 @pytest.mark.parametrize("taps", [None, 3])
 def test_a_draw_and_its_estimate_depend_on_its_number_alone(taps):
     scenario = Scenario(num_tiles=6, taps=taps)
@@ -87,10 +95,7 @@ def test_estimates_know_the_covariance_of_their_error(fields, size):
     assert estimate.outage == 0.1
     assert_close(estimate.tx_irs * (1 + size), with_estimation_error(truth, size).tx_irs, 1e-12)
     phases = torch.polar(torch.ones(500, 8), torch.linspace(0, 1e4, 4000).view(500, 8))
-    error = effective_channel(truth, phases) - effective_channel(estimate, phases)
-    factor = torch.linalg.cholesky(estimate.error_covariance)
-    white = torch.linalg.solve_triangular(factor, error.conj()[..., None], upper=False)
-    assert ((white @ white.mH).mean((0, 1)) - torch.eye(4)).abs().max() < 0.12
+    assert distance_from_white(truth, estimate, phases) < 0.12
 
 
 def test_no_error_has_no_covariance_and_an_estimate_is_no_truth():
@@ -98,3 +103,18 @@ def test_no_error_has_no_covariance_and_an_estimate_is_no_truth():
     assert estimate.outage == 0.05 and not estimate.error_covariance.any()
     with pytest.raises(ValueError, match=r"^outage: expected true channels"):
         with_estimation_error(estimate, 0.1, outage=0.05)
+
+
+@pytest.mark.parametrize("taps", [None, 2])
+def test_a_known_line_of_sight_leaves_only_the_scattering_to_estimate(taps):
+    scenario = Scenario(num_tiles=8, taps=taps, direct_blocked=True, **dict.fromkeys(CLEAR, 10))
+    truth, mean = (scenario.sample(300, states=2, realisation=x) for x in (0, None))
+    assert float(mean.tx_irs.abs().square().mean()) == pytest.approx(10 / 11)
+    estimate = with_estimation_error(truth, 0.1, outage=0.05, prior_mean=mean)
+    assert not estimate.direct.any()
+    phases = mean.irs_user[:, 0].sgn().conj() * mean.tx_irs[..., 0].sgn().conj()
+    assert distance_from_white(truth, estimate, phases) < 0.15
+    assert distance_from_white(truth, with_estimation_error(truth, 0.1, outage=0.05), phases) > 0.3
+    for bad in ({"prior_mean": mean}, {"prior_mean": mean[:2], "outage": 0.05}):
+        with pytest.raises(ValueError, match=r"^prior_mean: expected"):
+            with_estimation_error(truth, 0.1, **bad)

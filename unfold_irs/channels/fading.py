@@ -57,7 +57,13 @@ def scattering(
 
 
 def with_estimation_error(
-    problem: Problem, error: float, *, seed: int = 0, offset: int = 0, outage: float | None = None
+    problem: Problem,
+    error: float,
+    *,
+    seed: int = 0,
+    offset: int = 0,
+    outage: float | None = None,
+    prior_mean: Problem | None = None,
 ) -> Problem:
     """Noisy estimates of the channels: H + sqrt(error * mean |H|^2) * Gaussian.
 
@@ -68,14 +74,18 @@ def with_estimation_error(
         error: the normalised mean squared error of every link; 0.01 is -20 dB.
         seed: of the error.
         offset: the number of the first draw, so that chunks match one large batch.
-        outage: with it, the estimates know their own error. They are divided by 1 + ``error``,
-            which makes them the linear MMSE estimates, and carry their ``error_covariance``.
+        outage: with it, the estimates know their own error. They are the MMSE estimates for
+            independent entries, the noisy ones over 1 + ``error``, with their ``error_covariance``.
+        prior_mean: with ``outage``, the channels' known mean, around which the entries are then
+            independent. A strong line of sight needs it: see ``Scenario.sample(realisation=None)``.
     """
     require_positive("estimation_error", error, allow_zero=True)
     key = (require_count("seed", seed, 0), _ESTIMATION_STREAM)
     first = require_count("offset", offset, 0) * problem.states
     if outage is not None and problem.error_covariance is not None:
         raise ValueError("outage: expected true channels, but these have an error_covariance")
+    if prior_mean is not None:
+        _require_prior_of(problem, prior_mean, outage)
     if error == 0:
         return problem if outage is None else problem.replace(error_covariance=0.0, outage=outage)
     generators = [np.random.default_rng((*key, first + index)) for index in range(len(problem))]
@@ -83,13 +93,27 @@ def with_estimation_error(
     for name, axes in _ERROR_AXES.items():
         channel = getattr(problem, name)
         noise = np.stack([complex_gaussian(each, channel.shape[1:]) for each in generators])
-        variances[name] = error * abs2(channel.detach()).mean(axes, keepdim=True)
-        estimates[name] = channel + variances[name].sqrt() * torch.from_numpy(noise).to(channel)
+        noise_power = error * abs2(channel.detach()).mean(axes, keepdim=True)
+        estimates[name] = channel + noise_power.sqrt() * torch.from_numpy(noise).to(channel)
+        if outage is not None:
+            mean = 0 if prior_mean is None else getattr(prior_mean, name).to(channel)
+            scattered = abs2((channel - mean).detach()).mean(axes, keepdim=True)
+            trust = (scattered / (scattered + noise_power)).nan_to_num(0)  # 0 / 0 if blocked
+            estimates[name] = mean + trust * (estimates[name] - mean)
+            variances[name] = trust * noise_power
     if outage is None:
         return problem.replace(**estimates)
-    means = {name: x / (1 + error) for name, x in estimates.items()}
-    covariance = _error_covariance(means, {name: x / (1 + error) for name, x in variances.items()})
-    return problem.replace(**means, error_covariance=covariance, outage=outage)
+    covariance = _error_covariance(estimates, variances)
+    return problem.replace(**estimates, error_covariance=covariance, outage=outage)
+
+
+def _require_prior_of(problem: Problem, prior_mean: Problem, outage: float | None) -> None:
+    if outage is None:
+        raise ValueError("prior_mean: expected outage with it; plain estimates use no prior")
+    if not isinstance(prior_mean, Problem) or any(
+        getattr(prior_mean, name).shape != getattr(problem, name).shape for name in _ERROR_AXES
+    ):
+        raise ValueError(f"prior_mean: expected the sizes of {problem!r}, got {prior_mean!r}")
 
 
 def _error_covariance(means: dict[str, Tensor], variances: dict[str, Tensor]) -> Tensor:

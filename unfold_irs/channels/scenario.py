@@ -161,7 +161,7 @@ class Scenario:
         split: str = "test",
         offset: int = 0,
         states: int = 1,
-        realisation: int = 0,
+        realisation: int | None = 0,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
     ) -> Problem:
@@ -174,9 +174,11 @@ class Scenario:
             states: consecutive instances of each draw, so that B = ``batch_size * states``. They
                 are independent fading at the same places or, with ``taps``, subcarriers.
             realisation: each other number gives fresh fading to the users at the same places.
+                None gives the mean of them all, which is the line of sight alone.
         """
         numbers = _draw_numbers(batch_size, seed, split, offset, states, self.entries)
-        require_count("realisation", realisation, minimum=0)
+        if realisation is not None:
+            require_count("realisation", realisation, minimum=0)
         if dtype not in (torch.complex64, torch.complex128):
             raise ValueError(f"dtype: expected torch.complex64 or torch.complex128, got {dtype}")
         wavelength = self.wavelength_m
@@ -191,7 +193,10 @@ class Scenario:
             users = self._place_users(generator)
             if realisation:
                 generator = draw_generator(seed, split, number, realisation)
-            *to_users, to_tiles = fading.scattering(generator, shapes, states, self.taps)
+            if realisation is None:
+                *to_users, to_tiles = map(np.zeros, shapes)
+            else:
+                *to_users, to_tiles = fading.scattering(generator, shapes, states, self.taps)
             for link, elements, scattered, factor, amplitude in zip(
                 (direct, irs_user),
                 (antennas, tiles),

@@ -62,8 +62,8 @@ def outage_nats(problem: Problem, amplitudes: Tensor, beamformers: Tensor) -> Te
     dtype = amplitudes.dtype if amplitudes.device.type == "mps" else torch.complex128
     covariance = beam_covariance(problem.error_covariance.to(dtype), beamformers.to(dtype))
     x, mean_sinr = _normalised(conj(amplitudes.to(dtype)), covariance, problem.membership)
-    target = -torch.special.ndtri(torch.tensor(problem.outage, dtype=x.noise.dtype, device="cpu"))
-    gamma = _quantile(x, target)
+    outage = torch.tensor(problem.outage, dtype=x.noise.dtype, device="cpu")
+    gamma = _quantile(x, -torch.special.ndtri(outage))
     return torch.log1p(gamma * mean_sinr).to(problem.power.dtype)
 
 
