@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem
-from unfold_irs import Point, group_rates, initial_point, sum_rate
+from unfold_irs import Point, gradients, group_rates, initial_point, sum_rate
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.request import Request
@@ -24,14 +24,14 @@ def test_the_closed_form_gradient_is_autograds(goal, tau):
     point = Point(*(x.requires_grad_() for x in initial_point(problem, "random")))
     objective = objective_of(problem)
     expected = torch.autograd.grad(objective.smoothed(problem, point, tau).sum(), point)
-    assert_close([2 * x for x in objective.gradient(problem, point, tau)], list(expected), 1e-7)
+    assert_close([2 * x for x in gradients(problem, point, tau)], list(expected), 1e-7)
 
 
 def test_a_function_gets_the_same_gradient_as_a_built_in_goal():
     problem = gaussian_problem(groups=(0, 1, 2))
     own, point = problem.replace(objective=sum_rate), initial_point(problem, "random")
-    in_nats = [math.log(2) * x for x in objective_of(own).gradient(own, point, 1.0)]
-    assert_close(in_nats, list(objective_of(problem).gradient(problem, point, 1.0)))
+    in_nats = [math.log(2) * x for x in gradients(own, point, 1.0)]
+    assert_close(in_nats, list(gradients(problem, point, 1.0)))
 
 
 def test_settling_levels_the_weighted_rates():

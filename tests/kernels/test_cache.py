@@ -50,6 +50,14 @@ def fresh_call(dtype="float64"):
     return values[0], bool(scale.stats.cache_misses)
 
 
+def test_a_compile_says_so_once_and_a_cached_call_says_nothing(package, capsys):
+    fresh_call()
+    printed = capsys.readouterr()
+    assert not printed.out and printed.err.count("\n") == 1 and "compiling" in printed.err
+    fresh_call()
+    assert capsys.readouterr() == ("", "")
+
+
 def test_only_what_a_kernel_imports_invalidates_it(package):
     assert [fresh_call(), fresh_call()] == [(2, True), (2, False)]
     (package / "unrelated.py").write_text("CHANGED = True")

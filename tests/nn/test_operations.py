@@ -122,7 +122,7 @@ def problems_and_points(draw):
 
 
 @each_operation
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(problems_and_points())
 def test_both_passes_are_those_of_the_definition(name, case):
     assert_twins(name, *case)

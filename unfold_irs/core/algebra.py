@@ -11,12 +11,14 @@ def abs2(x: Tensor) -> Tensor:
 
 def conj(x: Tensor) -> Tensor:
     """The complex conjugate, materialised: ``torch.compile`` mishandles the lazy ``.conj()``."""
-    return torch.complex(x.real, -x.imag)
+    if torch.compiler.is_compiling():
+        return torch.complex(x.real, -x.imag)
+    return x.conj().resolve_conj()
 
 
 def adjoint(x: Tensor) -> Tensor:
     """The conjugate transpose of the last two axes."""
-    return conj(x).transpose(-1, -2)
+    return conj(x).mT if torch.compiler.is_compiling() else x.mH
 
 
 def inner(x: Tensor, y: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ def beam_gradient(channel: Tensor, in_amplitudes: Tensor) -> Tensor:
 
 def reflection_gradient(problem: Problem, illumination: Tensor, in_amplitudes: Tensor) -> Tensor:
     """Row sums of (irs_user^H D) * conj(U), complex [B, M], with U = tx_irs @ F [B, M, G]."""
-    return conj(((problem.irs_user.mT @ conj(in_amplitudes)) * illumination).sum(-1))
+    return conj((torch.bmm(problem.irs_user.mT, conj(in_amplitudes)) * illumination).sum(-1))
 
 
 def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Point:

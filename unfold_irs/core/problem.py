@@ -187,13 +187,12 @@ class Problem:
     @property
     def extensions(self) -> tuple[str, ...]:
         """The arguments that take it beyond the built-in problems on known channels."""
-        in_use = {
-            "objective": not isinstance(self.objective, str),
-            "feasible_set": self.feasible_set is not None,
-            "states": self.states > 1,
-            "outage": self.outage is not None,
-        }
-        return tuple(name for name, used in in_use.items() if used)
+        return (
+            ("objective",) * (not isinstance(self.objective, str))
+            + ("feasible_set",) * (self.feasible_set is not None)
+            + ("states",) * (self.states > 1)
+            + ("outage",) * (self.outage is not None)
+        )
 
     def __len__(self) -> int:
         return self.batch_size

@@ -5,22 +5,19 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, negligible
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.states import mean_over_states
+from unfold_irs.core.states import first_state, mean_over_states, smallest_of_states
 
 
 def project_beams(beamformers: Tensor, power: Tensor) -> Tensor:
     """sqrt(P) F / max(|F|, sqrt(P)) for F [B, N, G] and P [B] in watts."""
-    load = abs2(beamformers).sum((1, 2)) / power
-    return beamformers * load.clamp_min(1).rsqrt()[:, None, None]
+    parts = torch.view_as_real(beamformers.resolve_conj())
+    load = (parts * parts).sum((1, 2, 3), keepdim=True) / power.reshape(-1, 1, 1, 1)
+    return torch.view_as_complex(parts * load.clamp_min(1).rsqrt())
 
 
 def project_reflection(reflection: Tensor) -> Tensor:
     """theta / |theta| entry by entry. An entry of negligible size, 0 included, goes to 1."""
-    size = torch.maximum(reflection.real.abs(), reflection.imag.abs()).detach()
-    vanishes = size < negligible(size)
-    # Rescaling first keeps the square in range; the result does not depend on the scale.
-    scaled = torch.where(vanishes, 1, reflection * (1 / size.masked_fill(vanishes, 1)))
-    return scaled * abs2(scaled).rsqrt()
+    return reflection.masked_fill(reflection.detach().abs() < negligible(reflection), 1).sgn()
 
 
 class FeasibleSet:
@@ -74,10 +71,21 @@ def load_of(problem: Problem, beamformers: Tensor) -> Tensor:
     return abs2(beamformers).sum(1) / problem.power[:, None]
 
 
+def project_tiles(problem: Problem, reflection: Tensor) -> Tensor:
+    """The feasible theta [B, M] nearest to ``reflection``, and the same for a draw's states."""
+    mean = mean_over_states(problem, reflection)
+    # Torch may round equal rows differently, by their place in a vector register.
+    return first_state(problem, feasible_set_of(problem).project_reflection(problem, mean))
+
+
 def project(problem: Problem, point: Point) -> Point:
     """The point of the feasible set that is nearest to ``point``; a draw's states share theta."""
-    constraints = feasible_set_of(problem)
-    shared = Point(point.beamformers, mean_over_states(problem, point.reflection))
-    if overrides(problem, "project"):
-        return Point(*constraints.project(problem, shared))
-    return FeasibleSet.project(constraints, problem, shared)
+    constraints, (beams, tiles) = feasible_set_of(problem), point
+    if not overrides(problem, "project"):
+        return Point(constraints.project_beams(problem, beams), project_tiles(problem, tiles))
+    beams, tiles = constraints.project(problem, Point(beams, mean_over_states(problem, tiles)))
+    if problem.states == 1:
+        return Point(beams, tiles)
+    # Each state's beams may have asked for another theta; the most cautious one serves all.
+    beams, tiles = constraints.project(problem, Point(beams, smallest_of_states(problem, tiles)))
+    return Point(beams, first_state(problem, tiles))

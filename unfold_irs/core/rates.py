@@ -37,7 +37,7 @@ class Reception(NamedTuple):
 
 def effective_channel(problem: Problem, reflection: Tensor) -> Tensor:
     """Z = direct + (irs_user * theta) @ tx_irs, complex [B, K, N]."""
-    return problem.direct + (problem.irs_user * reflection[:, None, :]) @ problem.tx_irs
+    return torch.baddbmm(problem.direct, problem.irs_user * reflection.unsqueeze(1), problem.tx_irs)
 
 
 def scaled_channel(problem: Problem, reflection: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ def informed_point(problem: Problem, served: Tensor | None = None) -> Point:
         channel = effective_channel(problem, reflection) * amplitude
         in_channel = channel * amplitude / (abs2(channel).sum(-1, True) + negligible(channel))
         gradient = reflection_gradient(problem, problem.tx_irs, in_channel)
-        reflection = project_reflection(mean_over_states(problem, gradient))
+        reflection = first_state(problem, project_reflection(mean_over_states(problem, gradient)))
     return _feasible(problem, Point(zero_forcing_beams(problem, reflection, served), reflection))
 
 

@@ -10,12 +10,27 @@ g. Otherwise it is the gradient's change over a short move.
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, inner, negligible
+from unfold_irs.core.apg import Slope, apg_iteration
 from unfold_irs.core.constants import TRUST
-from unfold_irs.core.problem import Point
-from unfold_irs.core.slope import Slope
+from unfold_irs.core.objectives import Objective
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.states import mean_over_states
 
 _PROBE = 1e-2  # of |x|
+
+
+def scaled_iteration(
+    problem: Problem,
+    objective: Objective,
+    point: Point,
+    factor_beam: Tensor | float,
+    factor_irs: Tensor | float,
+    tau: Tensor | float,
+) -> Point:
+    """`apg_iteration`, with each step a factor times its scale."""
+    return apg_iteration(
+        problem, objective, point, factor_beam, factor_irs, tau, beam_scale, tile_scale
+    )
 
 
 def beam_scale(slope: Slope, gradient: Tensor) -> Tensor:
@@ -59,4 +74,5 @@ def tile_scale(slope: Slope, gradient: Tensor) -> Tensor:
 
 
 def _bend(slope: Slope, change: Tensor) -> Tensor:
-    return (slope.in_gains.abs() * abs2(change)).sum((1, 2))
+    sizes = slope.in_gains.where(slope.problem.membership, -slope.in_gains)
+    return (sizes * abs2(change)).sum((1, 2))

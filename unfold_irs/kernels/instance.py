@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.core.constants import GOALS, MARGIN, NATS_PER_BIT
-from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, real_matrix
+from unfold_irs.kernels.matrices import (
+    Matrix,
+    clear,
+    complex_matrix,
+    read,
+    read_transposed,
+    real_matrix,
+)
 from unfold_irs.kernels.simd.jit import allocating, routine
 from unfold_irs.kernels.simd.lanes import WIDTH, get, load, put, store
 
@@ -95,16 +102,12 @@ def new_instance(batch: Batch) -> Instance:
 @routine
 def read_feed(batch: Batch, index: int, it: Instance) -> None:
     """Take ``tx_irs`` of instance ``index``."""
-    given, out = batch.tx_irs[index], it.tx_irs
-    for n in range(given.shape[1]):
-        for m in range(len(given)):
-            put(out, n, m, given[m, n])
+    read_transposed(batch.tx_irs[index], it.tx_irs)
 
 
 @routine
-def _read_row(given: np.ndarray, factor: float, out: Matrix, row: int) -> None:
-    for column in range(len(given)):
-        put(out, row, column, given[column])
+def _read_row(given: np.ndarray, k: int, factor: float, out: Matrix, row: int) -> None:
+    read(given[k : k + 1], out[row : row + 1])
     for column in range(0, out.shape[-1], WIDTH):
         store(out, row, column, load(out, row, column) * factor)
 
@@ -143,8 +146,8 @@ def read_users(batch: Batch, index: int, served: np.ndarray, it: Instance) -> No
             if groups[k] == g:
                 it.group[row] = column
                 it.own[row, column] = 1
-                _read_row(direct[index, k], amplitude, it.direct, row)
-                _read_row(irs_user[index, k], amplitude, it.irs_user, row)
+                _read_row(direct[index], k, amplitude, it.direct, row)
+                _read_row(irs_user[index], k, amplitude, it.irs_user, row)
                 it.size[column] += 1
                 row += 1
         column += 1

@@ -19,6 +19,7 @@ from unfold_irs.kernels.simd.lanes import (
     total,
     zeros,
 )
+from unfold_irs.kernels.simd.pairs import load_across, load_down, store_across
 
 Matrix = np.ndarray
 
@@ -39,6 +40,40 @@ def complex_matrix(rows: int, columns: int, like: np.ndarray) -> Matrix:
 def real_matrix(rows: int, columns: int, like: np.ndarray) -> Matrix:
     """Zeros in the precision of the real array ``like``."""
     return np.zeros((rows, padded(columns)), like.dtype)
+
+
+@routine
+def read(given: np.ndarray, out: Matrix) -> None:
+    """out = the complex NumPy matrix ``given``."""
+    whole = given.shape[1] // WIDTH * WIDTH
+    for row in range(len(out)):
+        for column in range(0, whole, WIDTH):
+            store(out, row, column, load_across(given, row, column))
+        for column in range(whole, given.shape[1]):
+            put(out, row, column, given[row, column])
+
+
+@routine
+def read_transposed(given: np.ndarray, out: Matrix) -> None:
+    """out = the transpose of the complex NumPy matrix ``given``."""
+    whole = len(given) // WIDTH * WIDTH
+    for column in range(0, whole, WIDTH):
+        for row in range(len(out)):
+            store(out, row, column, load_down(given, column, row))
+    for column in range(whole, len(given)):
+        for row in range(len(out)):
+            put(out, row, column, given[column, row])
+
+
+@routine
+def write(matrix: Matrix, out: np.ndarray) -> None:
+    """The inverse of `read`."""
+    whole = out.shape[1] // WIDTH * WIDTH
+    for row in range(len(out)):
+        for column in range(0, whole, WIDTH):
+            store_across(out, row, column, load(matrix, row, column))
+        for column in range(whole, out.shape[1]):
+            out[row, column] = get(matrix, row, column)
 
 
 @routine

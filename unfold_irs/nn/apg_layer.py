@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from unfold_irs.core.checks import one_or_per_instance, require_positive
 from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.torch_internals import attribute
 from unfold_irs.nn.convention import is_as_defined, stock
 from unfold_irs.nn.operations.iteration import SETTINGS, Iterations
 
@@ -114,7 +115,7 @@ class APGLayer(nn.Module):
                 settings[row] if value is None else one_or_per_instance(SETTINGS[row], value, like)
                 for row, value in enumerate(given)
             ]
-            settings = torch.stack(torch.broadcast_tensors(*rows))
+            settings = _stacked(rows)
         if not is_as_defined(self, "advance"):  # a subclass has put its own step there
             return self.advance(problem, conform_point(problem, point), settings)
         return Iterations([self._scaled]).run(problem, point, settings)
@@ -141,8 +142,15 @@ def table_of(layers: Sequence[APGLayer], like: Tensor) -> Tensor:
 
 
 def _logarithms(layers: Sequence[APGLayer]) -> Tensor:
-    logarithms = [getattr(layer, "log_" + name) for layer in layers for name in layer.names]
-    return torch.stack(torch.broadcast_tensors(*logarithms)).real
+    logarithms = _stacked([attribute(x, "log_" + name) for x in layers for name in x.names])
+    return logarithms.real if logarithms.is_complex() else logarithms
+
+
+def _stacked(rows: list[Tensor]) -> Tensor:
+    """Numbers, or some of them [B], along a new first axis."""
+    if any([row.ndim for row in rows]):
+        return torch.stack(torch.broadcast_tensors(*rows))
+    return torch.stack(rows)
 
 
 def _in_precision(settings: Tensor, layers: Sequence[APGLayer], like: Tensor) -> Tensor:

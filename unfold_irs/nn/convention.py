@@ -95,12 +95,20 @@ def is_as_defined(module: nn.Module, *methods: str) -> bool:
     return True
 
 
-def is_stock(layer: nn.Module, kind: type[nn.Module]) -> bool:
-    """Whether ``layer`` does just what the class ``kind`` does, so that a kernel may stand in.
+def are_stock(layers: Sequence[nn.Module], *kinds: type[nn.Module]) -> bool:
+    """Whether each layer does just what one of ``kinds`` does, so that a kernel may stand in.
 
     A subclass, a wrapper, a parametrization, a hook (global ones too) or a patch rules that out.
     """
-    return type(layer) is kind and not has_hooks(layer) and is_as_defined(layer, *_MIRRORED)
+    samples = {type(layer): layer for layer in layers}
+    return all(
+        kind in kinds and is_as_defined(x, *_MIRRORED) for kind, x in samples.items()
+    ) and all(not has_hooks(layer) and vars(layer).keys().isdisjoint(_MIRRORED) for layer in layers)
+
+
+def is_stock(layer: nn.Module, kind: type[nn.Module]) -> bool:
+    """`are_stock`, for one."""
+    return are_stock([layer], kind)
 
 
 def _inputs_of(layer: nn.Module) -> str:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core import objectives, projections, rates
+from unfold_irs.core.apg import Slope
 from unfold_irs.core.checks import per_instance, require_choice, require_positive
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point
-from unfold_irs.core.slope import Slope
 from unfold_irs.core.starts import random_point
-from unfold_irs.core.states import mean_over_states
+from unfold_irs.core.states import first_state, mean_over_states
 from unfold_irs.core.step_scale import beam_scale, tile_scale
 from unfold_irs.nn.operations.evaluation import Definition, Evaluation
 from unfold_irs.nn.operations.projection import Projection
@@ -130,7 +130,8 @@ def project(problem: Problem, point: Point) -> Point:
     if problem.feasible_set is not None:
         return projections.project(problem, conform_point(problem, point))
     beams, tiles = shaped_point(problem, point)
-    return Point(*Projection()(problem, beams, mean_over_states(problem, tiles)))
+    beams, tiles = Projection()(problem, beams, mean_over_states(problem, tiles))
+    return Point(beams, first_state(problem, tiles))
 
 
 def project_beams(problem: Problem, beamformers: Tensor) -> Tensor:
@@ -144,12 +145,10 @@ def project_beams(problem: Problem, beamformers: Tensor) -> Tensor:
 def project_reflection(problem: Problem, reflection: Tensor) -> Tensor:
     """theta / |theta|, with 0 going to 1, or the ``feasible_set``'s own: complex [B, M]."""
     beams = problem.direct.new_zeros(problem.batch_size, problem.num_antennas, problem.num_groups)
-    tiles = mean_over_states(problem, shaped_point(problem, (beams, reflection)).reflection)
-    if problem.feasible_set is not None:
-        return problem.feasible_set.project_reflection(
-            problem, conform_point(problem, (beams, tiles))[1]
-        )
-    return Projection()(problem, None, tiles)[0]
+    point = shaped_point(problem, (beams, reflection))
+    if problem.feasible_set is not None or problem.states > 1:
+        return projections.project_tiles(problem, conform_point(problem, point).reflection)
+    return Projection()(problem, None, point.reflection)[0]
 
 
 def rescale(problem: Problem, point: Point) -> Point:
@@ -210,7 +209,8 @@ def _smoothed(problem: Problem, point: Point, tau: Tensor | float) -> tuple[Tens
 
 
 def _gradients(problem: Problem, point: Point, tau: Tensor | float) -> Point:
-    return objective_of(problem).gradient(problem, point, tau)
+    slope = Slope(problem, objective_of(problem), point, tau)
+    return Point(slope.in_beams(), slope.in_tiles())
 
 
 def _scales(problem: Problem, point: Point, tau: Tensor | float) -> tuple[Tensor]:

@@ -17,9 +17,9 @@ from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of
 from unfold_irs.nn.convention import (
     HasSettings,
     Memory,
+    are_stock,
     call_layer,
     is_as_defined,
-    is_stock,
     stock,
     uncompiled,
 )
@@ -176,8 +176,9 @@ class UnfoldedAPG(nn.Module):
         """Whether nothing stands between the paper's iterations, so that one call can run all."""
         if self.checkpoint or self.backward_layers or torch.compiler.is_compiling():
             return False
-        are_stock = all(is_stock(x, APGLayer) or is_stock(x, ScaledAPGLayer) for x in layers)
-        return are_stock and is_as_defined(self, "answers", "steps")
+        return are_stock(layers, APGLayer, ScaledAPGLayer) and is_as_defined(
+            self, "answers", "steps"
+        )
 
     def _with_layers(self, layers: list[nn.Module]) -> "UnfoldedAPG":
         other = copy.copy(self)

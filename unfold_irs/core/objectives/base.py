@@ -8,13 +8,11 @@ from torch import Tensor
 
 from unfold_irs.core.gradients import (
     autograd_gradient,
-    beam_gradient,
     rate_slopes,
-    reflection_gradient,
 )
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
-from unfold_irs.core.rates import NATS_PER_BIT, Reception, effective_channel, receive, reception_at
+from unfold_irs.core.rates import NATS_PER_BIT, Reception, reception_at
 from unfold_irs.core.states import mean_over_states
 
 #: Every user's rate [B, K] in nats: `user_nats`, or a faster twin.
@@ -92,6 +90,11 @@ class RateObjective(Objective):
     def attention(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
         """w_k = d `soft` / d R_k, [B, K]."""
 
+    def attention_by_group(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
+        """`attention` from and to [B, K, G]: in each user's own column, with 0 in the others."""
+        own = problem.membership
+        return self.attention(problem, nats.where(own, 0).sum(2), tau).unsqueeze(2) * own
+
     def envelope(self, problem: Problem, point: Point, tau: Tensor) -> Tensor:
         """What has the gradient of the optimal `value`, if ``point`` is stationary at ``tau``."""
         return self.smoothed(problem, point, tau) * self.value_per_nat(problem)
@@ -125,14 +128,6 @@ class RateObjective(Objective):
         """D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), the gradient in Y: complex [B, K, G]."""
         attention = self.attention(problem, reception.nats, tau)
         return reception.amplitudes * (attention[..., None] * rate_slopes(problem, reception))
-
-    def gradient(self, problem: Problem, point: Point, tau: Tensor | float) -> Point:
-        channel = effective_channel(problem, point.reflection)
-        slopes = self.amplitude_gradient(
-            problem, receive(problem, channel @ point.beamformers), tau
-        )
-        in_tiles = reflection_gradient(problem, problem.tx_irs @ point.beamformers, slopes)
-        return Point(beam_gradient(channel, slopes), in_tiles)
 
     def settle(self, problem: Problem, point: Point) -> Point:
         if not has_power_budget(problem):

@@ -14,13 +14,11 @@ from unfold_irs.kernels.differentiable.workspace import (
     is_finite,
     new_backward,
     new_forward,
-    read,
     read_instance,
     take_problem_gradients,
-    write,
 )
 from unfold_irs.kernels.instance import NATS, NATS_PER_BIT, Batch, Instance, Vector, new_instance
-from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix
+from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, read, write
 from unfold_irs.kernels.rates import update_channel
 from unfold_irs.kernels.simd.jit import kernel, routine
 from unfold_irs.kernels.simd.shared import release, share

@@ -21,13 +21,11 @@ from unfold_irs.kernels.differentiable.workspace import (
     is_finite,
     new_backward,
     new_forward,
-    read,
     read_instance,
     take_problem_gradients,
-    write,
 )
 from unfold_irs.kernels.instance import GOAL, MIN_POWER, Batch, Instance, new_instance
-from unfold_irs.kernels.matrices import Matrix, blend, copy, inner, padded
+from unfold_irs.kernels.matrices import Matrix, blend, copy, inner, padded, read, write
 from unfold_irs.kernels.rates import update_channel
 from unfold_irs.kernels.simd.jit import allocating, kernel, routine
 from unfold_irs.kernels.simd.shared import release, share

@@ -4,8 +4,16 @@ import math
 
 import numpy as np
 
-from unfold_irs.kernels.differentiable.workspace import is_finite, read, write
-from unfold_irs.kernels.matrices import Matrix, blend, complex_matrix, inner, negligible
+from unfold_irs.kernels.differentiable.workspace import is_finite
+from unfold_irs.kernels.matrices import (
+    Matrix,
+    blend,
+    complex_matrix,
+    inner,
+    negligible,
+    read,
+    write,
+)
 from unfold_irs.kernels.simd.jit import kernel, routine
 from unfold_irs.kernels.simd.lanes import (
     WIDTH,

@@ -1,4 +1,4 @@
-"""Twin of `core.slope`: what is received at a point, and the smoothed objective's gradients."""
+"""Twin of `core.apg.Slope`: what is received at a point, and the objective's gradients."""
 
 from unfold_irs.kernels.differentiable.objectives import smoothed_backward
 from unfold_irs.kernels.differentiable.products import (

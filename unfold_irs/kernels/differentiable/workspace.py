@@ -6,9 +6,9 @@ import numpy as np
 
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.kernels.instance import Batch, Instance, Vector, read_feed, read_goal
-from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix
+from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, read, write
 from unfold_irs.kernels.simd.jit import allocating, routine
-from unfold_irs.kernels.simd.lanes import WIDTH, get, load, put, total, zeros
+from unfold_irs.kernels.simd.lanes import WIDTH, get, load, total, zeros
 
 
 class ProblemGradients(NamedTuple):
@@ -115,22 +115,6 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
         np.zeros(users),
         np.zeros((4, groups), np.float64),
     )
-
-
-@routine
-def read(given: np.ndarray, out: Matrix) -> None:
-    """Take the complex matrix ``given``."""
-    for row in range(len(out)):
-        for column in range(given.shape[1]):
-            put(out, row, column, given[row, column])
-
-
-@routine
-def write(matrix: Matrix, out: np.ndarray) -> None:
-    """The inverse of `read`."""
-    for row in range(len(out)):
-        for column in range(out.shape[1]):
-            out[row, column] = get(matrix, row, column)
 
 
 @routine

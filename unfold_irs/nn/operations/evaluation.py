@@ -39,6 +39,7 @@ class Evaluation(Operation):
         from unfold_irs.nn.operations.arrays import batch_of, launch
 
         batch, (beams, tiles, tau) = batch_of(problem, arrays), arrays[6:]
+        self.batch = batch
         name, count = self.quantity, len(beams)
         columns = {"user_rates": len(batch.groups), "group_rates": beams.shape[2], "step_scale": 2}
         values = np.empty((count, columns.get(name, 1)), batch.power.dtype)
@@ -60,7 +61,7 @@ class Evaluation(Operation):
         from unfold_irs.kernels.differentiable.evaluate import QUANTITY, evaluate_backward
         from unfold_irs.nn.operations import arrays as bridge
 
-        batch, (beams, tiles, tau) = bridge.batch_of(problem, arrays), arrays[6:]
+        batch, (beams, tiles, tau) = self.batch, arrays[6:]
         count = len(beams)
         if self.quantity == "gradients":
             d_values, d_point = batch.min_rate, (d_outputs[0].copy(), d_outputs[1].copy())

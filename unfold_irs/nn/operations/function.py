@@ -25,7 +25,7 @@ class Operation(ABC):
     """A function of a problem and some tensors. An instance serves one call.
 
     The compiled passes get the arrays of the problem's tensors named in `reads`, then those of
-    the inputs. They share the tensors' memory and nothing is cached, so nothing can be stale.
+    the inputs. They share the tensors' memory, and no call uses another's, so none is stale.
     """
 
     reads: ClassVar[tuple[str, ...]]
@@ -97,8 +97,11 @@ class _Function(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, operation: Operation, problem: Problem, *tensors: Any) -> Any:
-        outputs = operation.forward(problem, arrays_of(tensors))
-        ctx.operation, ctx.problem = operation, problem.snapshot()
+        arrays, count = arrays_of(tensors), len(operation.reads)
+        outputs = operation.forward(problem, arrays)
+        # The inputs stay with autograd alone, so that a checkpoint can free them.
+        ctx.operation, ctx.problem, ctx.arrays = operation, problem.snapshot(), arrays[:count]
+        ctx.sizes = [x if x is None else x.nbytes for x in arrays[count:]]
         ctx.save_for_backward(*tensors)
         return tuple(map(from_numpy, outputs))
 
@@ -108,7 +111,10 @@ class _Function(torch.autograd.Function):
         is_served = not torch.is_grad_enabled() and kernels_may_run() and are_plain(d_outputs)
         if not is_served or any(map(internals.is_batch_of_gradients, d_outputs)):
             return None, None, *_backward_by_definition(ctx, d_outputs, needed)
-        arrays = arrays_of(ctx.saved_tensors)
+        inputs = arrays_of(ctx.saved_tensors[len(ctx.arrays) :])
+        if [x if x is None else x.nbytes for x in inputs] != ctx.sizes:
+            raise RuntimeError("an input's data was replaced between the forward and backward pass")
+        arrays = ctx.arrays + inputs
         gradients = ctx.operation.backward(ctx.problem, arrays, arrays_of(d_outputs), needed)
         pairs = zip(gradients, needed, strict=True)
         return None, None, *[from_numpy(x) if is_needed else None for x, is_needed in pairs]

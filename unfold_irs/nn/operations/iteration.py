@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.checks import is_hidden, require_positive_values
 from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point, where_point
+from unfold_irs.core.step_scale import scaled_iteration
 from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.nn import tools
 from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Operation, Unserved
@@ -21,6 +23,7 @@ SETTINGS = ("step_beam", "step_irs", "tau")
 class Outcome(NamedTuple):
     """What the kernel gives."""
 
+    batch: Any
     beamformers: np.ndarray
     reflection: np.ndarray
     depths: np.ndarray  #: [B], the layers that led to the answer
@@ -54,12 +57,10 @@ class Iterations(Operation):
         _require_valid(table)
 
         def iterates(point: Point) -> Iterator[Point]:
-            settings = iter(table.flatten(0, 1).unbind())
+            settings = iter(table.flatten(0, 1).squeeze(1).unbind())
             for scaled in self.scaled:
-                step_beam, step_irs, tau = next(settings), next(settings), next(settings)
-                point = apg_iteration(
-                    problem, objective, point, step_beam, step_irs, tau, scaled=scaled
-                )
+                iteration = scaled_iteration if scaled else apg_iteration
+                point = iteration(problem, objective, point, *islice(settings, 3))
                 yield point
 
         for answer in (
@@ -86,13 +87,13 @@ class Iterations(Operation):
         inputs = (batch, beams, tiles, *self._settings(table, count), self.keeps_best)
         work = batch.irs_user.size * 3 * depth
         launch(iterate, count, work, *inputs, *point, depths, merits, is_sound, threads=threads)
-        return Outcome(*point, depths, merits, is_sound[0])
+        return Outcome(batch, *point, depths, merits, is_sound[0])
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
         outcome = self.outcome(problem, arrays)
         if not outcome.is_sound:
             raise Unserved
-        self.depths = outcome.depths
+        self.batch, self.depths = outcome.batch, outcome.depths
         return outcome.beamformers, outcome.reflection
 
     def backward(
@@ -101,7 +102,7 @@ class Iterations(Operation):
         from unfold_irs.kernels.differentiable.iterate import iterate_backward
         from unfold_irs.nn.operations import arrays as bridge
 
-        batch, (beams, tiles, table) = bridge.batch_of(problem, arrays), arrays[6:]
+        batch, (beams, tiles, table) = self.batch, arrays[6:]
         count, depth = len(beams), len(self.scaled)
         d_batch, d_table = bridge.blank_gradients(batch, needed), np.zeros((depth, 3, count))
         d_point = d_outputs[0].copy(), d_outputs[1].copy()
