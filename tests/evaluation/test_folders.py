@@ -194,7 +194,7 @@ def test_runs_that_disagree_do_not_merge_in_silence(edit, capsys):
     assert "own has other results" in printed and "APG has other" not in printed
 
 
-@pytest.mark.parametrize("version", ["format1", "format2"])
+@pytest.mark.parametrize("version", ["format1", "format2", "format3"])
 def test_stored_results_redraw(version):
     shutil.copytree(FIXTURES / version / "results", "old")
     expected = read_csv("old/summary.csv")
@@ -204,6 +204,7 @@ def test_stored_results_redraw(version):
         for key, value in old.items():
             assert new[key] == value or float(new[key]) == pytest.approx(float(value))
     assert Path("old/figures/rate_vs_sweep.pdf").exists()
+    assert Path("old/figures/solution.pdf").exists() == (version == "format3")
 
 
 @pytest.mark.parametrize("more", ["draws=6", "sweep.power_dbm=[30,20]"])

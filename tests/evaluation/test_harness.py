@@ -31,9 +31,12 @@ from unfold_irs import (
     shipped_network,
     solve,
     sum_rate,
+    user_rates,
     with_estimation_error,
 )
 from unfold_irs.evaluation.baselines import numpy_apg, pymanopt_cg
+from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.results.folder import load_studies
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -255,6 +258,19 @@ def test_a_redraw_can_change_the_presentation():
     assert float(read_csv("out/summary.csv")[0]["difference"]) > 0
     assert Path("out/figures/distribution.png").exists()
     assert "<h1>Anew" in Path("out/report.html").read_text("utf-8")
+
+
+def test_the_picture_is_of_the_first_answer_of_the_users_method():
+    evaluate(
+        "seed=3", "chunk_size=3", f"custom.mine._target_={OWN}.scaled", "custom.mine.beams=0.1"
+    )
+    (study,) = load_studies([Path("out")])
+    scenario = Scenario(num_tiles=9)
+    np.testing.assert_allclose(study.cells[1].example.positions, scenario.user_positions(1, 3)[0])
+    problem = scenario.sample(1, seed=3)
+    expected = user_rates(problem, own_methods.scaled(problem, 0.1))[0]
+    bars = VIEWS["solution"](study, {}).axes[0].patches
+    np.testing.assert_allclose([bar.get_height() for bar in bars], expected, 1e-4)
 
 
 def test_separate_runs_merge():

@@ -1,11 +1,12 @@
 """Figures and tables of made-up results."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.evaluation.commands import refusal
+from tests.evaluation.commands import evaluate, refusal
 from unfold_irs.reporting.compact import compact_tables
 from unfold_irs.reporting.figures import VIEWS
 from unfold_irs.reporting.labels import for_latex
@@ -13,6 +14,7 @@ from unfold_irs.reporting.latex import latex
 from unfold_irs.reporting.style import _FIXED, styles
 from unfold_irs.reporting.tables import study_tables
 from unfold_irs.results.chunks import Goal
+from unfold_irs.results.folder import load_studies
 from unfold_irs.results.study import Cell, Study, on_common_draws
 
 RATES = np.arange(1.0, 9.0)
@@ -22,6 +24,7 @@ def cell(method, point, rates=RATES, feasible=True, goal=None, **facts):
     usual = {"start": "informed", "backend": "numba", "precision": "complex64", "threads": 1}
     usual |= {"method": method, "label": method, "math": False, "weights": "", "channels": "N 4"}
     usual |= {"goal": (goal or Goal())._asdict(), "timing_only": False, "states": 1, "outage": None}
+    usual |= {"multi_start": False}
     values = {"instance": np.arange(8), "feasible": np.broadcast_to(feasible, 8)}
     values |= {"objective": rates, "sum_rate": rates, "group_rates": rates[:, None]}
     return Cell(point, usual | facts, values, 0.001, rates)
@@ -94,6 +97,15 @@ def test_a_legend_names_only_what_differs(second, labels, note):
     assert legend.get_title().get_text() == note
 
 
+def test_curves_say_which_are_the_best_of_several_starts(here):
+    evaluate("methods=[preconditioned,preconditioned_single,apg_random]", "max_iterations=2")
+    (study,) = load_studies([Path("out")])
+    (legend,) = drawn("rate_vs_layers", study).legends
+    assert [text.get_text() for text in legend.texts] == [
+        *("Preconditioned, multi-start", "Preconditioned, one start", "APG, random start")
+    ]
+
+
 def test_a_users_method_never_shares_a_colour():
     own = ["apg", "unfolded_local", *(f"mine_{number}" for number in range(40))]
     colours = [look["color"].lower() for look in styles([*own, *_FIXED], ["apg"]).values()]
@@ -111,6 +123,17 @@ def test_axes_take_the_objectives_words_or_the_users(here):
     assert drawn("distribution", study).axes[0].get_xlabel() == "Cost"
     assert "Did you mean num_tiles?" in refusal("axis_labels.num_tile=x")
     assert "cannot set the mathematics" in refusal("axis_labels.time=$x")
+
+
+@pytest.mark.parametrize(
+    "values", [(0.001, 0.003, 0.01, 0.03), (0.01, 0, 0.001, 0.1), (1, 2, 4, 8, 16, 32), (-10, 0, 9)]
+)
+def test_the_ticks_of_a_sweep_are_in_order_and_apart(values):
+    (panel,) = drawn("rate_vs_sweep", study_of([cell("a", {"tx_gain": x}) for x in values])).axes
+    panel.autoscale_view()
+    places = panel.get_xaxis_transform().transform([(x, 0) for x in panel.get_xticks()])[:, 0]
+    shown = [float(label.get_text()) for label in panel.get_xticklabels()]
+    assert np.diff(places[np.argsort(shown)]).min() > 0.1 * panel.bbox.width
 
 
 def test_the_compact_table_has_methods_by_sweep():

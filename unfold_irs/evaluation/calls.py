@@ -58,6 +58,13 @@ class Call:
             bool(self.options["phase_bits"]) and is_custom and "phase_bits" not in self.parameters
         )
 
+    @property
+    def is_multi_start(self) -> bool:
+        """Whether it is a solver that tries several starts and keeps the best."""
+        solver = self.method.solver
+        has_starts = solver is not None and "num_starts" in METHODS[solver].options
+        return has_starts and self.options.get("num_starts") != 1
+
     def __call__(self, problem: Problem, first: int, **changes: Any) -> Any:
         """The answer for the instances, not draws, numbered from ``first``."""
         if self.method.solver is not None:

@@ -170,6 +170,7 @@ def _standing_facts(
         "draws": stop.channels.count,
         "states": sample.states,
         "outage": sample.outage,
+        "multi_start": call.is_multi_start,
         "ignores": method.ignores,
         "power_cap": float((stop.channels.stored or sample).power.max()),
         "notices": notices,

@@ -3,7 +3,7 @@
 import math
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from unfold_irs.reporting.labels import Maths, for_figure, own_title
-from unfold_irs.reporting.legend import legend_of
+from unfold_irs.reporting.legend import Detail, legend_of
 from unfold_irs.results.study import Cell, Study
 
 RC: dict[Any, Any] = {
@@ -44,6 +44,7 @@ class Canvas:
 
     Args:
         strip: the height in inches of a low panel under each, with the same x axis; 0 for none.
+        details: what the legend adds to labels, beside the start.
     """
 
     def __init__(
@@ -56,9 +57,9 @@ class Canvas:
         *,
         strip: float = 0.0,
         share_y: bool = False,
-        name_backends: bool = False,
+        details: Sequence[Detail] = (),
     ) -> None:
-        self.study, self.styles, self.name_backends = study, styles, name_backends
+        self.study, self.styles, self.details = study, styles, details
         columns = columns or (len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3)
         rows, heights = math.ceil(len(titles) / columns), [height, strip] if strip else [height]
         size = (_COLUMN_INCHES if columns == 1 else _PAGE_INCHES, sum(heights) * rows)
@@ -98,7 +99,7 @@ class Canvas:
         """Add the legend, and room for it."""
         width, height = self.figure.get_size_inches()
         drawn = [cell for cell in self.study.cells if cell.method in self.methods]
-        legend = legend_of(drawn, name_backends=self.name_backends)
+        legend = legend_of(drawn, self.details)
         labels = [
             text if isinstance(text, Maths) else textwrap.fill(text, _LABEL_CHARACTERS)
             for text in (legend.labels[method] for method in self.methods)

@@ -8,7 +8,6 @@ from unfold_irs.reporting.labels import (
     axis_title,
     for_figure,
     goal_title,
-    own_title,
     percent,
     three_digits,
     value_text,
@@ -29,7 +28,7 @@ def compact_tables(study: Study) -> list[Table]:
         by_goal.setdefault((cell.goal.name, cell.goal.label), []).append(cell)
     tables = []
     for cells in by_goal.values():
-        axis = study.main_axis
+        axis = None if study.main_axis == "case" else study.main_axis  # long names go in rows
         values = _distinct([cell.point.get(axis or "") for cell in cells])
         if axis is None or len(values) == 1:
             tables.append(_table(study, cells, None, []))
@@ -50,15 +49,22 @@ def _table(study: Study, cells: list[Cell], axis: str | None, values: list[Any])
     for cell in cells:
         blocks.setdefault(tuple(value_text(x, cell.point.get(x)) for x in others), []).append(cell)
     labels, decimals = legend_of(cells).labels, _decimals(cells)
+    # A whole column has the feasible share or none, so that its numbers line up.
+    with_share = {point_key(x.point.get(axis or "")) for x in cells if not x.feasible.all()}
+
+    def entry(cell: Cell) -> str:
+        has_share = point_key(cell.point.get(axis or "")) in with_share
+        return _mean(cell, decimals) + f" ({percent(feasible_share(cell))})" * has_share
+
     rows: list[list[str]] = []
     breaks = set()
     for key, block in blocks.items():
         breaks.add(len(rows))
         for number, series in enumerate(by_method(block)):
             if axis is None:
-                entries = [_entry(series[0], decimals), three_digits(1e3 * series[0].seconds)]
+                entries = [entry(series[0]), three_digits(1e3 * series[0].seconds)]
             else:
-                found = {point_key(x.point.get(axis)): _entry(x, decimals) for x in series}
+                found = {point_key(x.point.get(axis)): entry(x) for x in series}
                 entries = [found.get(point_key(value), "") for value in values]
             rows.append([*([""] * len(key) if number else key), labels[series[0].method], *entries])
     header = [*(axis_title(study, name) for name in others), "Method"]
@@ -68,18 +74,17 @@ def _table(study: Study, cells: list[Cell], axis: str | None, values: list[Any])
 
 
 def _caption(study: Study, cells: list[Cell]) -> str:
-    title = for_figure(own_title(study, "objective", goal_title(cells[0].goal)))
+    title = for_figure(goal_title(study, cells[0].goal))
     shares = " (share feasible)" * any(not cell.feasible.all() for cell in cells)
     return Maths(f"{title} ± 95% interval, {compared_draws(cells)}{shares}.")
 
 
-def _entry(cell: Cell, decimals: int) -> str:
+def _mean(cell: Cell, decimals: int) -> str:
     mean, interval = mean_and_interval(cell.compared)
     if cell.goal.in_dbm and mean:
         mean, interval = dbm(mean), interval and 10 * math.log10(1 + interval / mean)
     text = "\N{EN DASH}" if mean is None else f"{mean:z.{decimals}f}"
-    text += "" if interval is None else f" ± {interval:.{decimals}f}"
-    return text + f" ({percent(feasible_share(cell))})" * (not cell.feasible.all())
+    return text if interval is None else f"{text} ± {interval:.{decimals}f}"
 
 
 def _decimals(cells: list[Cell]) -> int:

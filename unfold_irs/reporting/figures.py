@@ -19,6 +19,7 @@ from unfold_irs.reporting.labels import (
     setting_title,
     value_text,
 )
+from unfold_irs.reporting.legend import backends, multi_starts
 from unfold_irs.reporting.panels import (
     along,
     by_method,
@@ -47,6 +48,7 @@ QUANTITIES = (
     *("objective", "feasible", "promised", "missed", "time", "iteration_time", "memory"),
     *("iteration", "layer", "cdf", "share"),
 )
+_MISSED_TICKS = (0, 5, 10, 20, 50, 100)
 _MOST_QUANTILES = 400
 _MOST_SETTINGS = 24
 _MOST_POINTS = 100
@@ -98,7 +100,9 @@ def promises_vs_sweep(study: Study, styles: Styles) -> Figure | None:
         allowed = [100 * cell.facts["outage"] for cell in series]
         strip.plot(x, allowed, ":", color="0.4", linewidth=0.8, zorder=1)
         panel.set_ylabel(canvas.title("promised", "Promised rate (bit/s/Hz)"))
-        strip.set(ylabel=canvas.title("missed", "Promises missed (%)"), ylim=(0, None))
+        strip.set_yscale("symlog", linthresh=10, linscale=0.8)  # 5% and 90% are both to be read
+        strip.set_yticks(_MISSED_TICKS, list(map(str, _MISSED_TICKS)))
+        strip.set(ylabel=canvas.title("missed", "Promises missed (%)"), ylim=(0, 120))
     return canvas.finish()
 
 
@@ -128,7 +132,7 @@ def time_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     whole = panels_of(study, finished(study), without=axis)
     short = panels_of(study, [x for x in study.cells if x.facts["timing_only"]], without=axis)
     columns = min(3, len(whole)) if short else None
-    canvas = Canvas(study, [*whole, *short], styles, columns, name_backends=True)
+    canvas = Canvas(study, [*whole, *short], styles, columns, details=[backends])
     is_size = axis in ("num_tiles", "num_antennas", "group_sizes")
     for panel, cells in zip(canvas.panels, [*whole.values(), *short.values()], strict=True):
         per_iteration = cells[0].facts["timing_only"]
@@ -153,7 +157,7 @@ def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
     """
     panels = panels_of(study, finished(study), without="max_iterations")
     strip = _feasible_strip(study)
-    canvas = Canvas(study, list(panels), styles, height=2.6, strip=strip, name_backends=True)
+    canvas = Canvas(study, list(panels), styles, height=2.6, strip=strip, details=[backends])
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
         for series in by_method(cells):
             # Caps beyond a method's own end all repeat one run.
@@ -202,7 +206,7 @@ def distribution(study: Study, styles: Styles) -> Figure | None:
             shares = (ranks + 1 + (cell.draws - count) * goal.maximised) / cell.draws
             marks = {"markevery": (0.03 * (number % 6), 0.2)} if count > 10 else {}
             canvas.draw(panel, cell, values[ranks], shares, drawstyle="steps-post", **marks)
-        panel.set_xlabel(canvas.title("objective", goal_title(goal)))
+        panel.set_xlabel(for_figure(goal_title(study, goal)))
         panel.set(ylabel=canvas.title("cdf", "Empirical CDF"), ylim=(0, 1.02))
     return canvas.finish()
 
@@ -309,7 +313,7 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
     panels = panels_of(study, [cell for cell in study.cells if cell.history is not None])
     if not panels:
         return None
-    canvas = Canvas(study, list(panels), styles, height=2.6)
+    canvas = Canvas(study, list(panels), styles, height=2.6, details=[multi_starts])
     for panel, cells in zip(canvas.panels, panels.values(), strict=True):
         for number, cell in enumerate(cells):
             assert cell.history is not None
@@ -317,7 +321,7 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
             marks = {"markevery": (0.025 * (number % 6), 0.15)} if len(steps) > 3 else {}
             canvas.draw(panel, cell, steps, on_axis(cell.goal, cell.history[steps]), **marks)
         panel.set_xlabel(canvas.title("iteration", "Layer or iteration"))
-        panel.set_ylabel(canvas.title("objective", goal_title(cells[0].goal)))
+        panel.set_ylabel(for_figure(goal_title(study, cells[0].goal)))
         if log:
             logarithmic(panel, "x")
         else:

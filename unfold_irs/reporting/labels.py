@@ -87,10 +87,13 @@ def own_title(study: Study, name: str, usual: str) -> str:
     return usual if text is None else Maths(text)
 
 
-def goal_title(goal: Goal) -> str:
+def goal_title(study: Study, goal: Goal) -> str:
     """The objective with its unit, as it is plotted."""
-    unit = "dBm" if goal.in_dbm else goal.unit
-    return goal.label + f" ({unit})" * bool(unit)
+    title, unit = goal.label, "dBm" if goal.in_dbm else goal.unit
+    outage, *others = {cell.facts["outage"] for cell in study.cells}
+    if outage and not others:
+        title += f" at {percent(outage)} outage"
+    return own_title(study, "objective", title + f" ({unit})" * bool(unit))
 
 
 def fault_in(label: str) -> str | None:

@@ -4,11 +4,11 @@ from unfold_irs.reporting.labels import for_latex
 from unfold_irs.reporting.tables import Table
 
 _ROWS_PER_PAGE = 50
-_MOST_IN_A_COLUMN = 4
+_COLUMN_CHARACTERS = 50
 
 
 def latex(table: Table) -> str:
-    """A float for each page of ``table``: one column wide if it is narrow, and otherwise two.
+    """A float for each page of ``table``: one column wide if its caption and rows fit, or two.
 
     It needs the booktabs package. With graphicx loaded, a table wider than the page shrinks.
     """
@@ -35,7 +35,9 @@ def _latex_float(table: Table) -> str:
     body = [
         (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
     ]
-    kind = "table" if len(table.header) <= _MOST_IN_A_COLUMN and not table.title else "table*"
+    widths = (max(map(len, column)) for column in zip(table.header, *table.rows, strict=True))
+    is_narrow = max(sum(widths), len(table.title + table.caption)) <= _COLUMN_CHARACTERS
+    kind = "table" if is_narrow else "table*"
     caption = ". ".join(map(for_latex, filter(None, (table.title, table.caption))))
     first, last = len(table.header) - table.headed + 1, len(table.header)
     heading = [

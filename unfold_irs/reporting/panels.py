@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from unfold_irs.reporting.canvas import Canvas
@@ -62,17 +63,16 @@ def along(
         numbers, title = counted
         texts = list(map(str, numbers))
     numeric = all(isinstance(value, Real) and not isinstance(value, bool) for value in numbers)
-    wide = (
-        numeric
-        and min(numbers) > 0
-        and (log or axis == "states" or max(numbers) / min(numbers) > 50)
-    )
-    if numeric and not wide and min(numbers) == 0:  # 0, 0.001, 0.01, ...: evenly spaced labels
-        numeric = max(numbers) / sorted(numbers)[1] <= 50
+    is_uneven = numeric and _is_uneven(numbers)
+    wide = numeric and min(numbers) > 0 and (log or is_uneven or max(numbers) > 50 * min(numbers))
+    if is_uneven and not wide:  # 0, 0.001, 0.01, ...: evenly spaced labels
+        numeric = False
+        values = sorted(values)
+        texts = [value_text(axis, value) for value in values]
     positions = numbers if numeric else list(range(len(values)))
     if wide:
         panel.set_xscale("log")
-        panel.tick_params("x", which="minor", bottom=False, labelbottom=False)
+        panel.xaxis.set_minor_locator(NullLocator())
     if len(values) <= 8 or not numeric:
         is_crowded = len(texts) * max(map(len, texts)) > _MOST_TICK_CHARACTERS
         turn, side = (30, "right") if is_crowded and not numeric else (0, "center")
@@ -103,7 +103,7 @@ def draw_means(
     """
     samples = [cell.compared if goal else _sum_rates(cell) for cell in series]
     drawn = draw_with_bars(canvas, panel, x, series[0], samples, goal or Goal())
-    panel.set_ylabel(canvas.title("objective", goal_title(goal or Goal())))
+    panel.set_ylabel(for_figure(goal_title(canvas.study, goal or Goal())))
     if strip := canvas.strips.get(panel):
         canvas.draw(strip, series[0], x, (100 * feasible_share(cell) for cell in series))
         strip.set(ylabel=canvas.title("feasible", "Feasible (%)"), ylim=(-10, 110))
@@ -140,6 +140,12 @@ def set_apart(drawn: list[list[Artist]]) -> None:
 
 def _sum_rates(cell: Cell) -> np.ndarray:
     return cell.by_draw("sum_rate") if cell.goal.shows("sum_rate") else np.empty(0)
+
+
+def _is_uneven(numbers: list[float]) -> bool:
+    """Whether the values grow by factors, so that the first would crowd on a linear axis."""
+    gaps = np.diff(sorted(numbers))
+    return bool(min(numbers) >= 0 and gaps[0] < gaps.mean() / 4)
 
 
 def _counted(sizes: list[list[int]]) -> tuple[list[int], str] | None:

@@ -17,7 +17,7 @@ _FIXED = {
     "refined_rounded": (_BLACK, "h", False, ":"),
     "refined_continuous": (_GREY, "_", True, "-."),
     "refined_blind": (_GREY, "*", False, "--"),
-    "phases_per_state": (_SKY, "_", True, "-."),
+    "phases_per_state": (_SKY, "o", False, "-."),
     "first_state": (_ORANGE, "v", True, "--"),
     "preconditioned": (_VERMILION, "D", True, "-"),
     "preconditioned_torch": (_VERMILION, "D", False, "--"),

@@ -3,8 +3,8 @@
 It is an ``.npz`` file with ``format_version``, ``facts`` in JSON, and arrays by instance. Format 2
 adds the arrays ``objective``, ``power`` and ``feasible``, and the facts ``goal``,
 ``untrained_for``, ``release`` and ``code``. Format 3 adds the facts ``states``, ``outage``,
-``ignores``, ``power_cap`` and the goal's ``omit``, the arrays of `PROMISES`, and in a row's first
-chunk an `Example`. A chunk holds whole draws, with a row for each of their states.
+``ignores``, ``multi_start``, ``power_cap`` and the goal's ``omit``, the arrays of `PROMISES`, and
+in a row's first chunk an `Example`. A chunk holds whole draws, with a row for each of their states.
 """
 
 import json
@@ -30,7 +30,13 @@ OMITTED = {
     "user_rates": ("missed_share",),
     "power": ("used_power_w", "used_power_dbm"),
 }
-_ADDED_FACTS = {"states": 1, "outage": None, "ignores": None, "power_cap": None}
+_ADDED_FACTS = {
+    "states": 1,
+    "outage": None,
+    "ignores": None,
+    "power_cap": None,
+    "multi_start": False,
+}
 _NAME = re.compile(r"point(\d+)-method(\d+)-from(\d+)\.npz")
 
 
