@@ -106,7 +106,7 @@ def test_answers_are_checked_against_an_own_feasible_set(name, part):
 
 def test_a_joint_projection_is_what_answers_are_checked_against():
     options = (f"feasible_set={OWN}.Amplifier", "max_iterations=3")
-    evaluate(*options, "methods=[apg,no_irs]", folder="good")
+    evaluate(*options, "methods=[apg,no_irs,random_irs]", folder="good")
     error = refusal(*options, f"custom.mine._target_={OWN}.unconstrained")
     assert "distance of the reflection from feasible_set" in error
 

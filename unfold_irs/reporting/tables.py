@@ -85,6 +85,9 @@ def _results(study: Study, title: str, rows: list[Row]) -> Table:
         columns["Worst instance"] = _column(rows, "worst_share_of_baseline", "{:.1%}".format)
     if rows[0]["cell"].goal.name != "sum":
         columns["Sum of rates"] = _rates(rows, "sum_rate")
+    if rows[0]["cell"].goal.in_dbm and any("promised_rate" in row for row in rows):
+        # A blind design meets no target, and so has no mean above.
+        columns["All draws (dBm)"] = _column(rows, "used_power_dbm", "{:.2f}".format)
     columns["Promised"] = _column(rows, "promised_rate", "{:.3f}".format)
     columns["Missed"] = _column(rows, "missed_share", percent)
     columns["True rate"] = _column(rows, "true_rate", "{:.3f}".format)

@@ -138,7 +138,8 @@ def _cells(folder: Path, config: dict[str, Any]) -> list[Cell]:
         is_linked = any(f"{x}.{cell.method}.label" in links for x in ("presets", "custom"))
         is_as_saved = is_linked or entry.get("label") is None
         label = cell.facts["label"] if is_as_saved else str(entry["label"])
-        facts = cell.facts | {"label": label, "math": bool(entry.get("math"))}
+        has_math = (entry or entries.get(cell.method.removesuffix("_blind"), {})).get("math")
+        facts = cell.facts | {"label": label, "math": bool(has_math)}
         point = cell.point | config["inputs"].get("unswept", {}) | cell.point
         cells.append(replace(cell, point=point, facts=facts))
     # Format 1 has no order, nor needs one: its folders never grew.
