@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import informed_point
+from unfold_irs.core.step_scale import scaled_iteration
 from unfold_irs.nn.tools import objective_of
 
 _SEARCH_TAUS = np.geomspace(1, 6, 12).tolist()
@@ -31,5 +31,5 @@ def reachable_rates(problem: Problem) -> Tensor:
     fair = problem.replace(objective="max_min", min_rate=None)
     objective, point = objective_of(fair), informed_point(fair)
     for tau in _SEARCH_TAUS:
-        point = apg_iteration(fair, objective, point, 1.0, 1.0, tau, scaled=True)
+        point = scaled_iteration(fair, objective, point, 1.0, 1.0, tau)
     return objective.value(fair, objective.settle(fair, point))[:, None] * problem.weights
