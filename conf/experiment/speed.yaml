@@ -4,6 +4,7 @@ title: Speed, ablations and growth
 parts:
   backends: []
   slow_backends: []
+  training_speed: []
   cone_programs: []
   ablations: []
   growth: []

@@ -17,7 +17,9 @@ from unfold_irs import (
     reflection_gradient,
     rescale,
     smoothed_objective,
+    solve,
     step_scale,
+    sum_rate,
 )
 
 
@@ -93,3 +95,12 @@ def test_projections_and_the_least_power():
         project_beams(problem, point[1])
     with pytest.raises(ValueError, match="tau: expected a positive"):
         gradients(problem, point, 0)
+
+
+def test_scaled_layers_lower_the_power_if_an_objective_wants_that():
+    def profit(problem, point):
+        return sum_rate(problem, point) - 2 * point.beamformers.abs().square().sum((1, 2))
+
+    problem = gaussian_problem(groups=(0,), power=10.0, objective=profit)
+    best = solve(problem, "apg").objective
+    assert (best > 1).all() and (solve(problem, "unfolded").objective > 0.9 * best).all()

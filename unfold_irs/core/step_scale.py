@@ -2,7 +2,7 @@
 
     scale = 1 / (curvature along g + `TRUST` |g| / |x|)
 
-Here g is the gradient in the block x less its radial part, which the projection undoes. In closed
+Here g is the gradient in the block x less the radial part that the projection undoes. In closed
 form the curvature is sum_kl |w_k dR_k / d|Y_kl|^2| |dY_kl|^2 / |g|^2, with dY the change of Y along
 g. Otherwise it is the gradient's change over a short move.
 """
@@ -17,6 +17,7 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.states import mean_over_states
 
 _PROBE = 1e-2  # of |x|
+_AT_BUDGET = 0.99  # of the power
 
 
 def scaled_iteration(
@@ -39,8 +40,12 @@ def beam_scale(slope: Slope, gradient: Tensor) -> Tensor:
     # Sizes are taken relative to the power, so that `tiny` is negligible at any.
     size = inner(beams, beams) / power + tiny
 
+    per_square = 1 / (size * power)
+    if not isinstance(slope.problem.objective, str):  # which may want less than the whole power
+        per_square = per_square * ((inner(beams, gradient) > 0) & (size > _AT_BUDGET))
+
     def tangent(x: Tensor) -> Tensor:
-        return x - (inner(beams, x) / (size * power))[:, None, None] * beams
+        return x - (inner(beams, x) * per_square)[:, None, None] * beams
 
     direction = tangent(gradient)
     length = inner(direction, direction) * power + tiny

@@ -184,7 +184,7 @@ def converge(
         level = _level(it)
         tau = usual_tau / level if tau_follows else usual_tau
         tolerance = usual_tolerance * level if tolerance_follows else usual_tolerance
-        step_beam, step_irs = FIRST_BEAM_STEP, 1.0
+        step_beam, step_irs = FIRST_BEAM_STEP / level, 1 / level
         count, done, value = 0, False, 0.0
         while True:
             merit = transmit(it, beams.value)

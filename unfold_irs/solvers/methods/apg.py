@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import abs2
+from unfold_irs.core.algebra import abs2, inner, negligible
 from unfold_irs.core.apg import backtrack, beam_budget, promised_gain, step_beams, step_tiles
 from unfold_irs.core.constants import FAINT_NATS, FIRST_BEAM_STEP, MAX_STEP
 from unfold_irs.core.objectives.targets import target_nats
@@ -20,6 +20,8 @@ from unfold_irs.solvers.request import ANY_PROBLEM, ITERATIVE, Method, Request, 
 TAU = 50.0
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 3000
+#: A point is no optimum if moving it by a small share gains over `_STEEP` times that share.
+_PROBE, _STEEP = 1e-3, 0.5
 
 
 class _State(NamedTuple):
@@ -52,11 +54,37 @@ def run(problem: Problem, request: Request) -> Run:
         return objective.merit(part, state.point)
 
     with torch.no_grad():
-        level, ones = _level(problem, start), torch.ones_like(problem.power)
-        taus, tolerances = tau / level ** follow[0], tolerance * level ** follow[1]
-        first = _State(start, FIRST_BEAM_STEP * ones, ones, taus, tolerances)
-        ended = until_done(problem, first, step, limit, merit if request.history else None)
-    return Run(ended[0].point, *ended[1:])
+        level = _level(problem, start)
+        size = level.minimum(_size(problem, start))
+        taus, tolerances = tau / level ** follow[0], tolerance * size ** follow[1]
+        first = _State(start, FIRST_BEAM_STEP / size, 1 / size, taus, tolerances)
+        record = merit if request.history else None
+        last, iterations, converged, history = until_done(problem, first, step, limit, record)
+        if not isinstance(problem.objective, str):
+            converged &= ~_has_stalled(problem, start, last.point, taus)
+    return Run(last.point, iterations, converged, history)
+
+
+def _size(problem: Problem, start: Point) -> Tensor:
+    """[B]: 1, or less for a user's objective whose unit makes its values small."""
+    if isinstance(problem.objective, str):
+        return torch.ones_like(problem.power)
+    values = tools.objective_of(problem).value(problem, start).to(problem.power)
+    return mean_over_states(problem, values.abs()).clamp(1 / MAX_STEP, 1)
+
+
+def _has_stalled(problem: Problem, start: Point, end: Point, tau: Tensor) -> Tensor:
+    """Whether the objective is still steep at ``end``, as at a kink where no step gains: [B]."""
+    before, value = (tools.smoothed_objective(problem, x, tau) for x in (start, end))
+    size = mean_over_states(problem, value.abs().maximum((value - before).abs()))
+    steepness, tiny = torch.zeros_like(size), negligible(size)
+    for block, gradient in enumerate(tools.gradients(problem, end, tau)):
+        length = (inner(end[block], end[block]) / (inner(gradient, gradient) + tiny**2)).sqrt()
+        moved = (step_beams, step_tiles)[block](problem, end, gradient, _PROBE * length)
+        move = moved[block] - end[block]
+        # The projection shortens the move by the cosine of its angle to the gradient.
+        steepness += 2 * (inner(move, move) * inner(gradient, gradient)).sqrt() / _PROBE
+    return ~(mean_over_states(problem, steepness) <= _STEEP * size)
 
 
 def _level(problem: Problem, start: Point) -> Tensor:
