@@ -33,12 +33,12 @@ def rician(specular: np.ndarray, scattered: np.ndarray, factor: float) -> np.nda
 
 
 def scattering(
-    generator: np.random.Generator,
+    generators: Sequence[np.random.Generator],
     shapes: Sequence[tuple[int, ...]],
     states: int,
     taps: int | None,
 ) -> list[np.ndarray]:
-    """Gaussian entries [S, *shape] of unit variance, for links of these ``shapes``.
+    """Gaussian entries [draws, S, *shape] of unit variance, for links of these ``shapes``.
 
     The states are independent or, with ``taps``, the subcarriers s = 0 .. S - 1 of
 
@@ -47,13 +47,13 @@ def scattering(
     where the powers p_l fall exponentially and sum to 1.
     """
     sizes = [math.prod(shape) for shape in shapes]
-    drawn = complex_gaussian(generator, (taps or states, sum(sizes)))
+    drawn = np.stack([complex_gaussian(each, (taps or states, sum(sizes))) for each in generators])
     if taps is not None:
         profile = np.logspace(0, _LAST_TAP_DB / 10, taps)
         turns = np.outer(np.arange(states), np.arange(taps)) / states
         drawn = (np.sqrt(profile / profile.sum()) * np.exp(-2j * math.pi * turns)) @ drawn
-    parts = np.split(drawn, np.cumsum(sizes)[:-1], axis=1)
-    return [part.reshape(states, *shape) for part, shape in zip(parts, shapes, strict=True)]
+    parts = np.split(drawn, np.cumsum(sizes)[:-1], axis=2)
+    return [part.reshape(-1, states, *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def with_estimation_error(

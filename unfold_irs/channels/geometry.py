@@ -1,5 +1,6 @@
 """Positions of antennas, tiles and users, in metres, with x, y, z on the last axis."""
 
+import cmath
 import itertools
 import math
 
@@ -43,8 +44,8 @@ def place_users(
     squares: dict[tuple[int, int], list[complex]] = {}
     while len(placed) < count:
         for _ in range(_PLACEMENT_TRIES):
-            area, turn = generator.random(2)
-            spot = radius * math.sqrt(area) * np.exp(2j * math.pi * turn)
+            area, turn = generator.random(), generator.random()
+            spot = radius * math.sqrt(area) * cmath.exp(2j * math.pi * turn)
             x, y = math.floor(spot.real / separation), math.floor(spot.imag / separation)
             near = (other for i, j in _AROUND for other in squares.get((x + i, y + j), ()))
             if all(abs(spot - other) >= separation for other in near):

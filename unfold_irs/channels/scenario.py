@@ -22,6 +22,8 @@ from unfold_irs.core.problem import Problem
 
 SPEED_OF_LIGHT = 3e8  # rounded as in the paper, where 2 GHz is 0.15 m
 SPLITS = ("test", "train", "validation")
+#: Draws are computed together up to so many entries, which spares calls and fits the cache.
+_BLOCK_ENTRIES = 30_000
 
 
 def dbm_to_watts(dbm: float) -> float:
@@ -181,35 +183,26 @@ class Scenario:
             require_count("realisation", realisation, minimum=0)
         if dtype not in (torch.complex64, torch.complex128):
             raise ValueError(f"dtype: expected torch.complex64 or torch.complex128, got {dtype}")
-        wavelength = self.wavelength_m
-        antennas, tiles = self.antenna_positions(), self.tile_positions()
-        feed = fading.line_of_sight(geometry.distances(tiles, antennas), wavelength)
-        num_users = sum(self.group_sizes)
-        shapes = ((num_users, len(antennas)), (num_users, len(tiles)), feed.shape)
+        users, tiles = sum(self.group_sizes), self.num_tiles or 0
+        shapes = ((users, self.num_antennas), (users, tiles), (tiles, self.num_antennas))
         precision = np.complex64 if dtype == torch.complex64 else np.complex128
-        direct, irs_user, tx_irs = (np.empty((batch_size, states, *x), precision) for x in shapes)
-        for index, number in enumerate(numbers):
-            generator = draw_generator(seed, split, number)
-            users = self._place_users(generator)
+        links = [np.empty((batch_size, states, *shape), precision) for shape in shapes]
+        block = max(1, _BLOCK_ENTRIES // (max(states, self.taps or 1) * self.entries))
+        feed = self._line_of_sight(self.tile_positions(), self.antenna_positions())
+        for first in range(0, batch_size, block):
+            rows = slice(first, first + block)
+            generators = [draw_generator(seed, split, number) for number in numbers[rows]]
+            places = np.stack([self._place_users(generator) for generator in generators])
             if realisation:
-                generator = draw_generator(seed, split, number, realisation)
+                generators = [draw_generator(seed, split, x, realisation) for x in numbers[rows]]
             if realisation is None:
-                *to_users, to_tiles = map(np.zeros, shapes)
+                scattered = [np.zeros(())] * 3
             else:
-                *to_users, to_tiles = fading.scattering(generator, shapes, states, self.taps)
-            for link, elements, scattered, factor, amplitude in zip(
-                (direct, irs_user),
-                (antennas, tiles),
-                to_users,
-                (self.rician_direct, self.rician_irs_user),
-                self._amplitudes(users, wavelength),
-                strict=True,
-            ):
-                specular = fading.line_of_sight(geometry.distances(users, elements), wavelength)
-                link[index] = amplitude[:, None] * fading.rician(specular, scattered, factor)
-            tx_irs[index] = fading.rician(feed, to_tiles, self.rician_tx_irs)
-        links = (torch.from_numpy(x).flatten(0, 1).to(device) for x in (direct, tx_irs, irs_user))
-        return self.problem(*links, states=states)
+                scattered = fading.scattering(generators, shapes, states, self.taps)
+            for link, drawn in zip(links, self._links(places, feed, *scattered), strict=True):
+                link[rows] = drawn
+        direct, irs_user, tx_irs = (torch.from_numpy(x).flatten(0, 1).to(device) for x in links)
+        return self.problem(direct, tx_irs, irs_user, states=states)
 
     def problem(
         self, direct: Tensor, tx_irs: Tensor, irs_user: Tensor, *, states: int = 1
@@ -225,14 +218,41 @@ class Scenario:
             states=states,
         )
 
+    def _links(
+        self,
+        users: np.ndarray,
+        feed: np.ndarray,
+        direct: np.ndarray,
+        irs_user: np.ndarray,
+        tx_irs: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """These links [draws, S, ...] for ``users`` [draws, K, 3], given their scattered parts.
+
+        ``feed`` [M, N] is the line of sight from the antennas to the tiles.
+        """
+        places = users.reshape(-1, 3)
+        by_user = (len(users), 1, users.shape[1], -1)
+        to_direct, to_cascade = (x.reshape(by_user) for x in self._amplitudes(places))
+        from_antennas = self._line_of_sight(places, self.antenna_positions()).reshape(by_user)
+        from_tiles = self._line_of_sight(places, self.tile_positions()).reshape(by_user)
+        return (
+            to_direct * fading.rician(from_antennas, direct, self.rician_direct),
+            to_cascade * fading.rician(from_tiles, irs_user, self.rician_irs_user),
+            fading.rician(feed, tx_irs, self.rician_tx_irs),
+        )
+
+    def _line_of_sight(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return fading.line_of_sight(geometry.distances(rows, columns), self.wavelength_m)
+
     def _place_users(self, generator: np.random.Generator) -> np.ndarray:
         count, separation = sum(self.group_sizes), 2 * self.wavelength_m
         return geometry.place_users(
             generator, self.user_centre_m, self.user_radius_m, count, separation
         )
 
-    def _amplitudes(self, users: np.ndarray, wavelength: float) -> tuple[np.ndarray, np.ndarray]:
+    def _amplitudes(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Large-scale amplitudes [K] of the direct link and the cascade, over the noise's."""
+        wavelength = self.wavelength_m
         noise = dbm_to_watts(self.noise_dbm_per_hz) * self.bandwidth_hz
         reach = np.linalg.norm(users - self.tx_position_m, axis=1)
         direct = (wavelength / (4 * math.pi)) ** 2 / reach**self.path_loss_exponent
