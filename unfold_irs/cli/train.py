@@ -1,7 +1,11 @@
 """``python train.py`` and ``unfold-irs-train``."""
 
+import gc
 import re
 import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -21,7 +25,8 @@ def main() -> None:
 
 def _task(config: DictConfig) -> float | None:
     """Returns the best validation score, which is what Hydra's sweepers optimise."""
-    from unfold_irs.training.run import train  # Lightning takes seconds to load; --help need not
+    with _loading():  # Lightning takes seconds to load; --help need not wait
+        from unfold_irs.training.run import train
 
     _require_maximising_sweeper()
     folder = app.output_folder(config)
@@ -40,6 +45,19 @@ def _task(config: DictConfig) -> float | None:
     command = f"{app.program('evaluate')} {shlex.join(overrides)}"
     print(f"Wrote {trained.weights}. To evaluate it:\n\n    {command}")
     return trained.score
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Keep the garbage collector from walking a million imported objects, now and later."""
+    is_first_time = "lightning" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first_time:
+            gc.freeze()
+        gc.enable()
 
 
 def _require_maximising_sweeper() -> None:

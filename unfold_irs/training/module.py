@@ -75,6 +75,7 @@ class UnfoldingModule(LightningModule):
     ) -> None:
         super().__init__()
         self.outage = outage
+        self._validated: list[Tensor] = []  #: each validation batch's score after each layer
         self.network, self.source, self.recipe, self.metric = network, source, recipe, metric
         self.seed = require_count("seed", seed, minimum=0)
         self.estimation_error = require_positive(
@@ -88,10 +89,7 @@ class UnfoldingModule(LightningModule):
 
     def score_names(self) -> list[str]:
         """The names in the logs of which more is better."""
-        return [self.monitor, f"train/{self.metric}", *self._layer_names()]
-
-    def _layer_names(self) -> list[str]:
-        return [f"{self.metric}_by_layer/{i + 1:02d}" for i in range(self.network.num_layers)]
+        return [self.monitor, f"train/{self.metric}"]
 
     @property
     def batch_number(self) -> int:
@@ -111,7 +109,7 @@ class UnfoldingModule(LightningModule):
         taught = evolution_lesson(*common, recipe.spread) if recipe.spread else lesson(*common)
         if not taught.loss.requires_grad:
             raise ValueError("model: no parameter of these layers has any effect on the answer")
-        self.log(f"train/{self.metric}", taught.score.mean(), prog_bar=True, batch_size=len(seen))
+        self._log_now_and_then(f"train/{self.metric}", taught.score.mean(), prog_bar=True)
         if self.trainer.world_size == 1:
             return taught.loss
         # DDP waits for a gradient of every parameter, and a first layer may leave some unused.
@@ -121,37 +119,46 @@ class UnfoldingModule(LightningModule):
         seen, truth = self._problems("validation", position)
         answers = list(self.network.answers(seen, *training_start(self.network, seen)))
         require_feasible(self.network, seen, answers[-1])
-        by_layer = [score(truth, point).mean() for point in answers]
-        common: dict[str, Any] = {"batch_size": 1, "sync_dist": True}
-        self.log(self.monitor, by_layer[-1], prog_bar=True, **common)
-        self.log_dict(dict(zip(self._layer_names(), by_layer, strict=True)), **common)
+        self._validated.append(torch.stack([score(truth, point) for point in answers]).mean(1))
 
-    def on_validation_end(self) -> None:
-        learned = {
-            f"{name}/layer_{number:02d}": value
-            for number, layer in enumerate(self.network.layers, 1)
-            for name, value in settings_of(layer).items()
-        }
+    def on_validation_epoch_end(self) -> None:
+        by_layer = self.trainer.strategy.reduce(torch.stack(self._validated).mean(0))
+        self._validated.clear()
+        self.log(self.monitor, by_layer[-1], prog_bar=True)
+        # Straight to the loggers: each name in `log` makes every later call of it slower.
+        details = {f"{self.metric}_by_layer/{i:02d}": x for i, x in enumerate(by_layer.tolist(), 1)}
+        for number, layer in enumerate(self.network.layers, 1):
+            details |= {f"{name}/layer_{number:02d}": x for name, x in settings_of(layer).items()}
         for logger in self.loggers:
-            logger.log_metrics(learned, self.global_step)
+            logger.log_metrics(details, self.global_step)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Fused, since a loop over a hundred single numbers costs as much as the layers do.
+        can_fuse = all(x.is_floating_point() and (x.is_cpu or x.is_cuda) for x in self.parameters())
         return torch.optim.Adam(
-            self.parameters(), self.recipe.learning_rate, (0.9, 0.99), foreach=True
+            self.parameters(), self.recipe.learning_rate, (0.9, 0.99), fused=can_fuse or None
         )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The rate follows from the batch, not a scheduler's state, so a resumed run may be longer.
         progress = (self.batch_number + 0.5) / self.recipe.batches
         factor = min(1, progress / _WARM_UP_SHARE) * (1 + math.cos(math.pi * progress)) / 2
-        optimizer.param_groups[0]["lr"] = self.recipe.learning_rate * factor
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.gradient_clip)
+        (group,) = optimizer.param_groups
+        group["lr"] = self.recipe.learning_rate * factor
+        norm = torch.nn.utils.clip_grad_norm_(group["params"], self.recipe.gradient_clip)
         if not norm.isfinite():
             raise ValueError(
                 f"training: the gradient is not finite at step {self.global_step}; lower "
                 "training.learning_rate or tau, or use fewer layers. The checkpoints are intact"
             )
-        self.log("train/gradient_norm", norm, batch_size=1)
+        self._log_now_and_then("train/gradient_norm", norm)
+
+    def _log_now_and_then(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
+        """`log`, at the steps that the loggers write, and at the first of an epoch."""
+        interval = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        is_written = interval and (self.global_step + 1) % interval == 0
+        if is_written or self.trainer.fit_loop.batch_idx < self.trainer.accumulate_grad_batches:
+            self.log(name, value, prog_bar=prog_bar, batch_size=1)
 
     def _problems(self, split: str, step: int) -> tuple[Problem, Problem]:
         """This rank's batch, as the layers see it and as they are scored on it."""

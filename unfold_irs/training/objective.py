@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import abs2
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn import tools
@@ -120,7 +119,8 @@ def _clipped(gradient: Tensor | None, multiple: float) -> Tensor | None:
     """
     if gradient is None:
         return None
-    axes = tuple(range(1, gradient.ndim))
-    norms = abs2(gradient).sum(axes, keepdim=True).sqrt().nan_to_num(math.inf, math.inf)
+    parts = torch.view_as_real(gradient.resolve_conj()).flatten(1)
+    norms = torch.linalg.vector_norm(parts, dim=1, keepdim=True).nan_to_num(math.inf, math.inf)
     limit = multiple * norms.where(norms > 0, math.nan).nanmedian()
-    return gradient.where(~(norms > limit), gradient.nan_to_num(0, 0, 0) * (limit / norms))
+    clipped = parts.where(~(norms > limit), parts.nan_to_num(0, 0, 0) * (limit / norms))
+    return torch.view_as_complex(clipped.view(*gradient.shape, 2))

@@ -131,6 +131,7 @@ def _hush_lightning() -> None:
         "logging interval",
         "dataloader is not resumable",
         "have no logger configured",
+        "sync_dist=True",  # the validation score is averaged over the ranks already
         "callbacks used to create the checkpoint",
     ):
         warnings.filterwarnings("ignore", f".*{text}")
