@@ -50,17 +50,21 @@ def test_imports_run_one_way(package):
     ] | {package}
 
 
-def test_every_range_starts_at_the_tested_release():
+def pins_in(name):
+    lines = (ROOT / name).read_text("utf-8").lower().splitlines()
+    return dict(line.split("==") for line in lines if "==" in line)
+
+
+def test_both_ends_of_every_range_are_tested():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    lines = (ROOT / "constraints.txt").read_text("utf-8").lower().splitlines()
-    pins = dict(line.split("==") for line in lines if "==" in line)
+    newest, oldest = pins_in("constraints.txt"), pins_in("constraints-oldest.txt")
     extras = [
         x for name, each in project["optional-dependencies"].items() if name != "dev" for x in each
     ]
     for requirement in map(Requirement, project["dependencies"] + extras):
-        pin = pins[requirement.name]
         (floor,) = (x.version for x in requirement.specifier if x.operator == ">=")
-        assert pin in requirement.specifier and floor.split(".") == pin.split(".")[:2], requirement
+        assert floor.split(".") == oldest[requirement.name].split(".")[:2], requirement
+        assert newest[requirement.name] in requirement.specifier, requirement
 
 
 def test_importing_loads_nothing_heavy():
