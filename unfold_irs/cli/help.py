@@ -42,6 +42,7 @@ Main keys
   layer=mine.Gate           their layer, if it is your own (mine.py in the working directory)
   phase_bits=2              discrete phases
   save_solutions=mat        keep the beams and phases, as mat or npz
+  score=mine                the method whose mean objective Hydra's sweepers get
   redraw=DIR                draw a finished run again""",
     "train": """\
 Train an unrolled network, and write weights.safetensors.

@@ -28,7 +28,9 @@ def normalised(settings: dict[str, Any], keys: Keys) -> dict[str, Any]:
     """``settings`` with 1e2 as a count, APG as apg, and a run's folder as its weights."""
     sections = (settings.get(key) for key in ("presets", "custom"))
     methods = [name for section in sections if isinstance(section, dict) for name in section]
-    choices = _CHOICES | dict.fromkeys(("methods", "baseline", "figure_methods"), tuple(methods))
+    choices = _CHOICES | dict.fromkeys(
+        ("methods", "baseline", "figure_methods", "score"), tuple(methods)
+    )
 
     def convert(key: str, value: Any) -> Any:
         leaf = key.rpartition(".")[2]
