@@ -44,6 +44,10 @@ def watts(problem, point):
 watts.maximised = False
 
 
+def cusp(problem, point):
+    return (0 * watts(problem, point)).sqrt()
+
+
 def own_sum(problem, point):
     return sum_rate(problem, point)
 

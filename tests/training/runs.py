@@ -40,13 +40,14 @@ def recorded(folder):
 
 
 @contextlib.contextmanager
-def drawn_batches():
-    """Collects the problems that training steps draw."""
+def drawn_batches(wanted="train"):
+    """Collects the problems that training is scored on; for validation, with those it sees."""
     batches, draw = [], UnfoldingModule._problems
 
     def watched(module, split, step):
         problems = draw(module, split, step)
-        batches.extend(problems[1:] * (split == "train"))
+        if split == wanted:
+            batches.append(problems[1] if split == "train" else problems)
         return problems
 
     with mock.patch.object(UnfoldingModule, "_problems", watched):

@@ -19,7 +19,7 @@ from unfold_irs import (
 from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.training.data import Synthetic
 from unfold_irs.training.evolution import evolution_lesson
-from unfold_irs.training.objective import lesson, score
+from unfold_irs.training.objective import blended, lesson, relative, score
 
 
 @pytest.mark.parametrize("objective", ["sum", "max_min", "min_power"])
@@ -32,6 +32,25 @@ def test_the_score_does_not_jump_where_a_target_is_just_missed(objective):
     )
     assert (met > missed).all() and (missed > far).all()
     assert_close(met, missed, 0.05)
+
+
+def test_scores_are_those_of_the_manual():
+    problem = gaussian_problem(weights=[0.5, 2.0, 1.0])
+    point = initial_point(problem)
+    rates = group_rates(problem, point)
+    floors = problem.replace(min_rate=rates + torch.tensor([0.25, -0.01, 0.5]))
+    assert_close(score(floors, point), sum_rate(problem, point) - 5 * 2 * 0.75)
+    fair = problem.replace(objective="max_min")
+    assert_close(score(fair, point), (rates / problem.weights).amin(1))
+    quarter = Point(point.beamformers / 2, point.reflection)
+    least = problem.replace(objective="min_power", min_rate=group_rates(problem, quarter))
+    assert_close(score(least, point), torch.full_like(problem.power, 2), 1e-2)
+
+
+def test_the_loss_is_free_of_the_batchs_own_size():
+    scores = torch.tensor([[1.0, 3.0], [2.0, 5.0]])
+    assert_close(relative(30 * scores), scores / 4, 1e-6)
+    assert blended(scores, 0.5).tolist() == [4, 6.75]
 
 
 def test_trials_estimate_the_gradient():

@@ -9,13 +9,16 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import OmegaConf
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from tests.helpers import call, read_csv
-from tests.training.runs import SMALL, learned, trained
+from tests.training.runs import SMALL, drawn_batches, learned, trained
+from unfold_irs import Scenario, load_network, sum_rate
 from unfold_irs.cli import train as train_command
 from unfold_irs.training import module
 
 pytestmark = pytest.mark.usefixtures("here")
+DIMMER = ("model.layer=tests.training.own_code.Dimmer", "training.instance_clip=null")
 STOPPER = "_target_: lightning.pytorch.callbacks.EarlyStopping"
 
 
@@ -27,7 +30,7 @@ def validating(*scores):
     """The validation score after so many epochs, from 0, whatever the weights are."""
 
     def step(self, position):
-        self.log(self.monitor, float(scores[self.global_step // 3]), batch_size=1)
+        self._validated.append(torch.tensor([float(scores[self.global_step // 3])]))
 
     return mock.patch.object(module.UnfoldingModule, "validation_step", step)
 
@@ -61,6 +64,37 @@ def test_epochs_without_a_validation_have_a_checkpoint_to_carry_on_from(three_ep
         assert step_of("last") == 3
         trained("a", *options)
     assert torch.equal(learned("a"), three_epochs)
+
+
+def test_the_score_is_that_of_the_last_layer_on_true_validation_channels():
+    with drawn_batches("validation") as batches:
+        result = trained("a", *SMALL, "training.epochs=1", "estimation_error=0.3")
+    seen, truth = (torch.cat(x) for x in zip(*batches[2:], strict=True))
+    assert torch.equal(truth.direct, Scenario(num_tiles=9).sample(8, split="validation").direct)
+    rate = sum_rate(truth, load_network(result.weights)(seen)).mean()
+    assert result.score == pytest.approx(rate.item(), rel=1e-5)
+    errors = (seen.tx_irs - truth.tx_irs).sgn()
+    assert not torch.allclose(errors[:4], errors[4:], atol=0.1)
+
+
+def test_steps_warm_up_decay_and_are_clipped():
+    rates, norms = [], []
+
+    def note(optimizer, *_):
+        (group,) = optimizer.param_groups
+        rates.append(group["lr"] / 0.035)
+        norms.append(torch.stack([x.grad for x in group["params"]]).norm().item())
+
+    with register_optimizer_step_post_hook(note):
+        trained("a", *SMALL, "training.steps_per_epoch=20", "training.gradient_clip=1e-4")
+    assert rates[:3] == pytest.approx([0.25, 0.75, 0.99], abs=0.01) and rates[-1] < 0.001
+    assert rates[20] == pytest.approx(0.48, abs=0.01) and max(norms) == pytest.approx(1e-4, 0.02)
+
+
+def test_a_gradient_that_is_not_finite_stops_the_run():
+    with pytest.raises(ValueError, match="gradient is not finite at step 0"):
+        trained("a", *SMALL, "objective=tests.training.own_code.cusp", *DIMMER)
+    assert not Path("a/weights.safetensors").exists()
 
 
 def test_a_fall_in_validation_is_pointed_out_and_the_best_is_kept():

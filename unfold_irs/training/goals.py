@@ -5,9 +5,8 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.starts import informed_point
-from unfold_irs.core.step_scale import scaled_iteration
-from unfold_irs.nn.tools import objective_of
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
+from unfold_irs.nn.tools import initial_point, objective_of
 
 _SEARCH_TAUS = np.geomspace(1, 6, 12).tolist()
 _LEAST_TARGET = 1e-6  # bit/s/Hz; min_power needs a positive one, even where a user hears nothing
@@ -29,7 +28,7 @@ def reachable_rates(problem: Problem) -> Tensor:
     The search learns nothing, so the targets do not move while a network trains.
     """
     fair = problem.replace(objective="max_min", min_rate=None)
-    objective, point = objective_of(fair), informed_point(fair)
+    objective, layer, point = objective_of(fair), ScaledAPGLayer(1.0, 1.0), initial_point(fair)
     for tau in _SEARCH_TAUS:
-        point = scaled_iteration(fair, objective, point, 1.0, 1.0, tau)
+        point = layer(fair, point, tau=tau)
     return objective.value(fair, objective.settle(fair, point))[:, None] * problem.weights
