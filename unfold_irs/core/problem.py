@@ -21,6 +21,7 @@ from unfold_irs.core.problem_arguments import ARGUMENTS, BATCHED, SETTINGS
 
 #: Among a problem's tensors, those of ``extras`` have names that begin so.
 EXTRA = "extras."
+_DIFFERENTIABLE = (*BATCHED, "weights")
 
 
 class Point(NamedTuple):
@@ -177,7 +178,8 @@ class Problem:
     @property
     def requires_grad(self) -> bool:
         """Whether any of the tensors asks for a gradient."""
-        return any(x.requires_grad for x in self.tensors().values())
+        own = map(self.__dict__.get, _DIFFERENTIABLE)
+        return True in [x is not None and x.requires_grad for x in (*own, *self.extras.values())]
 
     @property
     def is_plain_sum(self) -> bool:

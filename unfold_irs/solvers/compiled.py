@@ -71,11 +71,22 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool) -> M
     if settle := settle and bool(batch.goal or len(batch.min_rate)):
         beams, tiles = beams.copy(), tiles.copy()
         point = Point(from_numpy(beams), from_numpy(tiles))
-    rates = np.empty((count, len(batch.groups)), dtype), np.empty((count, groups), dtype)
+    user_rates = np.empty((count, len(batch.groups)), dtype)
+    group_rates = np.empty((count, groups), dtype)
     figures, feasible = np.empty((4, count), dtype), np.empty(count, bool)
-    arguments = (batch, everyone(groups), settle, beams, tiles, *rates, figures, feasible)
-    spread(finish.finish, count, _threads_for_one_pass(batch, threads), *arguments)
-    return Measures(point, *map(from_numpy, (*rates, *figures, feasible)))
+    inputs = (batch, everyone(groups), settle, beams, tiles)
+    outputs = (user_rates, group_rates, figures, feasible)
+    spread(finish.finish, count, _threads_for_one_pass(batch, threads), *inputs, *outputs)
+    return Measures(
+        point,
+        from_numpy(user_rates),
+        from_numpy(group_rates),
+        from_numpy(figures[finish.SUM_RATE]),
+        from_numpy(figures[finish.VALUE]),
+        from_numpy(figures[finish.POWER]),
+        from_numpy(figures[finish.MERIT]),
+        from_numpy(feasible),
+    )
 
 
 def _threads_for_one_pass(batch: Batch, threads: int) -> int:

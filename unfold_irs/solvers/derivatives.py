@@ -32,7 +32,7 @@ def is_differentiated(problem: Problem, start: str | Point) -> bool:
     if not torch.is_grad_enabled():
         return False
     given = (*_point_of(start), *_own_values(problem))
-    return problem.requires_grad or any(x.requires_grad for x in given)
+    return problem.requires_grad or True in [x.requires_grad for x in given]
 
 
 def is_unrolled(method: str, request: Request) -> bool:

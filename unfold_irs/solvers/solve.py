@@ -97,7 +97,7 @@ def solve(
     with use_backend("torch") if backend == "torch" else nullcontext():
         request = Request(
             _checked_start(problem, start),
-            False,
+            True,  # compiled, until `_answer` meets an obstacle
             torch.get_num_threads() if threads is None else require_count("threads", threads),
             require_count("seed", seed, minimum=0),
             require_count("offset", offset, minimum=0),
@@ -144,14 +144,15 @@ def _answer(problem: Problem, method: str, request: Request, backend: str) -> tu
     require_able(method, problem)
     has_derivatives = is_differentiated(problem, request.start)
     if use_kernels(backend, problem, _obstacle(method, request, has_derivatives)):
-        request, backend = request._replace(compiled=True), "numba"
+        backend = "numba"
     else:
-        backend = METHODS[method].backend
+        request, backend = request._replace(compiled=False), METHODS[method].backend
     if has_derivatives:
         return differentiable_answer(problem, method, request), backend
-    # Without a graph, the gradients of users' objectives come from the compiled operations.
-    with torch.no_grad() if problem.extensions else nullcontext():
-        return find_answer(problem, method, request), backend
+    if problem.extensions:  # without a graph, their gradients come from the compiled operations
+        with torch.no_grad():
+            return find_answer(problem, method, request), backend
+    return find_answer(problem, method, request), backend
 
 
 def _obstacle(method: str, request: Request, has_derivatives: bool) -> str | None:
