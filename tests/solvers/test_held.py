@@ -119,6 +119,14 @@ def test_random_phases_are_one_for_each_draw_and_its_own():
     assert_close(solve(problem[2:], "random_irs", seed=7, offset=2).power, solution.power[2:])
 
 
+@pytest.mark.parametrize(("options", "method"), [({}, "refined"), ({"tau": 5.0}, "apg")])
+def test_under_outage_a_reference_gets_the_best_beams(options, method):
+    problem = PROBLEM[0].replace(error_covariance=0.01, outage=0.1)
+    options = options | {"max_iterations": 3}
+    expected = solve(problem, method, reflection=0 * THETA[0], **options)
+    assert_close(solve(problem, "no_irs", **options).point, expected.point)
+
+
 def test_a_start_gives_its_beams():
     best = solve(PROBLEM, reflection=THETA)
     start = Point(best.beamformers, -THETA)

@@ -15,6 +15,7 @@ from unfold_irs import (
     Problem,
     Scenario,
     UnfoldedAPG,
+    group_rates,
     initial_point,
     solve,
     sum_rate,
@@ -206,6 +207,15 @@ def test_the_optimal_value_of_any_problem_has_its_gradient(kind):
         for change in (0.05, -0.05)
     )
     assert x.grad / ((up.objective - down.objective).sum() / 0.1) == pytest.approx(1, abs=0.05)
+
+
+def test_a_single_precision_model_may_be_the_objective():
+    model = torch.nn.Linear(2, 1)
+    torch.nn.init.ones_(model.weight)
+    problem = Scenario(num_tiles=4).sample(2)
+    solution = solve(problem.replace(objective=lambda *given: model(group_rates(*given))[:, 0]))
+    solution.objective.sum().backward()
+    assert_close(model.weight.grad[0], solution.group_rates.sum(0), 0.02)
 
 
 def test_held_phases_have_the_gradient_of_the_best_beams_value():

@@ -10,10 +10,12 @@ _SAMPLERS = {
     *("rand", "randn", "randint", "randperm", "normal", "bernoulli", "multinomial", "poisson"),
     *("uniform_", "normal_", "bernoulli_", "random_", "exponential_", "log_normal_", "cauchy_"),
 }
+#: Older releases of torch give these no generator.
+_FILLERS = {"rand_like": "uniform_", "randn_like": "normal_"}
 
 
 class OwnRandomStream(TorchFunctionMode):
-    """Within it, and in this thread, first weights come from a generator of its own.
+    """Within it, and in this thread, first weights on the CPU come from a generator of its own.
 
     Saving and restoring the global one would make other threads repeat their draws.
     """
@@ -31,10 +33,18 @@ class OwnRandomStream(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         name = getattr(function, "__name__", "")
-        if name in ("rand_like", "randn_like"):  # which older releases give no generator
-            blank = torch.empty_like(*args, **{k: kwargs[k] for k in kwargs if k != "generator"})
-            fill = blank.uniform_ if name == "rand_like" else blank.normal_
-            return fill(generator=kwargs.get("generator") or self._generator)
-        if (name in _SAMPLERS or "generator" in kwargs) and kwargs.get("generator") is None:
-            kwargs = kwargs | {"generator": self._generator}
-        return function(*args, **kwargs)
+        draws = name in _SAMPLERS or name in _FILLERS or "generator" in kwargs
+        if not draws or kwargs.get("generator") is not None or not _is_on_cpu(args, kwargs):
+            return function(*args, **kwargs)
+        if name in _FILLERS:
+            wants_gradient = kwargs.pop("requires_grad", False)
+            kwargs.pop("generator", None)
+            fill = getattr(torch.empty_like(*args, **kwargs), _FILLERS[name])
+            return fill(generator=self._generator).requires_grad_(wants_gradient)
+        return function(*args, **kwargs | {"generator": self._generator})
+
+
+def _is_on_cpu(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    devices = [x.device for x in (*args, *kwargs.values()) if isinstance(x, torch.Tensor)]
+    device = kwargs.get("device") or (devices[0] if devices else torch.get_default_device())
+    return torch.device(device).type == "cpu"

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.caller import warn_caller
-from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.torch_internals import in_forward_mode, in_func_transform
 from unfold_irs.core.transforms import outside_transforms
+from unfold_irs.nn.tools import objective_of
 from unfold_irs.solvers.answer import Answer, find_answer
 from unfold_irs.solvers.catalogue import METHODS
 from unfold_irs.solvers.learned import has_long_steps, network_for

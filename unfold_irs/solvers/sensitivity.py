@@ -26,7 +26,7 @@ from unfold_irs.solvers.request import Measures, Request
 
 _TAUS = (100.0, 600.0)
 _MAX_ITERATIONS, _TOLERANCE = 3000, 1e-10
-_GENERAL_ITERATIONS, _GENERAL_TOLERANCE = 1000, 1e-8
+_GENERAL_ITERATIONS, _GENERAL_TOLERANCE = 400, 1e-7
 #: An answer whose value the polish changes by more than this share is no optimum.
 _NEAR = 0.02
 _FULL_LOAD = 0.999
@@ -72,7 +72,9 @@ def carriers(problem: Problem, point: Point, optimum: Optimum, request: Request)
 
 
 def _precise(problem: Problem) -> Problem:
-    return problem if problem.device.type == "mps" else problem.to(torch.complex128)
+    """In double precision, if the device has it and no user's function may insist on single."""
+    is_own = not isinstance(problem.objective, str) or problem.feasible_set is not None
+    return problem if is_own or problem.device.type == "mps" else problem.to(torch.complex128)
 
 
 def _at_budget(problem: Problem, point: Point) -> Point:

@@ -1,4 +1,4 @@
-"""The two references: ``apg`` on the beams alone, with random phases or with no surface."""
+"""The two references: the beams alone are optimised, for random phases or for no surface."""
 
 import torch
 from torch import Tensor
@@ -6,8 +6,8 @@ from torch import Tensor
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_point
 from unfold_irs.solvers.grid import round_phases
-from unfold_irs.solvers.methods import apg
-from unfold_irs.solvers.request import Request
+from unfold_irs.solvers.methods import apg, refined
+from unfold_irs.solvers.request import Request, Run
 
 
 def random_phases(problem: Problem, request: Request) -> Tensor:
@@ -24,5 +24,12 @@ def no_surface(problem: Problem, request: Request) -> Tensor:
     return torch.zeros_like(problem.irs_user[:, 0])
 
 
-RANDOM_IRS = apg.METHOD._replace(holds=random_phases)
-NO_IRS = apg.METHOD._replace(holds=no_surface)
+def run(problem: Problem, request: Request) -> Run:
+    """``apg``; but ``refined`` where no kernel serves, unless apg's own options are given."""
+    if problem.extensions and request.tau is None and request.tolerance is None:
+        return refined.run(problem, request)
+    return apg.run(problem, request)
+
+
+RANDOM_IRS = apg.METHOD._replace(run=run, holds=random_phases)
+NO_IRS = apg.METHOD._replace(run=run, holds=no_surface)
