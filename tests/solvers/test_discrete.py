@@ -85,7 +85,8 @@ EXTENDED = {
 @pytest.mark.parametrize("kind", EXTENDED)
 def test_states_outage_and_own_objectives_take_a_grid(kind):
     problem = gaussian_problem(2, 3, 5, (0, 1, 2), power=6.0, **EXTENDED[kind])
-    solution = solve(problem, "apg", phase_bits=1, max_iterations=5)
+    with torch.inference_mode():
+        solution = solve(problem, "apg", phase_bits=1, max_iterations=5)
     assert solution.feasible.all()
     assert problem.states == 1 or torch.equal(*solution.reflection)
     assert_no_tile_improves(problem, solution.point, 1)

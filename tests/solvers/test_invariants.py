@@ -1,5 +1,7 @@
 """What an answer does not depend on, for every method and goal; and what `solve` leaves alone."""
 
+from types import MethodType
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -140,6 +142,19 @@ def test_the_callers_network_is_never_switched():
     solution = solve(gaussian_problem(), "unfolded", weights=network)
     assert network.layers[0].calls == 2 and not solution.sum_rate.requires_grad
     as_another_thread_sees_it()
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_scripted_compiled_and_patched_parts_run_in_evaluation_mode():
+    def forward(self, problem, point):
+        assert not self.training and self.scripted(torch.ones(99)).all()
+        return point
+
+    layer = APGLayer()
+    layer.scripted, layer.forward = torch.jit.script(nn.Dropout()), MethodType(forward, layer)
+    network = UnfoldedAPG(1, layer=torch.compile(layer, backend="eager"))
+    solve(gaussian_problem(), "unfolded", weights=network)
+    assert layer.training and layer.scripted.training
 
 
 def test_the_global_generator_is_neither_used_nor_rewound(here):

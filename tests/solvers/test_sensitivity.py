@@ -161,6 +161,8 @@ def test_doubtful_gradients_warn_at_the_callers_line():
     with pytest.warns(GradientWarning, match='chaotic.*method="refined"') as caught:
         solve(problem, "unfolded", max_iterations=2)
     assert caught[0].filename == __file__
+    with pytest.warns(GradientWarning, match="more users than antennas"):
+        solve(problem, "preconditioned", max_iterations=1)
     with pytest.warns(GradientWarning, match="apg ends short of an optimum on 4 instances"):
         solve(problem, "apg", "random", max_iterations=1)
     with warnings.catch_warnings(action="error"):

@@ -141,6 +141,28 @@ def test_bad_options_are_named(bad):
         solve(gaussian_problem(), **bad)
 
 
+@pytest.mark.parametrize("method", ["apg", "unfolded"])
+@pytest.mark.parametrize("spoil", [lambda x: x * torch.nan, lambda x: x + torch.nan])
+def test_an_objective_that_is_nan_is_named(method, spoil):
+    def mine(problem, point):
+        return spoil(sum_rate(problem, point))
+
+    with pytest.raises(ValueError, match=r"^objective: mine "):
+        solve(gaussian_problem(objective=mine), method, max_iterations=2)
+
+
+@pytest.mark.parametrize("extension", [{"states": 3}, {"objective": sum_rate}])
+def test_any_problem_reports_its_overflow(extension):
+    problem = gaussian_problem(dtype=torch.complex64, **extension)
+    with pytest.raises(ValueError, match="overflowed"):
+        solve(problem.replace(direct=1e25 * problem.direct), "apg", max_iterations=2)
+
+
+def test_a_smoothed_problem_is_reported_exactly():
+    solution = solve(gaussian_problem(objective=sum_rate).smoothed(1.0), "apg", max_iterations=1)
+    assert_close(solution.objective, solution.sum_rate)
+
+
 @each_run
 def test_overflow_is_an_error_not_a_nan(method, backend):
     problem = gaussian_problem(dtype=torch.complex64)

@@ -7,9 +7,11 @@ there. The dent grows from stage to stage.
 
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, conj
+from unfold_irs.core.batches import map_tensors
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.tools import objective_of
 from unfold_irs.solvers.general.climb import climb
@@ -44,9 +46,13 @@ def annealed(problem: Problem, point: Point, bits: int, request: Request) -> lis
     return [run_polish(problem, point, request, stages, *settings).point for stages in schedules]
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def _in_general(
     problem: Problem, point: Point, stages: list[tuple[float, float]], bits: int
 ) -> Point:
+    # Autograd refuses tensors that were made in inference mode.
+    problem, point = problem.to(copy=True), map_tensors(Tensor.clone, point)
     if problem.objective == "min_power":  # whose smoothed goal is the margin at a given power
         watts = abs2(point.beamformers).sum((1, 2))
         problem = problem.replace(power=watts.where(watts > 0, problem.power))

@@ -31,20 +31,27 @@ class Answer(NamedTuple):
 
 def find_answer(problem: Problem, method: str, request: Request) -> Answer:
     """Run ``method``. Neither the scale of the weights nor floors of 0 change what it does."""
+    is_own = not isinstance(problem.objective, str)
     try:
         answer = _at_unit_weights(problem, method, request)
-    except ValueError:  # a layer or a tool refuses the NaN that was made before it
+    except ValueError as error:  # a layer or a tool refuses the NaN that was made before it
         if not request.compiled:
             channel = scaled_channel(problem, torch.ones_like(problem.irs_user[:, 0]))
             _require_in_range(problem, method, abs2(channel).square().sum((1, 2)))
+        if is_own and str(error).startswith("point."):
+            raise _undefined(problem, f"on the way of {method}") from error
         raise
     _require_in_range(problem, method, answer.measures.sum_rate)
-    if not isinstance(problem.objective, str) and (is_lost := answer.measures.value.isnan()).any():
-        raise ValueError(
-            f"objective: {objective_of(problem).name} is NaN at the answer of {method} to "
-            f"instance {int(is_lost.nonzero()[0])}"
-        )
+    if is_own and (is_lost := answer.measures.value.isnan()).any():
+        raise _undefined(problem, f"at the answer to instance {int(is_lost.nonzero()[0])}")
     return answer
+
+
+def _undefined(problem: Problem, where: str) -> ValueError:
+    return ValueError(
+        f"objective: {objective_of(problem).name} or its gradient is NaN {where}; "
+        "look for a division, root or logarithm at 0"
+    )
 
 
 def _require_in_range(problem: Problem, method: str, values: Tensor) -> None:

@@ -46,8 +46,7 @@ def differentiable_answer(problem: Problem, method: str, request: Request) -> An
     sources = (*tensors.values(), *_own_values(problem), *given)
     if is_unrolled(method, request):
         outside_transforms("solve", lambda *_: None, *sources)  # only to refuse vmap
-        if method == "unfolded":
-            _warn_of_chaos(problem, request)
+        _warn_of_chaos(problem, method, request)
         return find_answer(problem, method, request)
 
     def solved(*values: Tensor) -> tuple[Answer, Optimum]:
@@ -82,14 +81,18 @@ def _free_part(problem: Problem, point: Point, request: Request) -> tuple[Proble
     return with_surface_fixed(problem, point.reflection), beams_alone(point.beamformers)
 
 
-def _warn_of_chaos(problem: Problem, request: Request) -> None:
-    if has_long_steps(network_for("unfolded", problem, request.weights)):
-        warn_caller(
-            "solve: the long learned steps of unfolded make its gradients chaotic, often a "
-            'hundred times too large and of either sign. Use method="refined" for the gradient '
-            "of the optimal value, or train layers inside your model",
-            GradientWarning,
-        )
+def _warn_of_chaos(problem: Problem, method: str, request: Request) -> None:
+    if method == "unfolded" and has_long_steps(network_for(method, problem, request.weights)):
+        fault = "the long learned steps of unfolded make its gradients chaotic"
+    elif method == "preconditioned" and problem.num_users > problem.num_antennas:
+        fault = "with more users than antennas, some gradients of preconditioned are chaotic"
+    else:
+        return
+    warn_caller(
+        f"solve: {fault}: many times too large or small, and of either sign. "
+        'Use method="refined", which gives the gradient of the optimal value',
+        GradientWarning,
+    )
 
 
 def _warn_if_short(method: str, optimum: Optimum) -> None:

@@ -1,5 +1,6 @@
 """The networks that the learned solvers run, and whether a kernel may stand in for them."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -94,6 +95,8 @@ def frozen(network: Module) -> Iterator[Module]:
 
 
 def _view(module: nn.Module, views: dict[nn.Module, nn.Module]) -> nn.Module:
+    if isinstance(module, torch.jit.ScriptModule):  # whose state lies outside Python
+        return _fixed(copy.deepcopy(module))
     module = uncompiled(module)  # what torch.compile made would call the original
     if module in views:
         return views[module]
@@ -112,7 +115,10 @@ def _view(module: nn.Module, views: dict[nn.Module, nn.Module]) -> nn.Module:
 
 @functools.cache
 def _shipped(method: str, plain_sum: bool) -> UnfoldedAPG:
-    network = shipped_network(method, "sum" if plain_sum else "max_min")
-    for parameter in network.parameters():
+    return _fixed(shipped_network(method, "sum" if plain_sum else "max_min"))
+
+
+def _fixed(module: Module) -> Module:
+    for parameter in module.parameters():
         parameter.requires_grad = False  # torch.func forbids requires_grad_()
-    return network.eval()
+    return module.eval()
