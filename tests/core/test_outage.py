@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import GOALS, assert_close, gaussian_problem, hard_problems
@@ -61,7 +61,6 @@ def test_a_rayleigh_channel_has_its_exponential_quantile(outage):
     assert sinr.flatten().tolist() == pytest.approx([-7 * math.log1p(-outage)] * 3, rel=0.09)
 
 
-@settings(max_examples=25)
 @given(hard_problems(), st.sampled_from([0, 1e-20, 1e-3, 1e6]), st.booleans())
 def test_rates_and_gradients_are_finite_and_no_error_changes_nothing(known, size, is_silent):
     problem, _ = with_error(known, size, 1)
@@ -73,7 +72,7 @@ def test_rates_and_gradients_are_finite_and_no_error_changes_nothing(known, size
     assert all(x.isfinite().all() for x in (nats, *torch.autograd.grad(nats.sum(), leaves)))
     assert not is_silent or not nats[:, problem.groups == 0].any()
     if size == 0:
-        assert_close(nats, user_nats(known, point), 10 * torch.finfo(nats.dtype).eps * 100)
+        assert_close(nats, user_nats(known, point), 1e3 * torch.finfo(nats.dtype).eps)
 
 
 def test_a_covariance_that_rounding_left_indefinite_is_taken_as_singular():

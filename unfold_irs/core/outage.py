@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, conj, negligible
+from unfold_irs.core.checks import is_hidden
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.torch_internals import unwrap
 
@@ -83,11 +84,11 @@ def beam_covariance(error_covariance: Tensor, beamformers: Tensor) -> Tensor:
 
 
 def _normalised(mean: Tensor, covariance: Tensor, own: Tensor) -> tuple[Amplitudes, Tensor]:
-    """x in its units, and the mean signal over the mean interference [B, K]."""
+    """The `Amplitudes`, and the mean signal over the mean interference [B, K]."""
     variances = covariance.diagonal(dim1=-2, dim2=-1).real.clamp_min(0)
     powers = abs2(mean) + variances
     signal, interference = (powers * own).sum(-1), 1 + (powers * ~own).sum(-1)
-    # With a trace of variance, a silent beam and a known channel are cases like any other.
+    # With a trace of variance, parallel or silent beams and a known channel need no special case.
     tiny, eps = negligible(mean), torch.finfo(powers.dtype).eps
     units = torch.where(own, signal[..., None] + tiny, interference[..., None])
     ridge = eps ** (2 / 3) * variances + own * (tiny + eps**2 * units)
@@ -97,7 +98,7 @@ def _normalised(mean: Tensor, covariance: Tensor, own: Tensor) -> tuple[Amplitud
 
 
 def _quantile(x: Amplitudes, target: Tensor) -> Tensor:
-    """The gamma [B, K] with r = ``target``. Two Newton steps from the root carry its first three derivatives."""
+    """The gamma [B, K] with r = ``target``. Two more Newton steps carry its derivatives."""
     search = torch.ops.unfold_irs.saddlepoint if torch.compiler.is_compiling() else _search
     s, gamma = search([part.detach() for part in x], target)
     for _ in range(2):
@@ -117,7 +118,7 @@ def _search(parts: list[Tensor], target: Tensor) -> tuple[Tensor, Tensor]:
         step = _newton_step(x, s, gamma, target)
         is_far = step.error > TOLERANCE
         s, gamma = step.s.where(is_far, s), step.gamma.where(is_far, gamma)
-        if is_far.is_meta or not unwrap(is_far).any():
+        if is_hidden(is_far) or not unwrap(is_far).any():
             break
     return s, gamma
 

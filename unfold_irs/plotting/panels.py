@@ -52,8 +52,7 @@ def gains(problem: Problem, point: Point, axes: "Axes") -> None:
     low = np.clip(levels.min(), high - _GAIN_RANGE_DB, high - 1)
     _image(axes, levels, "Power over noise (dB)", aspect="auto", vmin=low, vmax=high)
     beams = np.arange(problem.num_groups)
-    frame = {"fill": False, "edgecolor": "red", "linewidth": 0.8, "align": "edge"}
-    axes.bar(edges[:-1], 1, np.diff(edges), beams - 0.5, **frame)
+    axes.bar(edges[:-1], 1, np.diff(edges), beams - 0.5, align="edge", fill=False, edgecolor="red")
     axes.set(title="From beams to users", ylabel="Beam", yticks=_thinned(beams))
 
 

@@ -39,7 +39,9 @@ def geometry(site: Site, axes: "Axes") -> None:
     axes.fill(rim.real, rim.imag, color="0.9", label=label)
     if site.users is not None:
         size = np.clip(200 / len(site.users), 1, 14)
-        axes.scatter(*site.users.T[:2], s=size, c=_user_colours(site), linewidths=0)
+        axes.scatter(
+            site.users[:, 0], site.users[:, 1], s=size, c=_user_colours(site), linewidths=0
+        )
     axes.set(title="From above", xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", "datalim")
     axes.legend(fontsize="small")
