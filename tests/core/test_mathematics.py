@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -17,7 +15,6 @@ from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.projections import project_beams, project_reflection
 from unfold_irs.core.rates import reception_at
 from unfold_irs.core.starts import random_point
-from unfold_irs.preconditioned.subsets import candidate_subsets
 
 
 def test_rates_follow_their_definition():
@@ -66,14 +63,3 @@ def test_random_starts_do_not_depend_on_the_chunk():
     whole = random_point(problem, seed=3)
     assert_close(tuple(random_point(problem[2:], 3, offset=2)), tuple(x[2:] for x in whole), 0)
     assert not torch.equal(whole.reflection, random_point(problem, seed=4).reflection)
-
-
-@pytest.mark.parametrize(
-    ("count", "thorough"), [*itertools.product([1, 3, 4, 5, 7, 12], [False, True])]
-)
-def test_subsets_are_distinct_and_grow_linearly(count, thorough):
-    subsets = candidate_subsets(gaussian_problem(groups=range(count)), thorough=thorough)[0]
-    assert subsets[0].all() and subsets.any(1).all()
-    assert len(np.unique(subsets, axis=0)) == len(subsets) < 4 * count + 127 * thorough
-    if count <= (7 if thorough else 4):
-        assert len(subsets) == 2**count - 1

@@ -1,11 +1,16 @@
 """The compiled race and polish against torch, for every goal."""
 
+import numpy as np
 import pytest
 import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem
 from unfold_irs import UnfoldedAPG, initial_point, solve
+from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, INFORMED, LEAKAGE, LEARNED
+from unfold_irs.preconditioned.entrants import Course, Heat, choose_entrants, in_turn
+from unfold_irs.preconditioned.subsets import all_subsets, layout_of
 from unfold_irs.solvers.lbfgs import run_polish
+from unfold_irs.solvers.racing import race_for, random_guesses
 from unfold_irs.solvers.request import Request
 
 # K x K systems, and N x N ones.
@@ -43,6 +48,42 @@ def test_groups_that_fade_or_have_no_weight():
     problem = gaussian_problem(2, 2, 5, (0, 1, 2, 3) * 2, power=1e4, weights=[1, 0, 1, 0.5])
     assert_same_solutions(problem, num_starts=1, tolerance=0)
     assert_same_solutions(problem.replace(objective="max_min", power=3), max_iterations=9)
+
+
+@pytest.mark.parametrize("min_rate", [None, [0, 0, 0.3, 0, 0, 0]])
+def test_the_search_for_subsets(min_rate):
+    problem = gaussian_problem(2, 2, 5, range(6), min_rate=min_rate)
+    assert_same_solutions(problem, weights=network(adaptive=True), max_iterations=4)
+
+
+@pytest.mark.parametrize("start", ["informed", "random"])
+def test_faint_signals_and_large_groups(start):
+    problem = gaussian_problem(2, 3, 5, [0, 1] * 8, power=1e-2)
+    assert_same_solutions(problem, start=start, weights=network(adaptive=True))
+
+
+@each_goal
+def test_every_part_of_the_finish(goal):
+    problem = gaussian_problem(3, *SHAPES[1], **GOALS[goal])
+    layout = layout_of(problem)
+    subsets = np.array([all_subsets(layout)])
+    entrants = choose_entrants(
+        layout,
+        subsets,
+        sources=(LEAKAGE, INFORMED),
+        restarts=in_turn(subsets, 3),
+        limit=None,
+        if_overloaded=(LEARNED, CAUTIOUS),
+        fallback=True,
+    )
+    course = Course((Heat(1, 3), Heat(3, 2)), winners=3, tolerance=0.01, end=5)
+    guesses = random_guesses(problem, entrants, seed=1)
+    request = Request("informed", True, 1, history=True, weights=network(adaptive=True))
+    ours, theirs = (
+        race_for(problem, request._replace(compiled=compiled))(entrants, course, guesses)
+        for compiled in (True, False)
+    )
+    assert_close(ours, theirs, 1e-5)
 
 
 @each_goal

@@ -13,7 +13,6 @@ from unfold_irs import Scenario, UnfoldedAPG, shipped_network, solve
 from unfold_irs.preconditioned.stiffness import Stiffness
 from unfold_irs.preconditioned.subsets import solo_bounds
 from unfold_irs.solvers.arithmetic import layer_and_peak
-from unfold_irs.solvers.selection import _is_new
 
 HARD = {
     "nulling": Scenario(num_antennas=2, num_tiles=400, group_sizes=(3, 3), power_dbm=50),
@@ -52,16 +51,23 @@ def test_one_user_groups_at_a_high_snr_end_near_the_best():
     assert solve(problem, "preconditioned").sum_rate.mean() > 0.994 * solve(problem).sum_rate.mean()
 
 
+@pytest.mark.parametrize("goal", ["sum", "max_min", "floor", "min_power"])
+@pytest.mark.parametrize("power_dbm", [-30, -10, 0])
+def test_faint_signals_end_near_the_best(goal, power_dbm):
+    problem = Scenario(32, 36, (4,) * 8, power_dbm=power_dbm).sample(2, seed=2)
+    if goal != "sum":
+        problem = problem.replace(objective="max_min")
+    if goal in ("floor", "min_power"):
+        floors = 0.6 * solve(problem, "preconditioned").group_rates
+        problem = problem.replace(objective="sum" if goal == "floor" else goal, min_rate=floors)
+    fast, best = (solve(problem, x).objective.mean() for x in ("preconditioned", "refined"))
+    assert min(fast / best, best / fast) > 0.93
+
+
 def test_the_search_is_each_instances_own():
     problem = gaussian_problem(4, 3, 6, range(7))
     alone = torch.cat([solve(each, "preconditioned").sum_rate for each in problem])
     assert_close(solve(problem, "preconditioned").sum_rate, alone)
-
-
-def test_known_subsets_are_told_from_new_ones():
-    subsets = np.random.default_rng(0).random((3, 40, 11)) < 0.1
-    expected = [[not (x[:i] == x[i]).all(1).any() for i in range(10, 40)] for x in subsets]
-    assert _is_new(subsets[:, :10], subsets[:, 10:]).tolist() == expected
 
 
 @given(hard_problems())
@@ -101,7 +107,7 @@ def test_both_forms_of_the_beams_system_solve_it(users):
 
 @pytest.mark.parametrize("method", ["preconditioned", "unfolded"])
 def test_nothing_is_quadratic_in_the_users(method):
-    users = 600
+    users = 800
     problem = gaussian_problem(1, 2, 3, [k % 2 for k in range(users)])
     with torch.profiler.profile(record_shapes=True) as profile:
         solve(problem, method, backend="torch", max_iterations=1)

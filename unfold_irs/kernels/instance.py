@@ -100,6 +100,12 @@ def new_instance(batch: Batch) -> Instance:
 
 
 @routine
+def is_plain_sum(it: Instance) -> bool:
+    """Twin of `Problem.is_plain_sum`, after `read_goal`."""
+    return it.counts[GOAL] == SUM and not it.counts[FLOORS]
+
+
+@routine
 def read_feed(batch: Batch, index: int, it: Instance) -> None:
     """Take ``tx_irs`` of instance ``index``."""
     read_transposed(batch.tx_irs[index], it.tx_irs)

@@ -33,6 +33,15 @@ from unfold_irs.kernels.matrices import (
     to_unit_circle,
 )
 from unfold_irs.kernels.objectives import power_factor, smoothed, sum_rate, worst_ratio
+from unfold_irs.kernels.polish_constants import (
+    FIRST_MOVE,
+    MAX_SHRINKS,
+    MEMORY,
+    PHASE_SCALE,
+    SHRINK,
+    SUFFICIENT_GAIN,
+    WINDOW,
+)
 from unfold_irs.kernels.rates import (
     amplitude_gradient,
     reflection_gradient,
@@ -55,13 +64,6 @@ from unfold_irs.kernels.simd.lanes import (
 )
 from unfold_irs.kernels.simd.shared import release, share
 
-MEMORY = 10
-WINDOW = 10
-MAX_SHRINKS = 12
-SHRINK = 0.3
-SUFFICIENT_GAIN = 1e-4
-FIRST_MOVE = 1e-2
-PHASE_SCALE = 2.0
 # Rows of the vectors: the remembered moves, the falls of the gradient along them, then these.
 _GRADIENT, _NEW_GRADIENT, _DIRECTION = range(2 * MEMORY, 2 * MEMORY + 3)
 
@@ -238,7 +240,7 @@ def polish(
     phase_unit = math.sqrt(PHASE_SCALE * size)
     for b in range(first, last):
         for g in range(groups):
-            served[g] = batch.goal != SUM or len(batch.min_rate) > 0
+            served[g] = batch.goal != SUM or (len(batch.min_rate) > 0 and batch.min_rate[b, g] > 0)
             for n in range(antennas):
                 served[g] |= beamformers[b, n, g] != 0
         read_feed(batch, b, it)

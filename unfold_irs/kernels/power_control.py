@@ -8,13 +8,12 @@ import numpy as np
 from unfold_irs.core.constants import POWER_CONTROL_DAMPING, POWER_CONTROL_ROUNDS
 from unfold_irs.kernels.instance import (
     FLOORS,
-    GOAL,
     INTERFERENCE,
     LEAKAGE,
     SIGNAL,
-    SUM,
     Instance,
     Vector,
+    is_plain_sum,
 )
 from unfold_irs.kernels.matrices import Matrix, negligible, real_matrix
 from unfold_irs.kernels.objectives import lower, power_factor
@@ -137,7 +136,7 @@ def _meet_floors(it: Instance, powers: Powers) -> None:
 @routine
 def settle(it: Instance, powers: Powers, beams: Matrix) -> None:
     """Twin of `Objective.settle`, with Y current for ``beams``; it is not afterwards."""
-    if it.counts[GOAL] == SUM and not it.counts[FLOORS]:
+    if is_plain_sum(it):
         return
     begin_powers(beams, powers)
     if it.counts[FLOORS]:

@@ -6,7 +6,7 @@ from torch import Tensor
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import Reception, sum_in_group, worst_in_group
-from unfold_irs.kernels.preconditioned.interface import GUARD, Features, Room
+from unfold_irs.kernels.preconditioned.interface import AUDIBLE, GUARD, Features, Room
 from unfold_irs.preconditioned.subsets import served_groups
 
 
@@ -14,6 +14,10 @@ def features_of(
     problem: Problem, channel: Tensor, reception: Reception, loads: Tensor, floors: bool
 ) -> Tensor:
     """`Features` [B, F] over the groups that have power.
+
+    Far below the noise a step no longer depends on the signals' level, and neither should its
+    settings. Training sees next to no such instances with several groups, and the settings that
+    it extrapolates to make the attention oscillate. So the features of that level fade to 0 there.
 
     Args:
         channel: sqrt(P) Z, [B, K, N].
@@ -23,7 +27,7 @@ def features_of(
     listening = served[:, problem.groups]
     groups, users = served.sum(1).clamp_min(1), listening.sum(1).clamp_min(1)
     direct = problem.direct * problem.power.sqrt()[:, None, None]
-    gain, reflected, plain, saturation, quiet = (
+    gain, reflected, plain, saturation, quiet, noise = (
         torch.stack(
             [
                 abs2(channel).sum(2),
@@ -31,21 +35,23 @@ def features_of(
                 abs2(direct).sum(2),
                 reception.signal / (reception.signal + reception.interference),
                 1 / reception.interference,
+                1 / (reception.signal + reception.interference),
             ]
         )
         * listening
     ).sum(2) / users
     to_avoid = (users - users / groups) / problem.num_antennas
+    audible = ((1 - noise) / AUDIBLE).clamp_max(1)
     features = Features(
         bias=torch.ones_like(users),
         crowding=_squashed(to_avoid.square()),
         audience=_squashed(users / groups / 4),
         alone=2 / groups - 1,
         freedom=_squashed(problem.num_tiles / (8 * users * groups)),
-        snr=_squashed((gain * loads.sum(1) / 300 + GUARD) ** 0.25) * 2,
+        snr=audible * 2 * _squashed((gain * loads.sum(1) / 300 + GUARD) ** 0.25),
         surface=2 * reflected / (reflected + plain + GUARD) - 1,
-        saturation=2 * saturation - 1.5,
-        clash=1 - 2 * quiet,
+        saturation=audible * (2 * saturation - 1.5),
+        clash=audible * (1 - 2 * quiet),
         floors=torch.full_like(users, floors),
     )
     return torch.stack(features, 1)
@@ -57,7 +63,11 @@ def room_of(problem: Problem, reception: Reception, loads: Tensor) -> Tensor:
     rates = torch.stack([reception.nats, torch.log1p(reception.leakage)], 2)
     mean, drowned = (sum_in_group(problem, rates) / problem.membership.sum(0)[:, None]).unbind(2)
     worst = worst_in_group(problem, reception.nats)
-    room = Room(torch.ones_like(worst), worst, drowned, mean - worst)
+    # A fixed bonus for each group would swamp faint rates.
+    level = ((mean * weights).sum(1, keepdim=True) / problem.weights.max()).clamp_max(1)
+    room = Room(
+        groups=level.expand_as(worst), rate=worst, interference=drowned, spread=mean - worst
+    )
     return (torch.stack(room, 1) * weights[:, None]).sum(2)
 
 

@@ -14,7 +14,6 @@ from unfold_irs.core.rates import NATS_PER_BIT, receive
 from unfold_irs.kernels.preconditioned.interface import (
     EXTRA,
     FEATURE,
-    PLAIN_EXTRAS,
     Extras,
     Features,
     Knobs,
@@ -24,12 +23,17 @@ from unfold_irs.nn.convention import Memory, stock
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.features import features_of, room_of
 from unfold_irs.preconditioned.newton_step import Iterate, Recall, first_iterate, newton_step
+from unfold_irs.preconditioned.settings import (
+    ADAPTIVE_EXTRAS,
+    ADAPTIVE_KNOBS,
+    CAUTIOUS_EXTRAS,
+    CAUTIOUS_KNOBS,
+    PLAIN_EXTRAS,
+    PLAIN_KNOBS,
+)
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import training_subsets
 
-_PLAIN = Knobs(1.2, 3.0, 0.05, 1.0, 0.5, 1.0, 1e-3, 0.3, 0.3, 0.3, 0.3, 0.3)
-_ADAPTIVE = Knobs(0.5, 15.0, 0.07, 0.4, 0.9, 1.0, 1e-3, 0.3, 0.15, 0.25, 0.15, 0.4)
-_ADAPTIVE_EXTRAS = Extras(0.7, 0.6, 0.2, 2.0, 0.01, 1.0, 0.3)
 #: Adam moves every parameter at one pace; this slows those that each scenario pulls its own way.
 _PACE = 0.3
 _SMOOTHING, _FORECAST_WEIGHT = 2e-3, 1e-2
@@ -80,11 +84,11 @@ class PreconditionedLayer(nn.Module):
         for name, value in settings.items():
             require_choice("setting", name, Knobs._fields)
             settings[name] = require_positive(name, value)
-        knobs = (_ADAPTIVE if adaptive else _PLAIN)._replace(**settings)
+        knobs = (ADAPTIVE_KNOBS if adaptive else PLAIN_KNOBS)._replace(**settings)
         tensors = {"log_settings": torch.tensor(knobs).log()}
         if adaptive:
             features = len(Features._fields)
-            tensors["log_extras"] = torch.tensor(_ADAPTIVE_EXTRAS).log()
+            tensors["log_extras"] = torch.tensor(ADAPTIVE_EXTRAS).log()
             tensors["response"] = torch.zeros(len(knobs) + len(PLAIN_EXTRAS), features - 1)
             tensors["outlook"] = torch.zeros(len(Room._fields), features)
         for name, tensor in tensors.items():
@@ -105,19 +109,25 @@ class PreconditionedLayer(nn.Module):
         """The current settings as plain numbers."""
         return dict(zip(Knobs._fields, self.settings().tolist(), strict=True))
 
-    def table(self) -> Tensor:
+    def table(self, cautious: bool = False) -> Tensor:
         """Rows for `Knobs`, `Extras` and `Room`, by columns for `Features`.
 
         Times the features, the rows give the settings' logarithms and the forecast's weights.
+        With ``cautious``, an adaptive layer has fixed short steps in place of its learned ones.
         """
-        if self.adaptive:
-            logarithms = torch.cat([self.log_settings, self.log_extras])[:, None]
-            rows = torch.cat([logarithms, _PACE * self.response], 1)
-            return torch.cat([rows, _PACE * self.outlook]).real
-        return _plain_table(self.log_settings.real)
+        if not self.adaptive:
+            return _plain_table(self.log_settings.real)
+        logarithms = torch.cat([self.log_settings, self.log_extras])[:, None]
+        rows = torch.cat([logarithms, _PACE * self.response], 1).real
+        if cautious:
+            rows = _constant_rows(rows.new_tensor([*CAUTIOUS_KNOBS, *CAUTIOUS_EXTRAS]).log())
+        return torch.cat([rows, _PACE * self.outlook.real])
 
     def forward(self, problem: Problem, point: Point, memory: Memory | None = None) -> Point:
-        """The next point. ``memory`` carries the fields of `Recall` from layer to layer."""
+        """The next point. ``memory`` carries the fields of `Recall` from layer to layer.
+
+        Where ``memory["cautious"]``, bool [B], is set, the step is that of a cautious entrant.
+        """
         memory = {} if memory is None else memory
         objective = _objective(problem)
         iterate = _iterate_at(problem, objective, conform_point(problem, point))
@@ -128,7 +138,11 @@ class PreconditionedLayer(nn.Module):
             with torch.no_grad():
                 memory["features"] = features.detach()
                 memory["room"] = room_of(problem, iterate.reception, _loads(iterate))
-        iterate = _step(problem, objective, iterate, self.table(), features)
+        settings = _settings(problem, self.table(), features)
+        if "cautious" in memory:
+            short = _settings(problem, self.table(cautious=True), features)
+            settings = short.where(memory["cautious"][:, None], settings)
+        iterate = _step(problem, objective, iterate, settings, self.adaptive)
         memory.update(iterate.recall._asdict())
         return _in_watts(problem, iterate.beams, iterate.reflection)
 
@@ -143,13 +157,13 @@ class PreconditionedLayer(nn.Module):
         weights = (features[:, None] * self.table()[-len(Room._fields) :].to(features)).sum(2)
         return Room(*room.unbind(1)).rate + (weights * room).sum(1)
 
-    def start_ridge(self) -> Tensor:
+    def start_ridge(self, cautious: bool = False) -> Tensor:
         """[1, 1], the regulariser of `leakage_point` when this layer comes first."""
-        return self.table()[EXTRA.start_ridge, FEATURE.bias].exp().reshape(1, 1)
+        return self.table(cautious)[EXTRA.start_ridge, FEATURE.bias].exp().reshape(1, 1)
 
     def training_start(self, network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memory]:
         """A start of the kind that a race holds: for the plain sum, on some subset of groups."""
-        served = torch.tensor(training_subsets(problem), device=problem.device)
+        served = training_subsets(problem)
         start = leakage_point(problem, served, self.start_ridge().to(problem.power))
         return start, {"in_training": torch.zeros_like(problem.power)}
 
@@ -186,7 +200,8 @@ class PreconditionedLayer(nn.Module):
             table = _plain_table(settings.log())
         else:
             features = _features(problem, objective, state.iterate)
-        iterate = _step(problem, objective, state.iterate, table, features)
+        values = _settings(problem, table, features)
+        iterate = _step(problem, objective, state.iterate, values, features is not None)
         rate = _merit(problem, iterate)
         better = rate > state.best_rate
         best = where_point(better, Point(iterate.beams, iterate.reflection), state.best)
@@ -213,8 +228,12 @@ def _objective(problem: Problem) -> RateObjective:
 
 def _plain_table(log_settings: Tensor) -> Tensor:
     rest = [log_settings.new_tensor(PLAIN_EXTRAS).log(), log_settings.new_zeros(len(Room._fields))]
-    column = torch.cat([log_settings, *rest])[:, None]
-    return nn.functional.pad(column, (0, len(Features._fields) - 1))
+    return _constant_rows(torch.cat([log_settings, *rest]))
+
+
+def _constant_rows(values: Tensor) -> Tensor:
+    """Rows of a table that give ``values`` whatever the features."""
+    return nn.functional.pad(values[:, None], (0, len(Features._fields) - 1))
 
 
 def _iterate_at(problem: Problem, objective: RateObjective, point: Point) -> Iterate:
@@ -228,18 +247,19 @@ def _iterate_at(problem: Problem, objective: RateObjective, point: Point) -> Ite
     return iterate._replace(beams=beams * scale, reception=reception)
 
 
-def _step(
-    problem: Problem,
-    objective: RateObjective,
-    iterate: Iterate,
-    table: Tensor,
-    features: Tensor | None,
-) -> Iterate:
+def _settings(problem: Problem, table: Tensor, features: Tensor | None) -> Tensor:
+    """The values of `Knobs` and `Extras` side by side, [B or 1, 19]."""
     rows = table[: -len(Room._fields)].to(problem.power)
     logarithms = rows[None, :, 0] if features is None else (features[:, None] * rows).sum(2)
-    values, count = logarithms.exp().split(1, 1), len(Knobs._fields)
+    return logarithms.exp()
+
+
+def _step(
+    problem: Problem, objective: RateObjective, iterate: Iterate, settings: Tensor, adaptive: bool
+) -> Iterate:
+    values, count = settings.split(1, 1), len(Knobs._fields)
     knobs, extras = Knobs(*values[:count]), Extras(*values[count:])
-    return newton_step(problem, objective, iterate, knobs, extras, features is not None)
+    return newton_step(problem, objective, iterate, knobs, extras, adaptive)
 
 
 def _loads(iterate: Iterate) -> Tensor:

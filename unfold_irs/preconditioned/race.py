@@ -1,55 +1,86 @@
-"""Several starts go through the preconditioned layers, and the weak ones drop out."""
+"""The race: a multi-start with successive halving and early stopping.
+
+Several starts, the entrants, go through the layers. After each heat only the most promising go on,
+and one that no longer gains stops by itself. The best points seen, by any entrant, win.
+"""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch import Tensor, nn
 
+from unfold_irs.core.batches import join, overwrite, take
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.starts import informed_point
 from unfold_irs.kernels.preconditioned.interface import (
     CALM_LAYERS,
+    CAUTIOUS,
+    FALLBACK,
     INFORMED,
-    INFORMED_AT_REST,
     LEAKAGE,
-    PLAIN_EXTRAS,
+    LEARNED,
+    Entrants,
 )
-from unfold_irs.nn.convention import Memory, call_layer
+from unfold_irs.nn.convention import Memory, call_layer, uncompiled
 from unfold_irs.nn.unfolded import UnfoldedAPG
+from unfold_irs.preconditioned.entrants import Course, Finish, heat_table
 from unfold_irs.preconditioned.layer import PreconditionedLayer, as_first_layer_sees
+from unfold_irs.preconditioned.settings import PLAIN_EXTRAS, cautious_layers
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import solo_bounds
 
-_SLAB_ENTRIES = 2**21  # channel entries copied at once, when starts run side by side
+_SLAB_ENTRIES = 2**20  # channel entries copied at once, when entrants run side by side
 
 
-class Entrants(NamedTuple):
-    """The S starts of each instance. A first axis of 1 serves every instance."""
+class TorchRace:
+    """The `Race` through the first ``num_layers`` of ``network``. It is differentiable."""
 
-    served: np.ndarray  #: bool [B or 1, S, G], the groups that get power
-    source: np.ndarray  #: [S], the guess that the start is cut from, or a name such as `LEAKAGE`
-    beams: np.ndarray  #: [B or 1, R, N, G], the guesses' beams at unit power
-    reflection: np.ndarray  #: [B or 1, R, M]
+    def __init__(
+        self, problem: Problem, network: UnfoldedAPG, num_layers: int | None, history: bool
+    ) -> None:
+        self.problem, self.history = problem, history
+        self.layers = list(network.layers)[:num_layers]
+        self.cautious_layers = cautious_layers(network.num_layers)
+
+    def __call__(self, entrants: Entrants, course: Course, guesses: Point | None = None) -> Finish:
+        field = _Field(self.problem, entrants, guesses, self.layers[0])
+        records, done = [field.progress.record], 0
+        heats = heat_table(course, len(self.layers)).tolist()
+        for number, (end, survivors) in enumerate(heats):
+            for depth in range(done, end):
+                field.advance(self.layers[depth], depth < self.cautious_layers, course.tolerance)
+                records.append(field.progress.record)
+            if number == 0 and self.problem.objective == "sum":
+                field.strike_hopeless()
+            promises = field.promises(self._judge(end, is_last=number == len(heats) - 1))
+            field.keep_best(promises, survivors)
+            done = end
+        history = torch.stack([field.by_instance(x).amax(1) for x in records], 1)
+        return Finish(
+            winners=field.winners(course.winners, None if self.problem.is_plain_sum else promises),
+            depths=field.by_instance(field.progress.depth, 0).amax(1),
+            history=history if self.history else None,
+            promises=np.array(promises.tolist()),
+        )
+
+    def _judge(self, end: int, is_last: bool) -> "_Judge | None":
+        """What an entrant can expect after ``end`` layers, beyond its record."""
+        if not self.problem.is_plain_sum:
+            return _after_power_control if is_last else None
+        layer = uncompiled(self.layers[end]) if end < len(self.layers) else None
+        if isinstance(layer, PreconditionedLayer):
+            return lambda problem, progress: layer.forecast(problem, progress.point)
+        return None
 
 
-class Finish(NamedTuple):
-    """The W winners of each instance, best first."""
-
-    points: Point  #: [B * W, ...], an instance's winners next to each other
-    depths: Tensor  #: [B], the layers that the longest-running start went through
-    history: Tensor | None  #: [B, L + 1], the best merit so far
-    promises: Tensor  #: [B, S], what each start was last ranked by
-
-
-class _Runners(NamedTuple):
-    """One row for each start."""
+class _Progress(NamedTuple):
+    """How far each entrant has come."""
 
     point: Point
-    memory: Memory
     merit: Tensor
     best: Point
     record: Tensor  # the merit of best
@@ -57,139 +88,146 @@ class _Runners(NamedTuple):
     depth: Tensor
 
 
-def race(
-    problem: Problem,
-    network: UnfoldedAPG,
-    entrants: Entrants,
-    heats: np.ndarray,
-    tolerance: float,
-    start: Point | None = None,
-) -> Finish:
-    """Run the layers on every start that is still in the race, and keep the best points.
+_Judge = Callable[[Problem, _Progress], Tensor]
 
-    After a heat, starts are ranked by the best of their merit and the next layer's forecast. One
-    that rests gives up its place, but keeps its point. After the first heat, those drop out whose
-    `solo_bounds` are below what the first start has reached.
 
-    Args:
-        heats: rows of (layers done by the end of the heat, starts that go on).
-        tolerance: a start rests once `CALM_LAYERS` change its merit by less than this share.
-        start: stands for the one guess of ``entrants``, so that gradients reach it.
-    """
-    batch, count, device = len(problem), len(entrants.source), problem.device
-    owners = torch.arange(batch, device=device).repeat_interleave(count)
-    rows = torch.arange(batch * count, device=device).view(batch, count)
-    slab_rows = max(1, _SLAB_ENTRIES // problem.irs_user[0].numel() // 2)
-    state = _joined(
-        [
-            _first_state(problem[owners[x]], network, entrants, x // count, x % count, start)
-            for x in rows.flatten().split(slab_rows)
+def _after_power_control(problem: Problem, progress: _Progress) -> Tensor:
+    objective = objective_of(problem)
+    return objective.merit(problem, objective.settle(problem, progress.best))
+
+
+class _Field:
+    """The entrants of all instances, with a row for each one whose subset is not empty."""
+
+    def __init__(
+        self, problem: Problem, entrants: Entrants, guesses: Point | None, first_layer: nn.Module
+    ) -> None:
+        served, source, table = (torch.tensor(x, device=problem.device) for x in entrants)
+        served = served.expand(len(problem), -1, -1)
+        self.problem, self.table = problem, table
+        self.instance, self.column = served.any(2).nonzero().unbind(1)
+        self.served, self.source = served[self.instance, self.column], source[self.column]
+        self.is_cautious = table[self.column] == CAUTIOUS
+        self.rows = torch.arange(len(self.instance), device=problem.device)
+        self.counts = torch.ones_like(self.rows, dtype=torch.bool)  # unless struck as hopeless
+        self.goes_on = self.counts
+        self.memory: Memory = {}
+        self.progress = join(
+            [self._begin(rows, guesses, first_layer) for rows in self._slabs(self.rows)]
+        )
+
+    def by_instance(self, values: Tensor, fill: float = -math.inf) -> Tensor:
+        """[B, S] from a value for each row, with ``fill`` for entrants that do not count."""
+        blank = values.new_full((len(self.problem), len(self.table)), fill)
+        return blank.index_put((self.instance, self.column), values.where(self.counts, fill))
+
+    def advance(self, layer: nn.Module, is_early: bool, tolerance: float) -> None:
+        """Take every running entrant through ``layer``; a cautious one is so if it ``is_early``."""
+        memory = self.memory | {"cautious": self.is_cautious & is_early}
+        for rows in self._slabs(self._running()):
+            slab, before = self._slab(rows), take(self.progress, rows)
+            recalled = {name: x[rows] for name, x in memory.items()}
+            point, remembered = call_layer(layer, slab, before.point, recalled)
+            self.progress = overwrite(self.progress, rows, _moved(slab, before, point, tolerance))
+            for name, x in remembered.items():
+                old = self.memory.get(name, x.new_zeros(len(self.rows), *x.shape[1:]))
+                self.memory[name] = old.index_put((rows,), x)
+
+    @torch.no_grad()
+    def strike_hopeless(self) -> None:
+        """Strike out the subsets whose `solo_bounds` are below the first entrant's record.
+
+        The kernel saves their time: it runs the first entrant's heat before the others begin.
+        """
+        bounds = (solo_bounds(self.problem)[self.instance] * self.served).sum(1)
+        to_beat = self.by_instance(self.progress.record)[self.instance, 0]
+        self.counts = (self.column == 0) | ~(bounds < to_beat)
+
+    @torch.no_grad()
+    def promises(self, judge: _Judge | None) -> Tensor:
+        """[B, S]: a running entrant's record, or what ``judge`` expects if that is higher."""
+        promises = torch.full_like(self.progress.record, -math.inf)
+        for rows in self._slabs(self._running()):
+            progress = take(self.progress, rows)
+            promise = progress.record
+            if judge is not None:
+                promise = promise.fmax(judge(self._slab(rows), progress))
+            promises = promises.index_put((rows,), promise)
+        return self.by_instance(promises)
+
+    def keep_best(self, promises: Tensor, survivors: int) -> None:
+        """Let the most promising entrants of each table go on."""
+        goes_on = torch.zeros_like(promises, dtype=torch.bool)
+        for table in (LEARNED, CAUTIOUS):
+            own = promises.where(self.table == table, -math.inf)
+            places = own.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
+            goes_on = goes_on | ((places < survivors) & (own > -math.inf))
+        self.goes_on = goes_on[self.instance, self.column]
+
+    def winners(self, count: int, settled: Tensor | None) -> list[Point]:
+        """The best points of the ``count`` best entrants; the best again where they are too few.
+
+        They are ranked by their records, or by their ``settled`` merits [B, S] where higher.
+        """
+        records = self.by_instance(self.progress.record)
+        records = records if settled is None else records.fmax(settled)
+        records, columns = records.sort(dim=1, descending=True, stable=True)
+        columns = columns.where(records > -math.inf, columns[:, :1])[:, :count]
+        rows = self.by_instance(self.rows, 0).gather(1, columns)
+        return [take(self.progress.best, each) for each in rows.unbind(1)]
+
+    def _running(self) -> Tensor:
+        return self.rows[self.goes_on & self.counts & (self.progress.calm < CALM_LAYERS)]
+
+    def _slabs(self, rows: Tensor) -> tuple[Tensor, ...]:
+        size = max(1, _SLAB_ENTRIES // (self.problem.num_users * self.problem.num_tiles))
+        return rows.split(size) if len(rows) else ()
+
+    def _slab(self, rows: Tensor) -> Problem:
+        return self.problem[self.instance[rows]]
+
+    def _begin(self, rows: Tensor, guesses: Point | None, first_layer: nn.Module) -> _Progress:
+        slab, served, source = self._slab(rows), self.served[rows], self.source[rows]
+        ridge = _ridge(first_layer, slab, self.is_cautious[rows])
+
+        def guess() -> Point:
+            assert guesses is not None
+            beams, tiles = take(guesses, (self.instance[rows] % len(guesses[0]), source.relu()))
+            return Point(beams * served[:, None] * slab.power.sqrt()[:, None, None], tiles)
+
+        makers: list[tuple[Tensor, Callable[[], Point]]] = [
+            (source == LEAKAGE, lambda: leakage_point(slab, served, ridge)),
+            ((source == INFORMED) | (source == FALLBACK), lambda: informed_point(slab, served)),
+            (source >= 0, guess),
         ]
-    )
-    records, running, done = [state.record.detach()], rows, 0
-    promises = torch.zeros_like(records[0])
-    allowed = torch.ones_like(state.record, dtype=torch.bool)
-    for depth, going_on in heats.tolist():
-        for layer in network.layers[done:depth]:
-            awake = running.flatten()
-            awake = awake[allowed[awake] & (state.calm[awake] < CALM_LAYERS)]
-            parts = [
-                _advance(problem[owners[x]], layer, _rows(state, x), tolerance)
-                for x in awake.split(slab_rows)
-                if len(x)
-            ]
-            state = _overwritten(state, awake, _joined(parts)) if parts else state
-            records.append(state.record.detach())
-        if done == 0 and count > 1 and problem.is_plain_sum:
-            served = torch.tensor(entrants.served, device=device)
-            bounds = (solo_bounds(problem)[:, None] * served).sum(2)
-            allowed = ~(bounds < state.record[rows[:, :1]]).index_fill(1, rows[0, :1], False)
-            allowed = allowed.flatten()
-        judge = network.layers[depth] if depth < network.num_layers else None
-        promise = _promise(problem, judge, state, owners, running.flatten())
-        promises[running] = promise.view_as(running).where(allowed[running], -math.inf)
-        running, done = _leading(running, promises[running])[:, :going_on], depth
-    order = _leading(rows, state.record.where(allowed, -math.inf)[rows])[:, : int(heats[-1, 1])]
-    order = order.where(allowed[order], order[:, :1]).flatten()
-    history = torch.stack(records, 1).where(allowed[:, None], -math.inf)[rows].amax(1)
-    depths = (state.depth * allowed)[rows].amax(1)
-    return Finish(Point(*(x[order] for x in state.best)), depths, history, promises[rows])
+        (_, point), *others = [(wanted, make()) for wanted, make in makers if wanted.any()]
+        for wanted, other in others:
+            point = where_point(wanted, other, point)
+        point = as_first_layer_sees(slab, point)
+        merit = objective_of(slab).merit(slab, point).detach()
+        calm = (source == FALLBACK) * CALM_LAYERS
+        return _Progress(point, merit, point, merit, calm, depth=torch.zeros_like(rows))
 
 
-def _leading(rows: Tensor, scores: Tensor) -> Tensor:
-    return rows.gather(1, scores.argsort(dim=1, descending=True, stable=True))
+def _ridge(first_layer: nn.Module, problem: Problem, cautious: Tensor) -> Tensor:
+    """[B or 1, 1], the regulariser of each leakage start."""
+    layer = uncompiled(first_layer)
+    if not isinstance(layer, PreconditionedLayer):
+        return problem.power.new_full((1, 1), PLAIN_EXTRAS.start_ridge)
+    ridges = layer.start_ridge(cautious=True), layer.start_ridge()
+    return torch.where(cautious[:, None], *(x.to(problem.power) for x in ridges))
 
 
-@torch.no_grad()
-def _promise(
-    problem: Problem, layer: torch.nn.Module | None, state: _Runners, owners: Tensor, rows: Tensor
-) -> Tensor:
-    promise = state.record[rows]
-    if problem.is_plain_sum and isinstance(layer, PreconditionedLayer):
-        point = Point(*(x[rows] for x in state.point))
-        promise = promise.fmax(layer.forecast(problem[owners[rows]], point))
-    return promise.where(state.calm[rows] < CALM_LAYERS, -math.inf)
-
-
-def _first_state(
-    slab: Problem,
-    network: UnfoldedAPG,
-    entrants: Entrants,
-    owners: Tensor,
-    starts: Tensor,
-    start: Point | None,
-) -> _Runners:
-    if start is None:
-        point = _start_points(slab, network.layers[0], entrants, owners, starts)
-    else:
-        point = Point(*(x[owners] for x in start))
-    point = as_first_layer_sees(slab, point)
-    merit, zeros = objective_of(slab).merit(slab, point).detach(), torch.zeros_like(owners)
-    at_rest = torch.tensor(entrants.source == INFORMED_AT_REST, device=slab.device)[starts]
-    return _Runners(point, {}, merit, point, merit, at_rest * CALM_LAYERS, zeros)
-
-
-def _start_points(
-    slab: Problem, layer: torch.nn.Module, entrants: Entrants, owners: Tensor, starts: Tensor
-) -> Point:
-    all_served, all_sources, *guesses = (torch.tensor(x, device=slab.device) for x in entrants)
-    served, source = all_served[owners % len(all_served), starts], all_sources[starts]
-    ridge = torch.tensor([[PLAIN_EXTRAS.start_ridge]])
-    if isinstance(layer, PreconditionedLayer):
-        ridge = layer.start_ridge()
-    point = leakage_point(slab, served, ridge.to(slab.power))
-    if (source <= INFORMED).any():
-        point = where_point(source <= INFORMED, informed_point(slab, served), point)
-    if (source > LEAKAGE).any():
-        which = (owners % len(guesses[0]), source.clamp_min(0))
-        cut = guesses[0][which] * served[:, None] * slab.power[:, None, None].sqrt()
-        point = where_point(source > LEAKAGE, Point(cut, guesses[1][which]), point)
-    return point
-
-
-def _advance(slab: Problem, layer: torch.nn.Module, state: _Runners, tolerance: float) -> _Runners:
-    point, memory = call_layer(layer, slab, state.point, state.memory)
+def _moved(problem: Problem, before: _Progress, point: Point, tolerance: float) -> _Progress:
     with torch.no_grad():
-        merit = objective_of(slab).merit(slab, point)
-    better = merit > state.record
-    calm = (state.calm + 1) * ((merit - state.merit).abs() < tolerance * merit.abs())
-    best = where_point(better, point, state.best), merit.where(better, state.record)
-    return _Runners(point, memory, merit, *best, calm, state.depth + 1)
-
-
-def _rows(state: _Runners, rows: Tensor) -> _Runners:
-    return tree_map(lambda x: x[rows], state)
-
-
-def _joined(states: list[_Runners]) -> _Runners:
-    return tree_map(lambda *parts: torch.cat(parts), *states)
-
-
-def _overwritten(state: _Runners, rows: Tensor, new: _Runners) -> _Runners:
-    """``state`` with ``new`` at ``rows``. The other rows get zeros for new kinds of memory."""
-    count = len(state.merit)
-    memory = {
-        name: state.memory[name] if name in state.memory else x.new_zeros(count, *x.shape[1:])
-        for name, x in new.memory.items()
-    }
-    return tree_map(lambda x, y: x.index_put((rows,), y), state._replace(memory=memory), new)
+        merit = objective_of(problem).merit(problem, point)
+    is_better = merit > before.record
+    is_calm = (merit - before.merit).abs() < tolerance * merit.abs()
+    return _Progress(
+        point=point,
+        merit=merit,
+        best=where_point(is_better, point, before.best),
+        record=merit.where(is_better, before.record),
+        calm=(before.calm + 1) * is_calm,
+        depth=before.depth + 1,
+    )

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 from unfold_irs.core.problem import Problem
+from unfold_irs.kernels.preconditioned.interface import LEAKAGE
+from unfold_irs.preconditioned.entrants import Course, with_learned_steps
 from unfold_irs.solvers import racing
 from unfold_irs.solvers.request import Request
 
@@ -29,22 +31,20 @@ def layer_and_peak(problem: Problem) -> tuple[float, float]:
     """
     from unfold_irs.kernels import peak
 
-    entrants = racing.leakage_entrants(np.ones((1, 1, problem.num_groups), bool), problem)
+    entrants = with_learned_steps(np.ones((1, 1, problem.num_groups), bool), LEAKAGE)
+    race = racing.compiled_race(problem, Request("informed", compiled=True, threads=1))
 
-    def work(depth: int | None) -> tuple[float, float]:
-        request = Request("informed", True, 1, max_iterations=depth)
-        arguments = (problem, entrants, racing.ALONE, request, 0.0)
-        finish, cg_steps = racing.compiled_race(*arguments)
-        layers = int(finish.depths.sum())
-        flops = layers * layer_flops(problem, cg_steps.sum() / layers)
-        return flops, _fastest(lambda: racing.compiled_race(*arguments))
+    def work(course: Course) -> tuple[float, float]:
+        layers = int(race(entrants, course).depths.sum())
+        flops = layers * layer_flops(problem, race.cg_steps.sum() / layers)
+        return flops, _fastest(lambda: race(entrants, course))
 
     def peak_rate(dtype: type) -> float:
         rows: np.ndarray = np.full((peak.CHAINS + 1, peak.WIDTH), 0.1, dtype)
         seconds = _fastest(lambda: peak.multiply_adds(_PEAK_ROUNDS, rows.copy()))
         return peak.FLOPS_PER_ROUND * _PEAK_ROUNDS / seconds
 
-    (all_flops, all_seconds), (first_flops, first_seconds) = work(None), work(1)
+    (all_flops, all_seconds), (first_flops, first_seconds) = work(Course()), work(Course(end=1))
     # Doubles fill registers twice as wide, where the processor has them.
     single = max(peak_rate(np.float32), 2 * peak_rate(np.float64))
     highest = single if problem.dtype == torch.complex64 else single / 2

@@ -28,16 +28,17 @@ from unfold_irs.core.rates import (
     worst_in_group,
     worst_ratio,
 )
+from unfold_irs.kernels.polish_constants import (
+    FIRST_MOVE,
+    MAX_SHRINKS,
+    MEMORY,
+    PHASE_SCALE,
+    SHRINK,
+    SUFFICIENT_GAIN,
+    WINDOW,
+)
 from unfold_irs.solvers.loop import until_done
 from unfold_irs.solvers.request import Request, Run
-
-MEMORY = 10
-WINDOW = 10  # iterations over which the gain is compared with the tolerance
-MAX_SHRINKS = 12
-SHRINK = 0.3
-SUFFICIENT_GAIN = 1e-4
-FIRST_MOVE = 1e-2
-PHASE_SCALE = 2.0  # a tile's curvature is about 1 / M of a beam's, so phases count in sqrt(2 M)
 
 
 class _Stage(NamedTuple):

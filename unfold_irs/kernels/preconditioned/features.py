@@ -4,19 +4,25 @@ import math
 
 from unfold_irs.kernels.instance import (
     FLOORS,
-    GOAL,
     INTERFERENCE,
     LEAKAGE,
     NATS,
     NATS_PER_BIT,
     SIGNAL,
-    SUM,
     Instance,
     Vector,
+    is_plain_sum,
 )
 from unfold_irs.kernels.matrices import Matrix, negligible
 from unfold_irs.kernels.power_control import LOADS, Powers, begin_powers
-from unfold_irs.kernels.preconditioned.interface import FADED, FEATURE, FORECAST, GUARD, VANISHED
+from unfold_irs.kernels.preconditioned.interface import (
+    AUDIBLE,
+    FADED,
+    FEATURE,
+    FORECAST,
+    GUARD,
+    VANISHED,
+)
 from unfold_irs.kernels.simd.jit import routine
 from unfold_irs.kernels.simd.lanes import WIDTH, abs2, if_below, load, store, total, zeros
 
@@ -35,13 +41,13 @@ def find_features(it: Instance, beams: Matrix, powers: Powers, out: Vector) -> f
     used, users, groups = 0.0, 0.0, 0.0
     for g in range(it.counts[1]):
         used += powers.rows[LOADS, g]
-    least = used * (FADED if it.counts[GOAL] == SUM and not it.counts[FLOORS] else VANISHED)
+    least = used * (FADED if is_plain_sum(it) else VANISHED)
     for g in range(it.counts[1]):
         it.alive[g] = powers.rows[LOADS, g] > least
         users, groups = users + it.alive[g] * it.size[g], groups + it.alive[g]
     users, groups = max(users, 1.0), max(groups, 1.0)
     gain = reflected = plain = zeros(it.own)
-    saturation = quiet = 0.0
+    saturation = quiet = noise = 0.0
     for k in range(it.counts[0]):
         if not it.alive[it.group[k]]:
             continue
@@ -53,16 +59,19 @@ def find_features(it: Instance, beams: Matrix, powers: Powers, out: Vector) -> f
         signal, interference = it.users[SIGNAL, k], it.users[INTERFERENCE, k]
         saturation += signal / (signal + interference)
         quiet += 1 / interference
+        noise += 1 / (signal + interference)
     by_surface, both = total(reflected) / users, total(reflected + plain) / users
+    audible = min(1.0, (1 - noise / users) / AUDIBLE)
+    snr = 2 * _squashed(math.sqrt(math.sqrt(total(gain) / users * used / 300 + GUARD)))
     out[FEATURE.bias] = 1
     out[FEATURE.crowding] = _squashed(((users - users / groups) / len(it.tx_irs)) ** 2)
     out[FEATURE.audience] = _squashed(users / groups / 4)
     out[FEATURE.alone] = 2 / groups - 1
     out[FEATURE.freedom] = _squashed(it.counts[2] / (8 * users * groups))
-    out[FEATURE.snr] = 2 * _squashed(math.sqrt(math.sqrt(total(gain) / users * used / 300 + GUARD)))
+    out[FEATURE.snr] = audible * snr
     out[FEATURE.surface] = 2 * by_surface / (both + GUARD) - 1
-    out[FEATURE.saturation] = 2 * saturation / users - 1.5
-    out[FEATURE.clash] = 1 - 2 * quiet / users
+    out[FEATURE.saturation] = audible * (2 * saturation / users - 1.5)
+    out[FEATURE.clash] = audible * (1 - 2 * quiet / users)
     out[FEATURE.floors] = it.counts[FLOORS]
     return used + negligible(beams)
 
@@ -94,6 +103,7 @@ def forecast(it: Instance, table: Matrix, features: Vector) -> float:
         part = it.alive[it.group[k]] * it.weight[it.group[k]] / it.size[it.group[k]]
         interference += part * math.log1p(it.users[LEAKAGE, k])
         spread += part * (it.users[NATS, k] - it.worst[it.group[k]])
+    groups *= min(1.0, (rate + spread) / it.heaviest[0])
     result = rate
     for row in range(len(features)):
         result += features[row] * (

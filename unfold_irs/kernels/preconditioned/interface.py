@@ -1,9 +1,11 @@
 """What these kernels share with their torch definition: constants, and the settings' names.
 
-It imports nothing, so the torch code can use it without loading Numba.
+It loads no Numba, so the torch code can import it.
 """
 
 from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 
@@ -17,11 +19,25 @@ MOST_LIFT, MOST_FACTOR = 1e3, 1e2
 #: The leakage start's turns of tiles and beams, and how little it keeps a beam's own users apart.
 LEAKAGE_ROUNDS, OWN_CURVATURE = 2, 1e-6
 GUARD = 1e-12
+#: Once the beams make up less than this share of what the users receive, signals count as faint.
+AUDIBLE = 0.8
 #: A group is dropped below this share of the power in use: of the plain sum, and of other goals.
 FADED, VANISHED = 1e-10, 1e-24
-#: In a race: the layers without a change after which a start rests, and the starts' sources.
+#: In a race, an entrant stops after so many layers in a row that change next to nothing.
 CALM_LAYERS = 2
-LEAKAGE, INFORMED, INFORMED_AT_REST = -1, -2, -3
+#: Where an entrant starts. Guesses, random or given, are numbered from the first. The fallback is
+#: the informed start as it is: it goes through no layer.
+FIRST_GUESS, LEAKAGE, INFORMED, FALLBACK = 0, -1, -2, -3
+#: The tables of settings that an entrant can run with.
+LEARNED, CAUTIOUS = range(2)
+
+
+class Entrants(NamedTuple):
+    """The S starts of each instance. One whose subset is empty does not take part."""
+
+    served: np.ndarray  #: bool [B or 1, S, G], the groups that get power
+    source: np.ndarray  #: [S], `LEAKAGE`, `INFORMED`, `FALLBACK` or the number of a guess
+    table: np.ndarray  #: [S], `LEARNED` or `CAUTIOUS`
 
 
 class Knobs(NamedTuple, Generic[T]):
@@ -54,7 +70,10 @@ class Extras(NamedTuple, Generic[T]):
 
 
 class Features(NamedTuple, Generic[T]):
-    """What an adaptive layer knows of an instance. None depends on units; most lie in [-1, 1]."""
+    """What an adaptive layer knows of an instance. None depends on units; most lie in [-1, 1].
+
+    ``snr``, ``saturation`` and ``clash`` fade to 0 with faint signals; see `features_of`.
+    """
 
     bias: T  #: 1
     crowding: T  #: from the users that a beam must avoid, per antenna
@@ -71,14 +90,10 @@ class Features(NamedTuple, Generic[T]):
 class Room(NamedTuple, Generic[T]):
     """Weighted sums over the served groups, in nats, from which the final rate is forecast."""
 
-    groups: T  #: of 1
+    groups: T  #: of 1; of less, where all rates together are below 1 nat
     rate: T  #: of the worst rate
     interference: T  #: of the mean of ln I
     spread: T  #: of the mean rate less the worst
-
-
-#: A plain layer's extras. The last three matter only beyond the plain sum.
-PLAIN_EXTRAS = Extras(0.0, 0.0, 0.0, 2.0, 0.01, 1.0, 0.3)
 
 
 def _places(fields: tuple[str, ...], first: int = 0) -> range:

@@ -1,4 +1,4 @@
-"""Twin of the race: several starts go through the layers, and the weak ones drop out."""
+"""Twin of `preconditioned.race`. An instance's entrants run each heat one after another."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.kernels.instance import (
-    FLOORS,
-    GOAL,
     NATS_PER_BIT,
     SUM,
     Batch,
     Instance,
     Vector,
+    is_plain_sum,
     new_instance,
     read_feed,
     read_point,
@@ -29,18 +28,19 @@ from unfold_irs.kernels.matrices import (
     to_unit_circle,
 )
 from unfold_irs.kernels.objectives import lower, power_factor
-from unfold_irs.kernels.power_control import new_powers
+from unfold_irs.kernels.power_control import Powers, new_powers, settle
 from unfold_irs.kernels.preconditioned.features import find_features, forecast
 from unfold_irs.kernels.preconditioned.interface import (
     CALM_LAYERS,
+    CAUTIOUS,
     EXTRA,
+    FALLBACK,
     FEATURE,
     INFORMED,
-    INFORMED_AT_REST,
     LEAKAGE,
 )
-from unfold_irs.kernels.preconditioned.layer import State, layer, new_scratch
-from unfold_irs.kernels.preconditioned.multipliers import new_groups
+from unfold_irs.kernels.preconditioned.layer import Scratch, State, layer, new_scratch
+from unfold_irs.kernels.preconditioned.multipliers import Groups, new_groups
 from unfold_irs.kernels.preconditioned.starts import leakage_start
 from unfold_irs.kernels.rates import transmit, update_channel
 from unfold_irs.kernels.simd.jit import allocating, kernel, routine
@@ -49,9 +49,21 @@ from unfold_irs.kernels.simd.shared import release, share
 from unfold_irs.kernels.starts import informed_start, user_gain
 from unfold_irs.kernels.stiffness import Systems, new_systems
 
+_ANY_TABLE = -1
 
-class _Runners(NamedTuple):
-    """Every start's `State`, best point and standing, along a first axis of S."""
+
+class _Work(NamedTuple):
+    """References to everything that a layer works in."""
+
+    it: Instance
+    systems: Systems
+    scratch: Scratch
+    groups: Groups
+    powers: Powers
+
+
+class _Field(NamedTuple):
+    """Every entrant's `State`, best point and standing, along a first axis of S."""
 
     beams: np.ndarray
     tiles: np.ndarray
@@ -62,45 +74,45 @@ class _Runners(NamedTuple):
     best_beams: np.ndarray
     best_tiles: np.ndarray
     merit: Vector
-    record: Vector
-    promise: Vector
+    record: Vector  # the best merit so far
+    promise: Vector  # -inf once the entrant has stopped
     calm: np.ndarray
-    order: np.ndarray
+    chosen: np.ndarray  # bool, for `_choose_best`
 
 
 @allocating
-def _new_runners(it: Instance, starts: int, size: int) -> _Runners:
+def _new_field(it: Instance, starts: int, size: int) -> _Field:
     users, groups, dtype = len(it.group), len(it.weight), it.own.dtype
     beams = np.zeros((3, starts, len(it.tx_irs), 2, padded(groups)), dtype)
     tiles = np.zeros((2, starts, 1, 2, padded(size)), dtype)
-    return _Runners(
-        beams[0],
-        tiles[0],
-        beams[1],
-        np.zeros((starts, 1, padded(size)), dtype),
-        np.zeros((starts, 2, users), np.float64),
-        np.zeros((starts, 2, groups), np.float64),
-        beams[2],
-        tiles[1],
-        np.zeros(starts),
-        np.zeros(starts),
-        np.zeros(starts),
-        np.zeros(starts, np.int64),
-        np.zeros(starts, np.int64),
+    return _Field(
+        beams=beams[0],
+        tiles=tiles[0],
+        beam_moves=beams[1],
+        tile_moves=np.zeros((starts, 1, padded(size)), dtype),
+        users=np.zeros((starts, 2, users), np.float64),
+        groups=np.zeros((starts, 2, groups), np.float64),
+        best_beams=beams[2],
+        best_tiles=tiles[1],
+        merit=np.zeros(starts),
+        record=np.zeros(starts),
+        promise=np.zeros(starts),
+        calm=np.zeros(starts, np.int64),
+        chosen=np.zeros(starts, np.bool_),
     )
 
 
 @allocating  # it returns arrays, whose references have to be counted
-def _state(runners: _Runners, s: int) -> State:
+def _state(field: _Field, s: int) -> State:
     return State(
-        runners.beams[s],
-        runners.tiles[s],
-        runners.beam_moves[s],
-        runners.tile_moves[s],
-        runners.users[s, 0],
-        runners.users[s, 1],
-        runners.groups[s, 0],
-        runners.groups[s, 1],
+        field.beams[s],
+        field.tiles[s],
+        field.beam_moves[s],
+        field.tile_moves[s],
+        field.users[s, 0],
+        field.users[s, 1],
+        field.groups[s, 0],
+        field.groups[s, 1],
     )
 
 
@@ -113,7 +125,7 @@ def _begin(it: Instance, systems: Systems, source: int, ridge: float, state: Sta
         state.scores[k] = state.signal_turn[k] = 0
     for g in range(len(state.duals)):
         state.duals[g] = state.lifts[g] = 0
-    if source <= INFORMED:
+    if source == INFORMED or source == FALLBACK:  # noqa: SIM109
         informed_start(it, systems, state.beams, state.tiles)
     elif source == LEAKAGE:
         leakage_start(it, systems, ridge, state.beams, state.tiles)
@@ -129,21 +141,23 @@ def _begin(it: Instance, systems: Systems, source: int, ridge: float, state: Sta
 
 
 @routine
-def _keep(runners: _Runners, s: int, state: State, history: np.ndarray, depth: int) -> None:
+def _keep(field: _Field, s: int, state: State, history: np.ndarray, depth: int) -> None:
     """Make the present point of start ``s`` its best."""
-    copy(state.beams, runners.best_beams[s])
-    copy(state.tiles, runners.best_tiles[s])
-    runners.record[s] = runners.merit[s]
-    if len(history) and runners.record[s] > history[depth]:
-        history[depth] = runners.record[s]
+    copy(state.beams, field.best_beams[s])
+    copy(state.tiles, field.best_tiles[s])
+    field.record[s] = field.merit[s]
+    if len(history) and field.record[s] > history[depth]:
+        history[depth] = field.record[s]
 
 
 @routine
-def _bound(bounds: Vector, served: np.ndarray) -> float:
-    result = 0.0
+def _may_win(bounds: Vector, served: np.ndarray, to_beat: float) -> bool:
+    """Whether ``served`` is not empty, and its groups' ``bounds`` are not below ``to_beat``."""
+    bound, is_empty = 0.0, True
     for g in range(len(bounds)):
-        result += bounds[g] if served[g] else 0.0
-    return result
+        if served[g]:
+            bound, is_empty = bound + bounds[g], False
+    return not is_empty and not bound < to_beat
 
 
 @routine
@@ -158,17 +172,45 @@ def _serve(batch: Batch, index: int, served: np.ndarray, loaded: np.ndarray, it:
 
 
 @routine
-def _rank(order: np.ndarray, count: int, scores: Vector, needed: int) -> None:
-    """Bring the ``needed`` highest of the first ``count`` to the front; ties keep their order."""
-    for place in range(min(needed, count)):
-        top = place
-        for i in range(place + 1, count):
-            if scores[order[i]] > scores[order[top]]:
-                top = i
-        chosen = order[top]
-        for i in range(top, place, -1):
-            order[i] = order[i - 1]
-        order[place] = chosen
+def _choose_best(scores: Vector, table: np.ndarray, wanted: int, chosen: np.ndarray) -> int:
+    """Mark and return the best entrant not ``chosen`` yet, or -1, in the table ``wanted``."""
+    best, highest = -1, -math.inf
+    for s in range(len(scores)):
+        if scores[s] > highest and not chosen[s] and (wanted == _ANY_TABLE or table[s] == wanted):
+            best, highest = s, scores[s]
+    if best >= 0:
+        chosen[best] = True
+    return best
+
+
+@routine
+def _keep_best(field: _Field, table: np.ndarray, survivors: int) -> None:
+    """Stop all but the most promising entrants of each table."""
+    for s in range(len(table)):
+        field.chosen[s] = False
+    for wanted in range(CAUTIOUS + 1):
+        for _ in range(survivors):
+            if _choose_best(field.promise, table, wanted, field.chosen) < 0:
+                break
+    for s in range(len(table)):
+        if not field.chosen[s]:
+            field.promise[s] = -math.inf
+
+
+@routine
+def _forecast(work: _Work, table: Matrix, state: State) -> float:
+    find_features(work.it, state.beams, work.powers, work.scratch.features)
+    return forecast(work.it, table, work.scratch.features)
+
+
+@routine
+def _after_power_control(work: _Work, beams: Matrix, tiles: Matrix, spare: Matrix) -> float:
+    """The merit of a point once it is settled, which is done on a copy in ``spare``."""
+    copy(beams, spare)
+    update_channel(work.it, tiles)
+    transmit(work.it, spare)
+    settle(work.it, work.powers, spare)
+    return transmit(work.it, spare)
 
 
 @routine
@@ -196,9 +238,9 @@ def race(
     first: int,
     last: int,
     batch: Batch,
-    everyone: np.ndarray,
     served: np.ndarray,
     source: np.ndarray,
+    table: np.ndarray,
     guess_beams: np.ndarray,
     guess_tiles: np.ndarray,
     tables: np.ndarray,
@@ -208,95 +250,104 @@ def race(
     beamformers: np.ndarray,
     reflection: np.ndarray,
     promises: np.ndarray,
-    counts: np.ndarray,
+    depths: np.ndarray,
+    cg_steps: np.ndarray,
     history: np.ndarray,
 ) -> None:
-    """Race the starts of instances ``first`` to ``last - 1``.
+    """Race the entrants of instances ``first`` to ``last - 1``.
 
     Args:
-        served, source, guess_beams, guess_tiles: the `preconditioned.race.Entrants`.
-        tables: [L, features, padded settings], in the problem's precision.
-        heats: rows of (layers done by the end of the heat, starts that go on).
-        beamformers, reflection: [B * W, N, G] and [B * W, M], for the W winners' best points.
-        promises: [B, S], for what each start was last ranked by.
-        counts: [2, B], for the greatest depth, and the conjugate-gradient steps of all layers.
-        history: [B, L + 1], for the best merit so far; it may have no columns.
+        served, source, table: the `Entrants`.
+        guess_beams, guess_tiles: [B or 1, R, N, G] at unit power, and [B or 1, R, M].
+        tables: [2, L, features, padded settings], in the problem's precision.
+        heats: rows of (layers done by the end of the heat, entrants of each table that go on).
+        beamformers, reflection: [W, B, N, G] and [W, B, M], for the W winners' best points.
+        promises, depths, history: as in `Finish`; ``history`` may have no columns.
+        cg_steps: [B], for the conjugate-gradient steps of all layers.
     """
-    power, starts, size = batch.power, served.shape[1], reflection.shape[1]
+    starts, size, num_groups = len(source), reflection.shape[2], len(batch.weights)
     it = share(new_instance(batch))
     systems, scratch = share(new_systems(it)), share(new_scratch(it, size))
     groups, powers = share(new_groups(it)), share(new_powers(it))
-    runners = share(_new_runners(it, starts, size))
-    winners, bounds = len(reflection) // len(power), np.zeros(len(everyone))
-    loaded = np.zeros(len(everyone), np.bool_)
-    order, record = runners.order, runners.record
-    ridge = math.exp(tables[0, FEATURE.bias, EXTRA.start_ridge])
+    work, field = _Work(it, systems, scratch, groups, powers), share(_new_field(it, starts, size))
+    bounds, loaded = np.zeros(num_groups), np.zeros(num_groups, np.bool_)
+    record, promise = field.record, field.promise
     for b in range(first, last):
         subsets, guess = served[b % len(served)], b % len(guess_beams)
-        read_feed(batch, b, it)
-        read_users(batch, b, everyone, it)
-        for g in range(len(loaded)):
+        for g in range(num_groups):
             loaded[g] = True
-        is_plain = it.counts[GOAL] == SUM and not it.counts[FLOORS]
-        if is_plain and starts > 1:
+        read_feed(batch, b, it)
+        read_users(batch, b, loaded, it)
+        has_bounds = batch.goal == SUM and starts > 1
+        if has_bounds:
             _solo_bounds(it, scratch.vectors, bounds)
         for s in range(starts):
-            order[s], record[s], runners.promise[s] = s, -math.inf, -math.inf
+            record[s] = promise[s] = -math.inf
         for depth in range(history.shape[1]):
             history[b, depth] = -math.inf
-        running, done, current, deepest, scratch.cg_steps[0] = starts, 0, -1, 0, 0
+        depths[b] = scratch.cg_steps[0] = done = 0
+        current = -1  # the entrant whose reception `it` holds
         for heat in range(len(heats)):
-            end, going_on = heats[heat, 0], heats[heat, 1]
-            for s in order[:running]:
-                state = _state(runners, s)
+            end, survivors, is_last = heats[heat, 0], heats[heat, 1], heat == len(heats) - 1
+            for s in range(starts):
                 if heat == 0:
-                    if is_plain and s > 0 and _bound(bounds, subsets[s]) < record[0]:
-                        continue
-                    _serve(batch, b, subsets[s], loaded, it)
-                    if source[s] > LEAKAGE:
+                    takes_part = _may_win(bounds, subsets[s], record[0] if has_bounds else 0.0)
+                else:
+                    takes_part = promise[s] > -math.inf
+                if not takes_part:
+                    continue
+                state = _state(field, s)
+                _serve(batch, b, subsets[s], loaded, it)
+                if heat == 0:
+                    if source[s] >= 0:
                         given = guess_beams[guess, source[s]], guess_tiles[guess, source[s]]
                         read_point(given[0], given[1], 1.0, subsets[s], state.beams, state.tiles)
-                    runners.merit[s] = _begin(it, systems, source[s], ridge, state)
-                    runners.calm[s], current = CALM_LAYERS * (source[s] == INFORMED_AT_REST), s
-                    _keep(runners, s, state, history[b], 0)
+                    ridge = math.exp(tables[table[s], 0, FEATURE.bias, EXTRA.start_ridge])
+                    field.merit[s] = _begin(it, systems, source[s], ridge, state)
+                    field.calm[s] = CALM_LAYERS * (source[s] == FALLBACK)
+                    _keep(field, s, state, history[b], 0)
                 elif s != current:
-                    _serve(batch, b, subsets[s], loaded, it)
                     update_channel(it, state.tiles)
                     transmit(it, state.beams)
-                    current = s
-                depth = done
-                while depth < end and runners.calm[s] < CALM_LAYERS:
-                    merit = layer(
-                        it, systems, scratch, groups, powers, tables[depth], adaptive, state
-                    )
-                    is_calm = abs(merit - runners.merit[s]) < tolerance * abs(merit)
-                    runners.calm[s], runners.merit[s] = (runners.calm[s] + 1) * is_calm, merit
+                current, depth = s, done
+                while depth < end and field.calm[s] < CALM_LAYERS:
+                    settings = tables[table[s], depth]
+                    merit = layer(it, systems, scratch, groups, powers, settings, adaptive, state)
+                    is_calm = abs(merit - field.merit[s]) < tolerance * abs(merit)
+                    field.calm[s], field.merit[s] = (field.calm[s] + 1) * is_calm, merit
                     depth += 1
-                    deepest = max(deepest, depth)
                     if merit > record[s]:
-                        _keep(runners, s, state, history[b], depth)
-                promise = record[s] if runners.calm[s] < CALM_LAYERS else -math.inf
-                is_judged = is_plain and (running > going_on or heat == 0) and end < len(tables)
-                if is_judged and promise > -math.inf:
-                    find_features(it, state.beams, powers, scratch.features)
-                    expected = forecast(it, tables[end], scratch.features)
-                    promise = expected if expected > promise else promise
-                runners.promise[s] = promise
-            _rank(order, running, runners.promise, going_on)
-            done, running = end, min(running, going_on)
-            while running > 0 and not runners.promise[order[running - 1]] > -math.inf:
-                running -= 1
+                        _keep(field, s, state, history[b], depth)
+                depths[b], promise[s] = max(depths[b], depth), -math.inf
+                if field.calm[s] >= CALM_LAYERS:
+                    continue
+                expected = -math.inf
+                if is_plain_sum(it) and end < tables.shape[1]:
+                    expected = _forecast(work, tables[table[s], end], state)
+                elif not is_plain_sum(it) and is_last:
+                    best = field.best_beams[s], field.best_tiles[s]
+                    expected = _after_power_control(work, best[0], best[1], state.beams)
+                    current = -1
+                promise[s] = expected if expected > record[s] else record[s]
+            if not is_last:
+                _keep_best(field, table, survivors)
+            done = end
         for s in range(starts):
-            order[s], promises[b, s] = s, runners.promise[s]
-        _rank(order, starts, record, winners)
-        for place in range(winners):
-            s, row = order[place if record[order[place]] > -math.inf else 0], b * winners + place
-            beams, tiles = runners.best_beams[s], runners.best_tiles[s]
-            write_point(beams, tiles, power[b], subsets[s], beamformers[row], reflection[row])
+            promises[b, s], field.chosen[s] = promise[s], False
+            if not is_plain_sum(it) and promise[s] > record[s]:
+                record[s] = promise[s]
+        champion = 0
+        for place in range(len(reflection)):
+            s = _choose_best(record, table, _ANY_TABLE, field.chosen)
+            s = champion if s < 0 else s
+            champion = s if place == 0 else champion
+            beams, tiles = field.best_beams[s], field.best_tiles[s]
+            out = beamformers[place, b], reflection[place, b]
+            write_point(beams, tiles, batch.power[b], subsets[s], out[0], out[1])
         for depth in range(1, history.shape[1]):
             history[b, depth] = max(history[b, depth], history[b, depth - 1])
-        counts[0, b], counts[1, b] = deepest, scratch.cg_steps[0]
-    release(runners)
+        cg_steps[b] = scratch.cg_steps[0]
+    release(field)
     release(powers)
     release(groups)
     release(scratch)
