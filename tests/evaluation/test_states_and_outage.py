@@ -74,12 +74,14 @@ def test_a_method_that_cannot_take_a_key_is_refused_by_name(key, method):
 
 
 def test_promises_are_checked_on_the_true_channels_beside_the_blind_design(capsys):
-    options = ("estimation_error=0.01", "outage=0.2", "draws=40", "save_solutions=npz", SHORT)
+    options = ("estimation_error=0.01", "outage=0.2", "draws=40", "chunk_size=30", "save_solutions=npz", SHORT)
     robust, blind = evaluate(*options)
     truth = Scenario(num_tiles=9).sample(40)
-    seen = with_estimation_error(truth, 0.01, outage=0.2)
+    mean = Scenario(num_tiles=9).sample(40, realisation=None)
+    seen = with_estimation_error(truth, 0.01, outage=0.2, prior_mean=mean)
     exact = seen.replace(error_covariance=None, outage=None)
-    assert load_problem("out/solutions/apg.npz").outage == 0.2
+    saved = load_problem("out/solutions/apg.npz")
+    assert saved.outage == 0.2 and saved.direct.allclose(seen.direct)
     for row, believed in ((robust, seen), (blind, exact)):
         point = solve(believed, "apg", max_iterations=3).point
         promised = user_rates(believed, point)

@@ -152,6 +152,14 @@ class Channels:
             drawn = self.scenario.sample(count, seed, offset=first, states=states, dtype=dtype)
         return drawn.replace(**self.goal) if self.goal else drawn
 
+    def mean(self, first: int, count: int) -> Problem | None:
+        """The line of sight alone of the draws that `take` gives, if they have a geometry."""
+        if self.stored is not None or self.link_gains:
+            return None
+        return self.scenario.sample(
+            count, self.seed, offset=first, states=self.states, realisation=None, dtype=self.dtype
+        )
+
     def describe(self, sample: Problem) -> str:
         """The sizes, the power and the targets, in words. ``sample`` is any of the draws."""
         sample, outage = self.stored or sample, sample.outage

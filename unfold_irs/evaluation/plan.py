@@ -73,7 +73,10 @@ class Stop:
                     "estimates with an error_covariance"
                 )
             return truth.replace(outage=self.outage)
-        return with_estimation_error(truth, error, seed=seed, offset=first, outage=self.outage)
+        mean = self.channels.mean(first, truth.num_draws) if self.outage else None
+        return with_estimation_error(
+            truth, error, seed=seed, offset=first, outage=self.outage, prior_mean=mean
+        )
 
     def sample(self, count: int = 1) -> Problem:
         """The `estimates` of the first draws."""

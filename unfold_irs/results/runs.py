@@ -16,6 +16,7 @@ from unfold_irs.core.saving import atomically, require_format
 #: From version 2 a record closes with ``complete: true``, since most of a YAML file is YAML too.
 #: Version 3 has the keys ``states`` and ``outage``, which an earlier release would overlook.
 FORMAT_VERSION = 3
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _LIBRARIES = ("torch", "numpy", "numba", "lightning", "hydra-core")
 
 
@@ -23,7 +24,7 @@ def read_record(path: Path) -> dict[str, Any]:
     """What `write_record` wrote: ``config``, ``versions``, ``machine`` and ``command``."""
     try:
         text = path.read_text("utf-8")
-        record = yaml.safe_load(text)
+        record = yaml.load(text, _SAFE_LOADER)
     except (yaml.YAMLError, UnicodeError):
         raise damaged_record(path) from None
     if not isinstance(record, dict) or not any(record.values()):
