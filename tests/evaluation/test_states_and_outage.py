@@ -74,7 +74,14 @@ def test_a_method_that_cannot_take_a_key_is_refused_by_name(key, method):
 
 
 def test_promises_are_checked_on_the_true_channels_beside_the_blind_design(capsys):
-    options = ("estimation_error=0.01", "outage=0.2", "draws=40", "chunk_size=30", "save_solutions=npz", SHORT)
+    options = (
+        "estimation_error=0.01",
+        "outage=0.2",
+        "draws=40",
+        "chunk_size=30",
+        "save_solutions=npz",
+        SHORT,
+    )
     robust, blind = evaluate(*options)
     truth = Scenario(num_tiles=9).sample(40)
     mean = Scenario(num_tiles=9).sample(40, realisation=None)

@@ -17,7 +17,7 @@ from unfold_irs.evaluation.calls import Call
 from unfold_irs.evaluation.channels import Channels
 from unfold_irs.evaluation.departures import departures
 from unfold_irs.evaluation.ledger import Ledger
-from unfold_irs.evaluation.plan import Plan, Stop
+from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.profiling import profile, profile_training
 from unfold_irs.evaluation.progress import Tracker
 from unfold_irs.evaluation.scoring import (
@@ -29,6 +29,7 @@ from unfold_irs.evaluation.scoring import (
     scores,
 )
 from unfold_irs.evaluation.solutions import save_solutions
+from unfold_irs.evaluation.stop import Stop
 from unfold_irs.evaluation.sweep import in_words
 from unfold_irs.results.chunks import write_chunk
 from unfold_irs.results.example import Example

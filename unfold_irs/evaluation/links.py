@@ -13,10 +13,7 @@ from unfold_irs.results.folder import PRESENTATION
 
 #: The keys that have one value for a whole run, whatever they refer to.
 _RESOLVED_ONCE = (*PRESENTATION, "name", "sweep", "output_dir", "config", "parts", "redraw")
-_PER_POINT = (
-    *("presets", "custom", "cases", "scenario"),
-    *(*sweep.SETTINGS, "feasible_set", "backend", "threads"),
-)
+_PER_POINT = ("presets", "custom", "cases", "scenario", *sweep.POINT_SETTINGS)
 
 
 class Link(NamedTuple):

@@ -16,6 +16,8 @@ SETTINGS = (
     *("start", "phase_bits", "max_iterations", "objective", "min_rate"),
     *("estimation_error", "outage", "states"),
 )
+#: What each point has a value of, beside its scenario.
+POINT_SETTINGS = (*SETTINGS, "feasible_set", "backend", "threads")
 #: The axis whose values are the names under ``cases``.
 CASE = "case"
 

@@ -82,7 +82,8 @@ def _caption(study: Study, cells: list[Cell]) -> str:
 def _mean(cell: Cell, decimals: int) -> str:
     mean, interval = mean_and_interval(cell.compared)
     if cell.goal.in_dbm and mean:
-        mean, interval = dbm(mean), interval and 10 * math.log10(1 + interval / mean)
+        interval = interval and 10 * math.log10(1 + interval / mean)
+        mean = dbm(mean)
     text = "\N{EN DASH}" if mean is None else f"{mean:z.{decimals}f}"
     return text if interval is None else f"{text} ± {interval:.{decimals}f}"
 

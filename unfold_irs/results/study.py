@@ -49,7 +49,7 @@ class Cell:
     @cached_property
     def feasible(self) -> np.ndarray:
         """Whether each draw meets its targets, in all its states."""
-        return self.values["feasible"].reshape(self.draws, -1).all(1)
+        return self.by_draw("feasible") == 1
 
     @property
     def achieved(self) -> np.ndarray:
