@@ -49,7 +49,7 @@ def test_a_draw_is_feasible_only_if_all_its_states_are():
 def test_states_have_to_share_their_phases_unless_the_row_is_the_bound():
     assert "between a draw's 3 states" in refusal("states=3", f"custom.mine._target_={OWN}.apart")
     options = ("states=3", "methods=[phases_per_state,first_state]", "save_solutions=npz")
-    evaluate(*options, folder="rows")
+    evaluate(*options, "history=0", folder="rows")
     free = solve(STATES.replace(states=1))
     np.testing.assert_allclose(rates("phases_per_state", "rows"), free.sum_rate, 1e-4)
     held = load_solution("rows/solutions/first_state.npz").reflection

@@ -8,7 +8,7 @@ _COLUMN_CHARACTERS = 50
 
 
 def latex(table: Table) -> str:
-    """A float for each page of ``table``: one column wide if its caption and rows fit, or two.
+    """A float for each page of ``table``: two columns wide, or one for an untitled one that fits.
 
     It needs the booktabs package. With graphicx loaded, a table wider than the page shrinks.
     """
@@ -36,7 +36,7 @@ def _latex_float(table: Table) -> str:
         (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
     ]
     widths = (max(map(len, column)) for column in zip(table.header, *table.rows, strict=True))
-    is_narrow = max(sum(widths), len(table.title + table.caption)) <= _COLUMN_CHARACTERS
+    is_narrow = not table.title and max(sum(widths), len(table.caption)) <= _COLUMN_CHARACTERS
     kind = "table" if is_narrow else "table*"
     caption = ". ".join(map(for_latex, filter(None, (table.title, table.caption))))
     first, last = len(table.header) - table.headed + 1, len(table.header)
