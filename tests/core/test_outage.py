@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import GOALS, assert_close, gaussian_problem, hard_problems
-from unfold_irs import Point, initial_point
+from unfold_irs import Point, initial_point, user_rates
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.objectives.targets import nearness
 from unfold_irs.core.rates import effective_channel, user_nats, worst_in_group
@@ -75,13 +75,13 @@ def test_rates_and_gradients_are_finite_and_no_error_changes_nothing(known, size
         assert_close(nats, user_nats(known, point), 1e3 * torch.finfo(nats.dtype).eps)
 
 
-def test_a_covariance_that_rounding_left_indefinite_is_taken_as_singular():
-    known = gaussian_problem(power=1e6)
-    problem, _ = with_error(known, 10, 1)
-    lowered = problem.error_covariance - 1e-6 * torch.eye(3)
-    point = initial_point(known)
-    nats = user_nats(problem.replace(error_covariance=lowered), point)
-    assert_close(nats, user_nats(problem, point), 1e-2)
+@pytest.mark.parametrize("rates", [user_nats, user_rates])
+def test_a_covariance_that_rounding_left_indefinite_is_taken_as_singular(rates):
+    known = gaussian_problem(power=1e8)
+    singular, _ = with_error(known.replace(direct=0 * known.direct), 100, 1)
+    point = Point(initial_point(known).beamformers, 0 * known.irs_user[:, 0])
+    lowered = singular.replace(error_covariance=singular.error_covariance - 1e-6 * torch.eye(3))
+    assert_close(rates(lowered, point), rates(singular, point), 1e-2)
 
 
 def test_first_and_second_derivatives_match_differences():
