@@ -2,6 +2,7 @@
 
 import shlex
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -12,12 +13,16 @@ from tests.training.runs import SMALL, drawn_batches, learned, recorded, trained
 from unfold_irs import (
     Scenario,
     UnfoldedAPG,
+    group_rates,
     initial_point,
     load_network,
     sum_rate,
     with_estimation_error,
 )
-from unfold_irs.training.data import Stored, seen_and_scored
+from unfold_irs.channels.mix import ScenarioMix
+from unfold_irs.nn.tools import user_nats
+from unfold_irs.training import goals
+from unfold_irs.training.data import Stored, Synthetic, seen_and_scored
 from unfold_irs.training.evolution import evolution_lesson
 from unfold_irs.training.objective import lesson, score
 
@@ -42,6 +47,48 @@ def test_the_states_of_a_draw_share_one_trial():
     evolution_lesson(network, problem, problem, 0.0, None, 0.3)
     by_draw = trials[0].view(4, 3)
     assert (by_draw == by_draw[:, :1]).all() and len(by_draw.unique()) == 4
+
+
+class Scale(torch.nn.Module):
+    """Multiplies the beams by e^x, where x may be [B]."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, problem, point):
+        return point._replace(beamformers=point.beamformers * self.x.exp().view(-1, 1, 1))
+
+
+def slope_from_trials(gains, states=1, clip=None):
+    """Of the mean of ``gains`` times ln |F|^2, with trials at x = 0.1 and -0.1."""
+
+    def gain(problem, point):
+        return 100 + problem.extras["gain"] * (own_code.watts(problem, point) / problem.power).log()
+
+    extras = {"gain": torch.tensor(gains)}
+    problem = gaussian_problem(len(gains), objective=gain, states=states, extras=extras)
+    network = UnfoldedAPG(layer=[Scale()])
+    with mock.patch("torch.randn", torch.ones):
+        evolution_lesson(network, problem, problem, 0.0, clip, 0.1).loss.backward()
+    return -network.layers[0].x.grad.item() * 100 / 2
+
+
+def test_trials_over_states_follow_their_mean():
+    assert slope_from_trials([1.0, 2.0, 6.0, 0.0, 4.0, 5.0], states=3) == pytest.approx(3, 0.01)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_trials_are_clipped_on_both_sides(sign):
+    slope = slope_from_trials([1.0, 1.0, 1.0, sign * 50.0], clip=2.0)
+    assert slope == pytest.approx((3 + 2 * sign) / 4, 0.01)
+
+
+def test_a_draws_states_share_their_drawn_target():
+    mix = ScenarioMix(num_tiles=(4, 4), goals=("min_rate",))
+    with mock.patch.object(goals, "reachable_rates", lambda x: torch.ones(len(x), x.num_groups)):
+        targets = Synthetic(Scenario(), mix, states=3).batch("train", 0, 2, 0).min_rate[:, 0]
+    assert targets.unique_consecutive(return_counts=True)[1].tolist() == [3, 3]
 
 
 def test_the_splits_of_a_file_never_cut_a_draw():
@@ -95,6 +142,21 @@ def test_an_own_objective_is_climbed_smoothed_and_reported_exactly():
     taught = lesson(network, own, own, 0.0, None)
     assert set(taus) == {(True, True), (False, False)}
     assert_close(taught.score, sum_rate(problem, network(problem)).detach())
+
+
+@pytest.mark.parametrize("power", [1e-4, 1.0])
+def test_an_own_objective_is_smoothed_alike_at_any_snr_but_its_targets_are_not(power):
+    problem, seen = gaussian_problem(power=power), []
+    point = initial_point(problem)
+
+    def constant(problem, point):
+        seen.append(problem.smoothing)
+        return 1 + 0 * own_code.watts(problem, point)
+
+    own = problem.replace(objective=constant, min_rate=1.1 * group_rates(problem, point))
+    lesson(UnfoldedAPG(layer=[Scale()]), own, own, 0.0, None)
+    assert_close(seen[0] * user_nats(problem, point).mean(1), torch.full_like(own.power, 50), 1e-6)
+    assert_close(score(own.smoothed(1.0), point), torch.full_like(own.power, 1 - 5 * 3 / 11), 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,8 @@ from unfold_irs import (
 from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.training.data import Synthetic
 from unfold_irs.training.evolution import evolution_lesson
-from unfold_irs.training.objective import blended, lesson, relative, score
+from unfold_irs.training.goals import reachable_rates
+from unfold_irs.training.objective import _clipped, blended, lesson, relative, score
 
 
 @pytest.mark.parametrize("objective", ["sum", "max_min", "min_power"])
@@ -115,6 +116,22 @@ def test_one_chaotic_instance_does_not_decide_the_gradient():
         loss = lesson(network, problem, problem, 0.0, clip).loss
         (gradient,) = torch.autograd.grad(loss, network.layers[0].size)
         assert (gradient[2] < 0) and (gradient[2] / gradient[:2].mean() < 20) == is_tame
+
+
+def test_clipping_passes_over_instances_without_a_gradient_and_drops_infinite_ones():
+    gradient = torch.tensor([0, 0, 0, 0, 1j, 1, 1, -8, torch.inf, torch.nan])[:, None]
+    assert _clipped(gradient, 2.0)[:, 0].tolist() == [0, 0, 0, 0, 1j, 1, 1, -2, 0, 0]
+
+
+def test_validation_has_scenarios_of_its_own():
+    source = Synthetic(Scenario(), ScenarioMix(num_tiles=(4, 16)))
+    train, validation = (source.batch(split, 0, 1, 0).power for split in ("train", "validation"))
+    assert train != validation
+
+
+def test_reachable_rates_stand_as_the_weights_do():
+    rates = reachable_rates(gaussian_problem(weights=[1.0, 2.0, 0.5]))
+    assert_close(rates / rates[:, :1], rates.new_tensor([1, 2, 0.5]).expand(3, 3))
 
 
 def test_drawn_targets_bind_and_are_mostly_within_reach():

@@ -85,6 +85,15 @@ def test_a_moved_folder_replaces_its_best_only_by_a_better_one(shift, whole, her
     assert (whole / "checkpoints" / "best.ckpt").read_bytes() == best
 
 
+def test_the_best_score_of_an_earlier_release_still_counts(whole, here):
+    shutil.copytree(whole, "old")
+    state = {"monitor": "validation/rate", "best_model_score": torch.tensor(100.0)}
+    best = checkpoint("old", "best") | {"callbacks": {"ModelCheckpoint{...}": state}}
+    torch.save(best, "old/checkpoints/best.ckpt")
+    assert trained("old", *SMALL, "training.epochs=3").score == 100
+    assert torch.equal(learned("old"), learned(whole))
+
+
 def flip_a_weight(contents):
     stored = checkpoint("a")["state_dict"]["network.layers.0.log_tau"].numpy().tobytes()
     return contents.replace(stored, bytes(4))

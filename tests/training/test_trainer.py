@@ -66,6 +66,14 @@ def test_epochs_without_a_validation_have_a_checkpoint_to_carry_on_from(three_ep
     assert torch.equal(learned("a"), three_epochs)
 
 
+def test_a_run_that_is_cut_short_gives_its_last_steps_if_they_are_the_best():
+    options = (*SMALL, "training.epochs=4", "trainer.check_val_every_n_epoch=2")
+    with validating(0, 1, 2, 3):
+        assert trained("a", *options, "trainer.max_steps=9").score == 3
+    last = torch.load("a/checkpoints/last.ckpt")["state_dict"]
+    assert step_of("best") == 6 and set(learned("a").tolist()) == {x.item() for x in last.values()}
+
+
 def test_the_score_is_that_of_the_last_layer_on_true_validation_channels():
     with drawn_batches("validation") as batches:
         result = trained("a", *SMALL, "training.epochs=1", "estimation_error=0.3")
