@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
-MEMORY = 10
+MEMORY = 20
 FIRST_MOVE, LONGEST_MOVE = 1e-2, 0.5
 SHRINK = 0.3
 SUFFICIENT_GAIN = 1e-4
