@@ -24,13 +24,11 @@ class LossyTiles(FeasibleSet):
         return torch.polar(amplitude(phase), phase)
 
 
-def main(draws: int = 100, iterations: int = 200) -> tuple[float, float]:
+def main(draws: int = 100) -> tuple[float, float]:
     """The rate of an ideal-tile design, projected, and of one made for the loss, in bit/s/Hz."""
     ideal = Scenario(num_tiles=36, direct_blocked=True).sample(draws)
     real = ideal.replace(feasible_set=LossyTiles())
-    naive, aware = (
-        solve(x, "apg", backend="torch", max_iterations=iterations) for x in (ideal, real)
-    )
+    naive, aware = solve(ideal), solve(real)
     return float(sum_rate(real, project(real, naive.point)).mean()), float(aware.sum_rate.mean())
 
 

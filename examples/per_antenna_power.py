@@ -12,13 +12,11 @@ class PerAntenna(FeasibleSet):
         return beamformers * load.clamp_min(1).rsqrt()[..., None]
 
 
-def main(draws: int = 100, iterations: int = 200) -> tuple[float, float]:
+def main(draws: int = 100) -> tuple[float, float]:
     """The rate of a total-power design, clipped, and of one made for the limits, in bit/s/Hz."""
     ideal = Scenario(num_tiles=36).sample(draws)
     real = ideal.replace(feasible_set=PerAntenna())
-    naive, aware = (
-        solve(x, "apg", backend="torch", max_iterations=iterations) for x in (ideal, real)
-    )
+    naive, aware = solve(ideal), solve(real)
     return float(sum_rate(real, project(real, naive.point)).mean()), float(aware.sum_rate.mean())
 
 

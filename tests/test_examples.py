@@ -26,9 +26,11 @@ OWN = {
         ("learned_start", (100,), 0.5),
         ("denoiser", (50,), 0.3),
         ("noisy_estimates", (30,), 0.01),
-        ("proportional_fairness", (8, 30), 0.3),
-        ("per_antenna_power", (8, 30), 0.3),
-        ("lossy_tiles", (8, 30), 0.3),
+        ("proportional_fairness", (3,), 0.3),
+        ("per_antenna_power", (3,), 0.3),
+        ("lossy_tiles", (3,), 0.3),
+        ("energy_efficiency", (3,), 10.0),
+        ("active_surface", (3,), 1.0),
     ],
 )
 def test_examples_show_a_gain(name, arguments, gain):

@@ -67,14 +67,16 @@ def step(function: Function, search: Search, count: int) -> Search:
 
     fall = search.gradient - gradient
     bend, fall_squared = vecdot(move, fall), vecdot(fall, fall)
-    is_concave = (bend > 1e-6 * (fall_squared * vecdot(move, move)).sqrt()) & (value > -torch.inf)
-    is_concave &= bend > torch.finfo(bend.dtype).eps ** 4
-    _remember(search.memory, count % MEMORY, move, fall, bend.where(is_concave, torch.inf))
+    least_bend = (
+        1e-6 * (fall_squared * vecdot(move, move)).sqrt() + torch.finfo(bend.dtype).eps ** 4
+    )
+    is_usable = accepted & (bend > least_bend)  # a failed trial says little of the curvature here
+    _remember(search.memory, count % MEMORY, move, fall, bend.where(is_usable, torch.inf))
     return Search(
         trial.where(accepted[:, None], search.variables),
         value.where(accepted, search.value),
         gradient.where(accepted[:, None], search.gradient),
-        (bend / fall_squared).where(is_concave, search.scale * (1 + accepted)),
+        (bend / fall_squared).where(is_usable, search.scale * (1 + accepted)),
         (search.length * SHRINK).masked_fill(accepted, 1),
         search.memory,
     )
