@@ -47,7 +47,7 @@ class ActiveRate:
     """The sum rate with the amplifiers' noise, [B]."""
 
     label, unit = "Sum rate with amplifier noise", "bit/s/Hz"
-    omit = ("sum_rate", "worst_rate")  # these columns leave that noise out
+    omit = ("sum_rate", "group_rates")  # these columns leave that noise out
 
     def __call__(self, problem: Problem, point: Point) -> torch.Tensor:
         # Dividing a user's links by its noise amplitude makes that noise 1 again.

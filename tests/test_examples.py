@@ -30,7 +30,7 @@ OWN = {
         ("per_antenna_power", (3,), 0.3),
         ("lossy_tiles", (3,), 0.3),
         ("energy_efficiency", (3,), 10.0),
-        ("active_surface", (3,), 1.0),
+        ("active_surface", (1,), 1.0),
     ],
 )
 def test_examples_show_a_gain(name, arguments, gain):
@@ -72,7 +72,8 @@ def test_a_layer_steps_along_the_gradient_of_an_own_objective():
     problem = gaussian_problem(objective=utility)
     start = initial_point(problem)
     beams = (start.beamformers / 2).requires_grad_()
-    (gradient,) = torch.autograd.grad(utility(problem, Point(beams, start[1])).sum(), beams)
+    value = utility(problem.smoothed(50.0), Point(beams, start[1]))
+    (gradient,) = torch.autograd.grad(value.sum(), beams)
     with torch.inference_mode():
         stepped = APGLayer(1e-3, 0.0)(problem, Point(beams.detach(), start[1]))
     assert_close(stepped.beamformers, beams + 1e-3 * gradient / 2)

@@ -3,7 +3,7 @@ import torch
 
 from tests.core.test_outage import share_below, with_error
 from tests.helpers import GOALS, assert_feasible, gaussian_problem
-from unfold_irs import APGLayer, initial_point, solve, sum_rate
+from unfold_irs import APGLayer, Scenario, initial_point, solve, sum_rate
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.nn.tools import objective_of
 
@@ -38,3 +38,9 @@ def test_a_layer_learns_through_the_rates_that_hold():
     with torch.no_grad():
         higher, lower = (rate(APGLayer(step * x, 0.1).double()) for x in (1.001, 1 / 1.001))
     assert float(slope) == pytest.approx(float(higher - lower) / 0.002, rel=0.01)
+
+
+def test_one_group_is_served_alone_where_error_caps_the_rates_of_two():
+    known = Scenario(num_tiles=4).sample(3)
+    answer = solve(known.replace(power=1e3, error_covariance=5.0, outage=0.05), max_iterations=10)
+    assert ((answer.group_rates > 0.1).sum(1) == 1).all()

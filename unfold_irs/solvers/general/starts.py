@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
-from unfold_irs.core.batches import map_tensors
+from unfold_irs.core.batches import join, take
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import has_power_budget, load_of, overrides
 from unfold_irs.core.projections import project_reflection as unit_modulus
@@ -14,6 +14,7 @@ from unfold_irs.core.starts import random_draws
 from unfold_irs.core.states import first_state, mean_over_states
 from unfold_irs.nn.tools import project
 from unfold_irs.solvers.general.climb import merit_of
+from unfold_irs.solvers.outage import single_group_answers
 from unfold_irs.solvers.stand_in import with_surface_fixed
 
 #: The answer to a problem without `Problem.extensions`.
@@ -34,17 +35,9 @@ WHISPER = 1e-6
 def starting_points(problem: Problem, solver: Solver) -> list[Point]:
     """Feasible points that are worth a climb."""
     apart = problem.replace(states=1)
-    answers = []
-    for amplitudes in _amplitudes(apart):
-        scaled = _ordinary(apart).replace(irs_user=problem.irs_user * amplitudes[:, None])
-
-        def solve(goal: Problem, amplitudes: Tensor = amplitudes) -> Point:
-            beams, tiles = solver(goal)
-            return Point(beams, tiles * amplitudes)
-
-        answers += _answers(apart, scaled, solve)
+    answers = [x for sizes in _amplitudes(apart) for x in _sized_answers(apart, sizes, solver)]
     if problem.states > 1:
-        answers = [x for answer in answers[:2] for x in _shared(problem, answer)]
+        answers = [x for answer in _leaders(problem, answers, 2) for x in _shared(problem, answer)]
     return [_fitted(problem, x, solver) for x in answers]
 
 
@@ -85,19 +78,39 @@ def _fitted(problem: Problem, point: Point, solver: Solver) -> Point:
     return point
 
 
+def _sized_answers(problem: Problem, amplitudes: Tensor, solver: Solver) -> list[Point]:
+    """`_answers` for tiles of these ``amplitudes`` [B, M], which scale the channels instead."""
+
+    def solve(goal: Problem) -> Point:
+        beams, tiles = solver(goal)
+        return Point(beams, tiles * amplitudes)
+
+    scaled = _ordinary(problem).replace(irs_user=problem.irs_user * amplitudes[:, None])
+    return _answers(problem, scaled, solve)
+
+
 def _answers(problem: Problem, ordinary: Problem, solve: Solver) -> list[Point]:
     """Feasible answers to the goals on ``ordinary`` that resemble that of ``problem``."""
     if isinstance(problem.objective, str):
-        return [project(problem, solve(ordinary))]
+        answers = [project(problem, solve(ordinary))]
+    else:
+        answers = _for_own_objective(problem, ordinary, solve)
+    if problem.outage is not None and ordinary.is_plain_sum and problem.num_groups > 1:
+        alone = single_group_answers(ordinary.replace(power=_watts(answers[0], ordinary)), solve)
+        answers.append(_best(problem, [project(problem, x) for x in alone]))
+    return answers
+
+
+def _for_own_objective(problem: Problem, ordinary: Problem, solve: Solver) -> list[Point]:
+    """The sum, max-min, the sum without each group, and the least power for the floors."""
     answers = [_at_best_power(problem, ordinary, solve)]
     if problem.num_groups > 1:
         fair = ordinary.replace(objective="max_min", weights=None)
         answers.append(_at_best_power(problem, fair, solve))
     if 1 < problem.num_groups <= FEW_GROUPS:
-        watts = abs2(answers[0].beamformers).sum((1, 2)).maximum(LADDER[-1] * ordinary.power)
+        unbound = ordinary.replace(power=_watts(answers[0], ordinary), min_rate=None)
         for all_but_one in 1 - torch.eye(problem.num_groups, device=problem.device):
-            goal = ordinary.replace(power=watts, weights=all_but_one, min_rate=None)
-            answers.append(_best_rung(problem, solve(goal)))
+            answers.append(_best_rung(problem, solve(unbound.replace(weights=all_but_one))))
     if problem.min_rate is not None:
         answers.append(project(problem, solve(ordinary.replace(objective="min_power"))))
     return answers
@@ -106,25 +119,38 @@ def _answers(problem: Problem, ordinary: Problem, solve: Solver) -> list[Point]:
 def _at_best_power(problem: Problem, ordinary: Problem, solve: Solver) -> Point:
     """The answer to ``ordinary`` at the power that suits the objective of ``problem`` best."""
     full = solve(ordinary)
-    first = _best_rung(problem, full)
-    watts = abs2(first.beamformers).sum((1, 2))
-    wants_less = watts < LADDER[1] ** 0.5 * abs2(project(problem, full).beamformers).sum((1, 2))
+    first = _best_rung(problem, full, LADDER)
+    watts = _watts(first, ordinary)
+    wants_less = watts < LADDER[1] ** 0.5 * _watts(project(problem, full), ordinary)
     if not wants_less.any():
         return first
-    powers = [(x * watts).clamp(LADDER[-1] * ordinary.power, ordinary.power) for x in NEARBY]
+    powers = [(x * watts).minimum(ordinary.power) for x in NEARBY]
     again = [_best_rung(problem, solve(ordinary.replace(power=x))) for x in powers]
     return where_point(wants_less, _best(problem, [first, *again]), first)
 
 
-def _best_rung(problem: Problem, point: Point) -> Point:
+def _best_rung(problem: Problem, point: Point, ladder: tuple[float, ...] = LADDER[:2]) -> Point:
+    """The best of ``point`` at these shares of its power."""
     beams, tiles = point
-    return _best(problem, [project(problem, Point(beams * x**0.5, tiles)) for x in LADDER])
+    return _best(problem, [project(problem, Point(beams * x**0.5, tiles)) for x in ladder])
+
+
+def _watts(point: Point, ordinary: Problem) -> Tensor:
+    """The power [B] of ``point``, as a budget: never 0."""
+    return abs2(point.beamformers).sum((1, 2)).maximum(LADDER[-1] * ordinary.power)
 
 
 def _best(problem: Problem, points: list[Point]) -> Point:
-    winners = torch.stack([merit_of(problem, x) for x in points]).argmax(0)
-    rows = torch.arange(len(problem), device=problem.device)
-    return map_tensors(lambda *parts: torch.stack(parts)[winners, rows], *points)
+    return _leaders(problem, points, 1)[0]
+
+
+def _leaders(problem: Problem, points: list[Point], count: int) -> list[Point]:
+    """For each draw, the ``count`` best of ``points``."""
+    merits = torch.stack([merit_of(problem, x) for x in points])
+    ranking = merits.argsort(dim=0, descending=True, stable=True)
+    size, stacked = len(problem), join(points)
+    rows = torch.arange(size, device=problem.device)
+    return [take(stacked, place * size + rows) for place in ranking[:count]]
 
 
 def _shared(problem: Problem, answer: Point) -> list[Point]:
