@@ -7,7 +7,7 @@ from torch import from_numpy
 from unfold_irs.core.problem import Point
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.preconditioned import race as kernel
-from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, LEARNED, Entrants
+from unfold_irs.kernels.preconditioned.interface import Entrants
 from unfold_irs.kernels.simd.lanes import WIDTH
 from unfold_irs.kernels.simd.threads import spread
 from unfold_irs.nn.unfolded import UnfoldedAPG
@@ -59,11 +59,9 @@ def tables_of(network: UnfoldedAPG, dtype: np.dtype) -> np.ndarray:
     """The `LEARNED` and the `CAUTIOUS` table of every layer: [2, L, features, padded settings]."""
     layers = [x for x in network.layers if isinstance(x, PreconditionedLayer)]
     switch = cautious_layers(len(layers))
-    tables = {
-        LEARNED: [layer.table() for layer in layers],
-        CAUTIOUS: [layer.table(cautious=depth < switch) for depth, layer in enumerate(layers)],
-    }
-    stacked = torch.stack([torch.stack(tables[number]) for number in sorted(tables)])
+    learned = [layer.table() for layer in layers]
+    cautious = [layer.cautious_table() for layer in layers[:switch]] + learned[switch:]
+    stacked = torch.stack([torch.stack(learned), torch.stack(cautious)])
     # A plain layer's settings of 0 have the logarithm -inf.
     values = stacked.mT.clamp_min(-1e3).cpu().double().numpy()
     if not np.isfinite(values).all():

@@ -53,8 +53,9 @@ class PreconditionedLayer(nn.Module):
     """One damped Gauss-Newton step in the beams F [B, N, G] and the phases [B, M] together.
 
     It maximises -sum_kl c_kl |dY_kl - t_kl|^2 less damping terms, where dY is linear in the step
-    and (c, t) model the rates around the point (docs/method.md). The cost is linear in M and in K.
-    The output is feasible: at full power, or for ``min_power`` at the least that meets the rates.
+    and (c, t) model the rates around the point (docs/preconditioned.md). The cost is linear in M
+    and in K. The output is feasible: at full power, or for ``min_power`` at the least that meets
+    the rates.
 
     Called alone it has no memory and may lower the rate. In an `UnfoldedAPG` it also has momentum
     and remembers which users were worst, and the network answers with its best iterate.
@@ -109,19 +110,24 @@ class PreconditionedLayer(nn.Module):
         """The current settings as plain numbers."""
         return dict(zip(Knobs._fields, self.settings().tolist(), strict=True))
 
-    def table(self, cautious: bool = False) -> Tensor:
+    def table(self) -> Tensor:
         """Rows for `Knobs`, `Extras` and `Room`, by columns for `Features`.
 
         Times the features, the rows give the settings' logarithms and the forecast's weights.
-        With ``cautious``, an adaptive layer has fixed short steps in place of its learned ones.
         """
         if not self.adaptive:
             return _plain_table(self.log_settings.real)
         logarithms = torch.cat([self.log_settings, self.log_extras])[:, None]
-        rows = torch.cat([logarithms, _PACE * self.response], 1).real
-        if cautious:
-            rows = _constant_rows(rows.new_tensor([*CAUTIOUS_KNOBS, *CAUTIOUS_EXTRAS]).log())
-        return torch.cat([rows, _PACE * self.outlook.real])
+        rows = torch.cat([logarithms, _PACE * self.response], 1)
+        return torch.cat([rows, _PACE * self.outlook]).real
+
+    def cautious_table(self) -> Tensor:
+        """`table`, in which an adaptive layer has fixed short steps in place of learned ones."""
+        table = self.table()
+        if not self.adaptive:
+            return table
+        rows = _constant_rows(table.new_tensor([*CAUTIOUS_KNOBS, *CAUTIOUS_EXTRAS]).log())
+        return torch.cat([rows, table[len(rows) :]])
 
     def forward(self, problem: Problem, point: Point, memory: Memory | None = None) -> Point:
         """The next point. ``memory`` carries the fields of `Recall` from layer to layer.
@@ -140,7 +146,7 @@ class PreconditionedLayer(nn.Module):
                 memory["room"] = room_of(problem, iterate.reception, _loads(iterate))
         settings = _settings(problem, self.table(), features)
         if "cautious" in memory:
-            short = _settings(problem, self.table(cautious=True), features)
+            short = _settings(problem, self.cautious_table(), features)
             settings = short.where(memory["cautious"][:, None], settings)
         iterate = _step(problem, objective, iterate, settings, self.adaptive)
         memory.update(iterate.recall._asdict())
@@ -157,9 +163,9 @@ class PreconditionedLayer(nn.Module):
         weights = (features[:, None] * self.table()[-len(Room._fields) :].to(features)).sum(2)
         return Room(*room.unbind(1)).rate + (weights * room).sum(1)
 
-    def start_ridge(self, cautious: bool = False) -> Tensor:
+    def start_ridge(self) -> Tensor:
         """[1, 1], the regulariser of `leakage_point` when this layer comes first."""
-        return self.table(cautious)[EXTRA.start_ridge, FEATURE.bias].exp().reshape(1, 1)
+        return self.table()[EXTRA.start_ridge, FEATURE.bias].exp().reshape(1, 1)
 
     def training_start(self, network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memory]:
         """A start of the kind that a race holds: for the plain sum, on some subset of groups."""
@@ -187,7 +193,10 @@ class PreconditionedLayer(nn.Module):
 
     @staticmethod
     def begin(problem: Problem, point: Point) -> Progress:
-        """The state at ``point``, made feasible and raised to full power, which lowers no rate."""
+        """The state at ``point``, made feasible and raised to full power, which lowers no rate.
+
+        With `advance` and `answer`, it runs the layer's step by hand, on settings of your own.
+        """
         iterate = _iterate_at(problem, _objective(problem), point)
         rate = _merit(problem, iterate)
         return Progress(iterate, rate, Point(iterate.beams, iterate.reflection), rate)

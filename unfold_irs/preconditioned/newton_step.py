@@ -1,4 +1,4 @@
-"""A damped Gauss-Newton step in the beams and the phases together. See docs/method.md.
+"""A damped Gauss-Newton step in the beams and the phases together. See docs/preconditioned.md.
 
 Beams are in units of sqrt(P) here, and sqrt(P) is folded into the channel.
 """

@@ -29,7 +29,7 @@ from unfold_irs.nn.convention import Memory, call_layer, uncompiled
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.entrants import Course, Finish, heat_table
 from unfold_irs.preconditioned.layer import PreconditionedLayer, as_first_layer_sees
-from unfold_irs.preconditioned.settings import PLAIN_EXTRAS, cautious_layers
+from unfold_irs.preconditioned.settings import CAUTIOUS_EXTRAS, PLAIN_EXTRAS, cautious_layers
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import solo_bounds
 
@@ -123,15 +123,21 @@ class _Field:
 
     def advance(self, layer: nn.Module, is_early: bool, tolerance: float) -> None:
         """Take every running entrant through ``layer``; a cautious one is so if it ``is_early``."""
-        memory = self.memory | {"cautious": self.is_cautious & is_early}
-        for rows in self._slabs(self._running()):
+        self.memory["cautious"] = self.is_cautious & is_early
+        running, moved, memories = self._running(), [], []
+        if not len(running):
+            return
+        for rows in self._slabs(running):
             slab, before = self._slab(rows), take(self.progress, rows)
-            recalled = {name: x[rows] for name, x in memory.items()}
-            point, remembered = call_layer(layer, slab, before.point, recalled)
-            self.progress = overwrite(self.progress, rows, _moved(slab, before, point, tolerance))
-            for name, x in remembered.items():
-                old = self.memory.get(name, x.new_zeros(len(self.rows), *x.shape[1:]))
-                self.memory[name] = old.index_put((rows,), x)
+            memory = {name: x[rows] for name, x in self.memory.items()}
+            point, memory = call_layer(layer, slab, before.point, memory)
+            moved.append(_moved(slab, before, point, tolerance))
+            memories.append(memory)
+        self.progress = overwrite(self.progress, running, join(moved))
+        for name in memories[0]:
+            new = torch.cat([memory[name] for memory in memories])
+            old = self.memory.get(name, new.new_zeros(len(self.rows), *new.shape[1:]))
+            self.memory[name] = old.index_put((running,), new)
 
     @torch.no_grad()
     def strike_hopeless(self) -> None:
@@ -210,12 +216,11 @@ class _Field:
 
 
 def _ridge(first_layer: nn.Module, problem: Problem, cautious: Tensor) -> Tensor:
-    """[B or 1, 1], the regulariser of each leakage start."""
-    layer = uncompiled(first_layer)
-    if not isinstance(layer, PreconditionedLayer):
-        return problem.power.new_full((1, 1), PLAIN_EXTRAS.start_ridge)
-    ridges = layer.start_ridge(cautious=True), layer.start_ridge()
-    return torch.where(cautious[:, None], *(x.to(problem.power) for x in ridges))
+    """[B, 1], the regulariser of each leakage start."""
+    layer, learned = uncompiled(first_layer), problem.power.new_tensor(PLAIN_EXTRAS.start_ridge)
+    if isinstance(layer, PreconditionedLayer):
+        learned = layer.start_ridge().to(learned)
+    return torch.where(cautious[:, None], CAUTIOUS_EXTRAS.start_ridge, learned)
 
 
 def _moved(problem: Problem, before: _Progress, point: Point, tolerance: float) -> _Progress:

@@ -76,7 +76,8 @@ class _Field(NamedTuple):
     merit: Vector
     record: Vector  # the best merit so far
     promise: Vector  # -inf once the entrant has stopped
-    calm: np.ndarray
+    calm: np.ndarray  # layers in a row that changed next to nothing
+    depth: np.ndarray  # layers done
     chosen: np.ndarray  # bool, for `_choose_best`
 
 
@@ -98,6 +99,7 @@ def _new_field(it: Instance, starts: int, size: int) -> _Field:
         record=np.zeros(starts),
         promise=np.zeros(starts),
         calm=np.zeros(starts, np.int64),
+        depth=np.zeros(starts, np.int64),
         chosen=np.zeros(starts, np.bool_),
     )
 
@@ -141,13 +143,13 @@ def _begin(it: Instance, systems: Systems, source: int, ridge: float, state: Sta
 
 
 @routine
-def _keep(field: _Field, s: int, state: State, history: np.ndarray, depth: int) -> None:
-    """Make the present point of start ``s`` its best."""
+def _keep(field: _Field, s: int, state: State, history: np.ndarray) -> None:
+    """Make the present point of entrant ``s`` its best."""
     copy(state.beams, field.best_beams[s])
     copy(state.tiles, field.best_tiles[s])
     field.record[s] = field.merit[s]
-    if len(history) and field.record[s] > history[depth]:
-        history[depth] = field.record[s]
+    if len(history) and field.record[s] > history[field.depth[s]]:
+        history[field.depth[s]] = field.record[s]
 
 
 @routine
@@ -198,19 +200,71 @@ def _keep_best(field: _Field, table: np.ndarray, survivors: int) -> None:
 
 
 @routine
-def _forecast(work: _Work, table: Matrix, state: State) -> float:
-    find_features(work.it, state.beams, work.powers, work.scratch.features)
-    return forecast(work.it, table, work.scratch.features)
+def _run_layers(
+    work: _Work,
+    tables: np.ndarray,
+    adaptive: bool,
+    tolerance: float,
+    field: _Field,
+    s: int,
+    state: State,
+    history: np.ndarray,
+) -> None:
+    """Take entrant ``s`` through the rest of ``tables``, or until it stops early."""
+    it, systems, scratch, groups, powers = work
+    while field.depth[s] < len(tables) and field.calm[s] < CALM_LAYERS:
+        merit = layer(it, systems, scratch, groups, powers, tables[field.depth[s]], adaptive, state)
+        is_calm = abs(merit - field.merit[s]) < tolerance * abs(merit)
+        field.calm[s] = (field.calm[s] + 1) * is_calm
+        field.merit[s] = merit
+        field.depth[s] += 1
+        if merit > field.record[s]:
+            _keep(field, s, state, history)
 
 
 @routine
-def _after_power_control(work: _Work, beams: Matrix, tiles: Matrix, spare: Matrix) -> float:
-    """The merit of a point once it is settled, which is done on a copy in ``spare``."""
-    copy(beams, spare)
-    update_channel(work.it, tiles)
-    transmit(work.it, spare)
-    settle(work.it, work.powers, spare)
-    return transmit(work.it, spare)
+def _promise(
+    work: _Work, tables: np.ndarray, is_last: bool, field: _Field, s: int, state: State
+) -> float:
+    """Twin of `_Field.promises`. After the last heat it spoils ``state``."""
+    if field.calm[s] >= CALM_LAYERS:
+        return -math.inf
+    it, expected = work.it, -math.inf
+    if is_plain_sum(it) and field.depth[s] < len(tables):
+        find_features(it, state.beams, work.powers, work.scratch.features)
+        expected = forecast(it, tables[field.depth[s]], work.scratch.features)
+    elif not is_plain_sum(it) and is_last:
+        copy(field.best_beams[s], state.beams)
+        update_channel(it, field.best_tiles[s])
+        transmit(it, state.beams)
+        settle(it, work.powers, state.beams)
+        expected = transmit(it, state.beams)
+    return expected if expected > field.record[s] else field.record[s]
+
+
+@routine
+def _write_winners(
+    it: Instance,
+    field: _Field,
+    subsets: np.ndarray,
+    table: np.ndarray,
+    power: float,
+    b: int,
+    beamformers: np.ndarray,
+    reflection: np.ndarray,
+) -> None:
+    """Twin of `_Field.winners`, for instance ``b``."""
+    for s in range(len(table)):
+        field.chosen[s] = False
+        if not is_plain_sum(it) and field.promise[s] > field.record[s]:
+            field.record[s] = field.promise[s]
+    champion = max(0, _choose_best(field.record, table, _ANY_TABLE, field.chosen))
+    s = champion
+    for place in range(len(reflection)):
+        beams, tiles = field.best_beams[s], field.best_tiles[s]
+        write_point(beams, tiles, power, subsets[s], beamformers[place, b], reflection[place, b])
+        following = _choose_best(field.record, table, _ANY_TABLE, field.chosen)
+        s = following if following >= 0 else champion
 
 
 @routine
@@ -282,11 +336,12 @@ def race(
         if has_bounds:
             _solo_bounds(it, scratch.vectors, bounds)
         for s in range(starts):
-            record[s] = promise[s] = -math.inf
+            record[s], promise[s], field.depth[s] = -math.inf, -math.inf, 0
         for depth in range(history.shape[1]):
             history[b, depth] = -math.inf
-        depths[b] = scratch.cg_steps[0] = done = 0
+        scratch.cg_steps[0] = 0
         current = -1  # the entrant whose reception `it` holds
+
         for heat in range(len(heats)):
             end, survivors, is_last = heats[heat, 0], heats[heat, 1], heat == len(heats) - 1
             for s in range(starts):
@@ -296,57 +351,30 @@ def race(
                     takes_part = promise[s] > -math.inf
                 if not takes_part:
                     continue
-                state = _state(field, s)
+                state, own = _state(field, s), tables[table[s]]
                 _serve(batch, b, subsets[s], loaded, it)
                 if heat == 0:
                     if source[s] >= 0:
                         given = guess_beams[guess, source[s]], guess_tiles[guess, source[s]]
                         read_point(given[0], given[1], 1.0, subsets[s], state.beams, state.tiles)
-                    ridge = math.exp(tables[table[s], 0, FEATURE.bias, EXTRA.start_ridge])
+                    ridge = math.exp(own[0, FEATURE.bias, EXTRA.start_ridge])
                     field.merit[s] = _begin(it, systems, source[s], ridge, state)
                     field.calm[s] = CALM_LAYERS * (source[s] == FALLBACK)
-                    _keep(field, s, state, history[b], 0)
+                    _keep(field, s, state, history[b])
                 elif s != current:
                     update_channel(it, state.tiles)
                     transmit(it, state.beams)
-                current, depth = s, done
-                while depth < end and field.calm[s] < CALM_LAYERS:
-                    settings = tables[table[s], depth]
-                    merit = layer(it, systems, scratch, groups, powers, settings, adaptive, state)
-                    is_calm = abs(merit - field.merit[s]) < tolerance * abs(merit)
-                    field.calm[s], field.merit[s] = (field.calm[s] + 1) * is_calm, merit
-                    depth += 1
-                    if merit > record[s]:
-                        _keep(field, s, state, history[b], depth)
-                depths[b], promise[s] = max(depths[b], depth), -math.inf
-                if field.calm[s] >= CALM_LAYERS:
-                    continue
-                expected = -math.inf
-                if is_plain_sum(it) and end < tables.shape[1]:
-                    expected = _forecast(work, tables[table[s], end], state)
-                elif not is_plain_sum(it) and is_last:
-                    best = field.best_beams[s], field.best_tiles[s]
-                    expected = _after_power_control(work, best[0], best[1], state.beams)
-                    current = -1
-                promise[s] = expected if expected > record[s] else record[s]
+                _run_layers(work, own[:end], adaptive, tolerance, field, s, state, history[b])
+                promise[s], current = _promise(work, own, is_last, field, s, state), s
             if not is_last:
                 _keep_best(field, table, survivors)
-            done = end
+
+        _write_winners(it, field, subsets, table, batch.power[b], b, beamformers, reflection)
+        depths[b], cg_steps[b] = 0, scratch.cg_steps[0]
         for s in range(starts):
-            promises[b, s], field.chosen[s] = promise[s], False
-            if not is_plain_sum(it) and promise[s] > record[s]:
-                record[s] = promise[s]
-        champion = 0
-        for place in range(len(reflection)):
-            s = _choose_best(record, table, _ANY_TABLE, field.chosen)
-            s = champion if s < 0 else s
-            champion = s if place == 0 else champion
-            beams, tiles = field.best_beams[s], field.best_tiles[s]
-            out = beamformers[place, b], reflection[place, b]
-            write_point(beams, tiles, batch.power[b], subsets[s], out[0], out[1])
+            promises[b, s], depths[b] = promise[s], max(depths[b], field.depth[s])
         for depth in range(1, history.shape[1]):
             history[b, depth] = max(history[b, depth], history[b, depth - 1])
-        cg_steps[b] = scratch.cg_steps[0]
     release(field)
     release(powers)
     release(groups)

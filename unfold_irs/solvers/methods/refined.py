@@ -57,23 +57,21 @@ def _run_built_in(problem: Problem, request: Request) -> Run:
 
 
 def _wide_race(problem: Problem, request: Request, fast: Point) -> list[Point]:
-    """The winners among three starts on each subset, and many on the subset that ``fast`` serves.
+    """The winners among three starts on each subset, and restarts on the one that ``fast`` serves.
 
-    Starts beyond the usual number widen the search for subsets, and are dealt half to the subset
-    of ``fast`` and half to all subsets in turn.
+    Of the starts beyond the usual number, half go to that subset and half to all subsets in turn.
     """
     race, layout = racing.race_for(problem, request), layout_of(problem)
-    widening = max(1, default(request.num_starts, 0) // (10 * SEARCH.keep))
-    search = SEARCH._replace(keep=widening * SEARCH.keep, width=widening * SEARCH.width)
-    subsets = promising_subsets(problem, layout, race, search)
+    subsets = promising_subsets(problem, layout, race, _search(request.num_starts))
+    has_power = np.array((fast.beamformers != 0).any(1).tolist())
+    fast_subset = (has_power | layout.required)[:, None]
+
     sources = (LEAKAGE, INFORMED, FIRST_GUESS) if request.start == "informed" else (FIRST_GUESS,)
     usual = len(sources) * subsets.shape[1] + _restarts(layout)
     total = default(request.num_starts, usual)
     half_of_extra = max(0, total - usual + 1) // 2
-    has_power = np.array((fast.beamformers != 0).any(1).tolist())
-    chosen = (has_power | layout.required)[:, None]
     restarts = side_by_side(
-        in_turn(chosen, _restarts(layout) + half_of_extra), in_turn(subsets, half_of_extra)
+        in_turn(fast_subset, _restarts(layout) + half_of_extra), in_turn(subsets, half_of_extra)
     )
     tables = racing.tables_offered(request.weights)
     entrants = choose_entrants(
@@ -88,6 +86,12 @@ def _wide_race(problem: Problem, request: Request, fast: Point) -> list[Point]:
     )
     course = _course(total, preconditioned.usual_tolerance(problem))
     return race(entrants, course, racing.random_guesses(problem, entrants, request.seed)).winners
+
+
+def _search(num_starts: int | None) -> Search:
+    """`SEARCH`, widened so that there is a subset for every ten starts."""
+    factor = max(1, default(num_starts, 0) // (10 * SEARCH.keep))
+    return SEARCH._replace(keep=factor * SEARCH.keep, width=factor * SEARCH.width)
 
 
 def _restarts(layout: Layout) -> int:
