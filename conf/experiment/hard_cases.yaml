@@ -60,9 +60,30 @@ cases: # line of sight is a Rician factor of 100 on every link
     {num_antennas: 64, num_tiles: 100, group_sizes: [8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8], power_dbm: 30}
   N 64, M 64, 8 x 2 users, 40 dBm, line of sight:
     {<<: *line_of_sight, num_antennas: 64, num_tiles: 64, group_sizes: [2, 2, 2, 2, 2, 2, 2, 2], power_dbm: 40}
+  N 32, M 100, 8 x 4 users, -30 dBm, max-min:
+    {num_antennas: 32, num_tiles: 100, group_sizes: [4, 4, 4, 4, 4, 4, 4, 4], power_dbm: -30, objective: max_min}
+  N 32, M 100, 8 x 4 users, -10 dBm, max-min:
+    {num_antennas: 32, num_tiles: 100, group_sizes: [4, 4, 4, 4, 4, 4, 4, 4], power_dbm: -10, objective: max_min}
+  N 32, M 100, 8 x 4 users, 10 dBm, max-min:
+    {num_antennas: 32, num_tiles: 100, group_sizes: [4, 4, 4, 4, 4, 4, 4, 4], power_dbm: 10, objective: max_min}
+  N 32, M 100, 8 x 4 users, 50 dBm, max-min:
+    {num_antennas: 32, num_tiles: 100, group_sizes: [4, 4, 4, 4, 4, 4, 4, 4], power_dbm: 50, objective: max_min}
+  N 4, M 100, 3 x 3 users, 30 dBm, max-min:
+    {num_antennas: 4, num_tiles: 100, group_sizes: [3, 3, 3], power_dbm: 30, objective: max_min}
+  N 8, M 100, 4 x 16 users, 15 dBm, max-min:
+    {num_antennas: 8, num_tiles: 100, group_sizes: [16, 16, 16, 16], power_dbm: 15, objective: max_min}
+  N 32, M 100, 8 x 4 users, -10 dBm, floor 0.015:
+    {num_antennas: 32, num_tiles: 100, group_sizes: [4, 4, 4, 4, 4, 4, 4, 4], power_dbm: -10, min_rate: 0.015}
+  N 4, M 100, 3 x 3 users, 30 dBm, floor 1.5:
+    {num_antennas: 4, num_tiles: 100, group_sizes: [3, 3, 3], power_dbm: 30, min_rate: 1.5}
+  N 32, M 100, 8 x 4 users, -10 dBm, least power for 0.015:
+    {num_antennas: 32, num_tiles: 100, group_sizes: [4, 4, 4, 4, 4, 4, 4, 4], power_dbm: -10, objective: min_power, min_rate: 0.015}
+  N 4, M 100, 3 x 3 users, 30 dBm, least power for 1.5:
+    {num_antennas: 4, num_tiles: 100, group_sizes: [3, 3, 3], power_dbm: 30, objective: min_power, min_rate: 1.5}
 methods: [search, refined, preconditioned]
 baseline: search
 weights: null
+beyond_training: true
 history: 0
 shares: true
 figures: [share_of_baseline]
