@@ -127,6 +127,11 @@ def apart(problem):
     return initial_point(problem.replace(states=1))
 
 
+def first_group_only(problem):
+    beams, tiles = initial_point(problem)
+    return beams * torch.tensor([1, 0]), tiles
+
+
 def latency(problem, point):
     return 1e3 / sum_rate(problem, point)
 

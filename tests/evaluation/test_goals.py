@@ -113,7 +113,8 @@ def test_a_joint_projection_is_what_answers_are_checked_against():
 
 def test_an_own_objective_has_its_direction_and_leaves_out_what_it_contradicts(capsys, monkeypatch):
     options = (f"objective={OWN}.latency", "min_rate=0.01", "max_iterations=5")
-    worse, better = evaluate(*options, "methods=[no_irs,apg]")
+    worse, better = evaluate(*options, "methods=[start_only,apg]", "figures=[solution]")
+    assert not Path("out/figures").exists()
     assert (worse["rank"], better["rank"]) == ("2", "1") and float(worse["difference"]) > 0
     columns = {*better, *read_csv("out/instances.csv")[0], *read_csv("out/curves.csv")[0]}
     assert not columns & {"sum_rate", "ci95", "worst_rate", "unserved_share", "group_0_rate"}

@@ -62,13 +62,14 @@ def test_the_scenario_and_labels_follow_too_and_the_draws_cannot(capsys):
 
 
 def test_a_folder_with_a_linked_key_grows_and_drops_what_the_key_did_not_reach(capsys):
-    run(*MINE, "custom.mine.by=0.0", "sweep.estimation_error=[0.5]")  # as it used to be resolved
-    linked = (*MINE, "custom.mine.by=${estimation_error}")
+    both = (*MINE, "methods=[start_only]")
+    run(*both, "custom.mine.by=0.0", "sweep.estimation_error=[0.5]")  # as it used to be resolved
+    linked = (*both, "custom.mine.by=${estimation_error}")
     run(*linked, "sweep.estimation_error=[0.5]")
     assert "Run again: mine (the value of custom.mine.by" in capsys.readouterr().out
     run(*linked, "sweep.estimation_error=[0.5,0.25]", "estimation_error=0.1")
-    assert "4 answers of mine" in capsys.readouterr().out
-    assert list(map(float, column("used_power_w"))) == pytest.approx([0.5**2, 0.75**2], 1e-5)
+    assert "4 answers of each of start_only, mine" in capsys.readouterr().out
+    assert list(map(float, column("used_power_w")[1::2])) == pytest.approx([0.5**2, 0.75**2], 1e-5)
 
 
 def test_a_job_returns_the_score_of_the_method_that_is_tuned(capsys):
@@ -112,3 +113,6 @@ def test_training_is_timed_once_and_shown_among_parts_and_on_a_redraw(monkeypatc
         assert "<script>" in capsys.readouterr().out
         assert "&lt;script&gt;</td><td>64</td><td>12.3<" in Path("out/report.html").read_text()
     timer.measure.assert_called_once()
+    monkeypatch.setattr("unfold_irs.evaluation.plan.package_digest", lambda: "edited")
+    run("+parts.training_speed=[]")
+    assert timer.measure.call_count == 2

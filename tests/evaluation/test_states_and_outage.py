@@ -16,6 +16,7 @@ from unfold_irs import (
     user_rates,
     with_estimation_error,
 )
+from unfold_irs.results.chunks import read_chunk
 
 pytestmark = pytest.mark.usefixtures("here")
 STATES = Scenario(num_tiles=9).sample(4, states=3)
@@ -35,15 +36,17 @@ def test_draws_and_intervals_count_draws_and_chunks_keep_them_whole():
         assert float(row[name]) == pytest.approx((interval.high - interval.low) / 2, 1e-3)
     last = read_csv("out/instances.csv")[-1]
     assert (row["draws"], last["draw"], last["state"]) == ("4", "3", "2")
+    seconds = sum(read_chunk(path)[0]["seconds"] for path in Path("out/chunks").iterdir())
+    assert float(row["time_ms"]) == pytest.approx(1e3 * seconds / 4)
 
 
 def test_a_draw_is_feasible_only_if_all_its_states_are():
     options = ("states=3", "methods=[]", f"custom.mine._target_={OWN}.scaled")
     evaluate(*options, folder="free")
     worst = rates("mine", "free", "worst_rate")
-    target = np.sort(worst)[1:3].mean()
+    target = np.sort(worst)[:2].mean()
     (row,) = evaluate(*options, f"min_rate={target}")
-    assert float(row["feasible_share"]) == (worst.reshape(4, 3) > target).all(1).mean() <= 0.75
+    assert float(row["feasible_share"]) == (worst.reshape(4, 3) > target).all(1).mean() == 0.75
 
 
 def test_states_have_to_share_their_phases_unless_the_row_is_the_bound():
@@ -97,8 +100,23 @@ def test_promises_are_checked_on_the_true_channels_beside_the_blind_design(capsy
         for name, on in (("promised_rate", believed), ("true_rate", truth), ("sum_rate", seen)):
             assert float(row[name]) == pytest.approx(float(sum_rate(on, point).mean()), 1e-3)
     assert 0.1 < float(robust["missed_share"]) < 0.3 < float(blind["missed_share"])
+    assert {row["method"] for row in read_csv("out/curves.csv")} == {"apg"}
     assert "APG, ignoring the error" in capsys.readouterr().out
     assert "Missed" in Path("out/report.html").read_text("utf-8")
+
+
+def test_an_unserved_user_has_no_promise_to_keep():
+    options = ("estimation_error=0.1", "outage=0.2", "methods=[]")
+    evaluate(*options, f"custom.mine._target_={OWN}.first_group_only")
+    assert rates("mine", column="promises").tolist() == [2] * 4
+
+
+@pytest.mark.parametrize("change", [{"states": 2}, {"extras": {"cost": np.ones(4)}}])
+def test_a_file_that_differs_beside_its_channels_runs_again(change, capsys):
+    for problem in (PROBLEM, PROBLEM.replace(**change)):
+        save_problem("mine.npz", problem, overwrite=True)
+        evaluate(*FILE, "methods=[no_irs]", SHORT)
+    assert "the file in data.path changed" in capsys.readouterr().out
 
 
 def test_a_file_of_estimates_has_no_true_channels():

@@ -112,6 +112,14 @@ def test_a_users_method_never_shares_a_colour():
     assert all(colours.count(colour) == 1 for colour in colours[: len(own)])
 
 
+def test_an_entry_under_a_presets_name_has_a_colour_of_its_own(here, monkeypatch):
+    looks = {}
+    monkeypatch.setitem(VIEWS, "distribution", lambda _, styles: looks.update(styles))
+    own = "custom.no_irs={solver: apg, max_iterations: 1}"
+    evaluate("methods=[random_irs]", own, "figures=[distribution]")
+    assert looks["no_irs"]["color"] != looks["random_irs"]["color"]
+
+
 def test_axes_take_the_objectives_words_or_the_users(here):
     goal = Goal("drawn", "Consumed power", "W", maximised=False)
     cells = [cell("a", {"num_tiles": m}, goal=goal) for m in (4, 9)]
