@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import GOALS, assert_close, assert_feasible, gaussian_problem
-from unfold_irs import Point, Problem, Scenario, group_rates, initial_point, solve
+from unfold_irs import Point, Problem, Scenario, group_rates, initial_point, solve, sum_rate
 from unfold_irs.core.objectives import objective_of
+from unfold_irs.solvers import answer, quantised
 from unfold_irs.solvers.grid import best_phases, round_phases
 from unfold_irs.solvers.request import Request
 from unfold_irs.solvers.tile_search import search_tiles
@@ -75,6 +76,33 @@ def test_no_change_of_one_tile_improves_the_answer(method, bits, goal):
     assert_no_tile_improves(problem, solution.point, bits)
 
 
+def test_the_last_word_is_the_searchs(monkeypatch):
+    """Power control and a second try at floors come after the quantiser, and move the beams."""
+    monkeypatch.setattr(answer, "quantise", lambda _, x, *rest: Point(x[0], round_phases(x[1], 1)))
+    problem = gaussian_problem(antennas=4, power=60.0, **GOALS["min_power"])
+    solution = solve(problem, phase_bits=1)
+    assert_no_tile_improves(problem, solution.point, 1)
+    spare = (solution.group_rates - problem.min_rate).amin(1)[solution.feasible]
+    assert spare.abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("changes", [{}, {"objective": sum_rate}])
+def test_rounding_fits_the_beams_again(changes):
+    problem = Scenario(num_tiles=16, direct_blocked=True, power_dbm=60).sample(2).replace(**changes)
+    beams, tiles = solve(problem, "apg", max_iterations=20).point
+    rounded = solve(problem, "apg", max_iterations=20, phase_bits=1, quantiser="round")
+    assert torch.equal(rounded.reflection, round_phases(tiles, 1))
+    assert (rounded.sum_rate > 1.1 * sum_rate(problem, Point(beams, rounded.reflection))).all()
+
+
+def test_beams_and_tiles_take_turns_where_the_surface_has_to_null(monkeypatch):
+    problem = Scenario(2, 100, (3, 3), 50).sample(8)
+    monkeypatch.setattr(quantised, "annealed", lambda *_: [])
+    several = solve(problem, phase_bits=2).sum_rate
+    monkeypatch.setattr(quantised, "_ROUNDS", 1)
+    assert several.mean() > solve(problem, phase_bits=2).sum_rate.mean() + 0.01
+
+
 EXTENDED = {
     **{f"states, {name}": {"states": 2} | goal for name, goal in GOALS.items()},
     "own": {"objective": fairness, "states": 2, "min_rate": 0.1},
@@ -106,16 +134,13 @@ def test_the_kernel_mirrors_the_search(goal, states, bits):
 
 
 @pytest.mark.parametrize("states", [1, 2])
-def test_annealing_beats_rounding_without_a_direct_link(states):
+def test_annealing_beats_local_search_without_a_direct_link(states, monkeypatch):
     scenario = Scenario(8, 64, (2, 2, 2), 35, direct_blocked=True, taps=2)
     problem = scenario.sample(4, states=states)
-    start = solve(problem).point
-    annealed, rounded = (
-        solve(problem, start=start, max_iterations=1, phase_bits=1, quantiser=x)
-        for x in ("anneal", "round")
-    )
-    assert_close(rounded.reflection, round_phases(start.reflection, 1), 1e-6)
-    assert annealed.sum_rate.mean() > 1.05 * rounded.sum_rate.mean()
+    options = {"start": solve(problem).point, "max_iterations": 1, "phase_bits": 1}
+    annealed = solve(problem, **options).sum_rate
+    monkeypatch.setattr(quantised, "annealed", lambda *_: [])
+    assert annealed.mean() > 1.03 * solve(problem, **options).sum_rate.mean()
 
 
 def test_the_references_keep_their_phases():

@@ -132,6 +132,16 @@ def test_a_start_gives_its_beams():
     start = Point(best.beamformers, -THETA)
     again = solve(PROBLEM, "apg", start, reflection=THETA, history=True)
     assert_close(again.history[:, 0], best.sum_rate)
+    drawn = solve(PROBLEM, "random_irs", "random", history=True)
+    assert_close(drawn.history[:, 0], sum_rate(PROBLEM, initial_point(PROBLEM, "random")))
+
+
+def test_a_start_is_made_feasible_for_the_held_phases():
+    problem = PROBLEM.replace(feasible_set=Amplifier())
+    solution = solve(problem, "apg", "informed", reflection=THETA, max_iterations=1)
+    too_strong = Point(3 * solution.beamformers, THETA)
+    again = solve(problem, "apg", too_strong, reflection=THETA, max_iterations=1, history=True)
+    assert_close(again.history[:, 0], solution.sum_rate, 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -64,3 +64,11 @@ def test_single_precision_input_does_not_stall():
     assert (
         single.sum_rate.mean() > 0.95 * double.sum_rate.mean() and single.iterations.median() == 150
     )
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_answer_is_the_iterate_with_the_best_true_rate(backend):
+    problem = gaussian_problem()
+    best = solve(problem)
+    solution = solve(problem, "mm", best.point, tau=0.1, max_iterations=3, backend=backend)
+    assert (solution.sum_rate >= best.sum_rate - 1e-9).all()

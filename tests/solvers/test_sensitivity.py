@@ -71,6 +71,32 @@ def test_a_fixed_surface_stays_fixed(options):
     assert power.grad.sum() / ((up - down).sum() / 0.2) == pytest.approx(1, abs=0.05)
 
 
+def test_phases_on_a_grid_stay_fixed():
+    problem = sample("max_min")
+    problem.irs_user.requires_grad_()
+    on_grid = solve(problem, phase_bits=1)
+    held = solve(problem, start=on_grid.point, reflection=on_grid.reflection)
+    ours, theirs = (
+        torch.autograd.grad(x.objective.sum(), problem.irs_user) for x in (on_grid, held)
+    )
+    assert (ours[0] - theirs[0]).norm() < 0.02 * theirs[0].norm()
+
+
+def test_beams_below_the_cap_do_not_follow_it():
+    problem = sample("min_power")
+    problem.power.requires_grad_()
+    solve(problem).sum_rate.sum().backward()
+    assert not problem.power.grad.any()
+
+
+def test_a_start_may_hang_on_what_is_differentiated():
+    def rate(power):
+        problem = sample("sum", power=power)
+        return solve(problem, start=initial_point(problem)).sum_rate.mean()
+
+    assert grad(rate)(RATE) / ((rate(2.1) - rate(1.9)) / 0.2) == pytest.approx(1, abs=0.05)
+
+
 def test_power_at_its_cap_follows_the_cap():
     problem = sample("min_power", min_rate=30.0)
     power = problem.power.clone().requires_grad_()
