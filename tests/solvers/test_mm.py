@@ -68,7 +68,7 @@ def test_single_precision_input_does_not_stall():
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_the_answer_is_the_iterate_with_the_best_true_rate(backend):
-    problem = gaussian_problem()
+    problem = gaussian_problem(groups=(0,) * 6)
     best = solve(problem)
     solution = solve(problem, "mm", best.point, tau=0.1, max_iterations=3, backend=backend)
     assert (solution.sum_rate >= best.sum_rate - 1e-9).all()

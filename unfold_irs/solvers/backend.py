@@ -1,5 +1,8 @@
 """Choosing between the torch code and the compiled kernels, and what every method does on both."""
 
+import functools
+from types import ModuleType
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -47,15 +50,23 @@ def starting_point(problem: Problem, request: Request) -> Point:
         return request.start
     if request.start == "random":
         return random_point(problem, request.seed, request.offset)
+    if request.compiled:
+        return _bridge().informed_point(problem, request)
     return informed_point(problem, request.threads)
+
+
+@functools.cache
+def _bridge() -> ModuleType:
+    """`solvers.compiled`, which loads Numba. An import statement costs time at every call."""
+    from unfold_irs.solvers import compiled
+
+    return compiled
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool = False) -> Measures:
     """The rates and the objective at ``point``, after `Objective.settle` if asked for."""
     if request.compiled:
-        from unfold_irs.solvers import compiled
-
-        return compiled.measure(problem, point, request, settle)
+        return _bridge().measure(problem, point, request, settle)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
     users = user_nats(problem, point) / NATS_PER_BIT
@@ -88,8 +99,10 @@ def settled_merit(problem: Problem, point: Point, request: Request) -> Tensor:
 
 def fixed_depth_run(problem: Problem, point: Point, depth: int, history: Tensor | None) -> Run:
     """The run of a network, which has no stopping rule to meet."""
-    counts = (np.full(len(problem), depth), np.zeros(len(problem), bool))
-    iterations, converged = (torch.from_numpy(x).to(problem.device) for x in counts)
+    iterations = torch.from_numpy(np.full(len(problem), depth))  # faster than torch.full
+    converged = torch.from_numpy(np.zeros(len(problem), bool))
+    if not problem.direct.is_cpu:
+        iterations, converged = iterations.to(problem.device), converged.to(problem.device)
     return Run(point, iterations, converged, history)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from torch import from_numpy
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.kernels import finish
+from unfold_irs.kernels import finish, starts
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
 from unfold_irs.nn.operations import arrays
@@ -54,13 +54,15 @@ def everyone(groups: int) -> np.ndarray:
     return np.ones(groups, bool)
 
 
-def blank_point(batch: Batch, *leading: int) -> tuple[np.ndarray, np.ndarray]:
-    """Room for beams [*leading, N, G] and tiles [*leading, M]."""
-    _, tiles, antennas = batch.tx_irs.shape
-    dtype = batch.tx_irs.dtype
-    return np.empty((*leading, antennas, len(batch.weights)), dtype), np.empty(
-        (*leading, tiles), dtype
-    )
+def informed_point(problem: Problem, request: Request) -> Point:
+    """Twin of `core.starts.informed_point`."""
+    batch = batch_for(problem, request)
+    count, size, antennas = batch.tx_irs.shape
+    groups, dtype = len(batch.weights), batch.tx_irs.dtype
+    beams, tiles = np.empty((count, antennas, groups), dtype), np.empty((count, size), dtype)
+    threads = _threads_for_one_pass(batch, request.threads)
+    spread(starts.informed, count, threads, batch, everyone(groups), beams, tiles)
+    return Point(from_numpy(beams), from_numpy(tiles))
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:
