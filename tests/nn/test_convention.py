@@ -148,6 +148,25 @@ def test_a_wrong_or_infeasible_answer_is_refused_by_the_layers_name():
         UnfoldedAPG(1, layer=layer)(PROBLEM)
 
 
+def test_a_stack_of_stock_layers_honours_what_its_network_says():
+    class Stubborn(UnfoldedAPG):
+        def answers(self, problem, point=None, memory=None):
+            yield point
+
+    start, network = initial_point(PROBLEM), UnfoldedAPG(3, backward_layers=1)
+    assert_close(Stubborn(2)(PROBLEM, start), start, 0)
+    sum_rate(PROBLEM, network(PROBLEM)).sum().backward()
+    assert [x.log_step_irs.grad is None for x in network.layers] == [True, True, False]
+
+
+def test_a_whole_model_gets_the_problem_alone():
+    class Whole(nn.Module):
+        def forward(self, problem):
+            return initial_point(problem, "random")
+
+    assert_close(UnfoldedAPG(layer=[Whole()])(PROBLEM), initial_point(PROBLEM, "random"))
+
+
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_backward_through_the_last_layers_only(checkpoint):
     network = UnfoldedAPG(5, layer=Heavy, backward_layers=2, checkpoint=checkpoint)

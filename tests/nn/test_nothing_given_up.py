@@ -8,6 +8,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 from tests.helpers import assert_close, gaussian_problem
 from tests.nn.own_layers import Gate, Halved
@@ -148,6 +149,30 @@ def test_a_change_between_the_passes_is_refused_or_changes_nothing():
     direct.mul_(2)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         losses[3].backward()
+
+
+def test_kernels_never_read_past_an_array():
+    beams, tiles = (x.clone().requires_grad_() for x in initial_point(PROBLEM))
+    with pytest.raises(RuntimeError, match="size of tensor"):
+        sum_rate(PROBLEM.snapshot(irs_user=PROBLEM.irs_user[..., :3]), Point(beams, tiles))
+    loss = sum_rate(PROBLEM, Point(beams, tiles)).sum()
+    tiles.data = tiles.data[:, :1]
+    with pytest.raises(RuntimeError, match="data was replaced"):
+        loss.backward()
+
+
+def test_a_dispatch_mode_sees_the_operators():
+    start = initial_point(PROBLEM)
+    with FlopCounterMode(display=False) as counter:
+        APGLayer()(PROBLEM, start)
+    assert counter.get_total_flops() > 0
+
+
+def test_a_nan_that_arises_inside_a_stack_is_refused():
+    loud = gaussian_problem(dtype=torch.complex64)
+    start = initial_point(loud)
+    with pytest.raises(ValueError, match="expected finite"):
+        UnfoldedAPG(3)(loud.replace(direct=1e30 * loud.direct), start)
 
 
 def launches(call):
