@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem
-from unfold_irs import Point, gradients, group_rates, initial_point, sum_rate
+from unfold_irs import Point, gradients, group_rates, initial_point, sum_rate, use_backend
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.request import Request
@@ -19,6 +19,7 @@ def separable(goal, **changes):
 
 @each_goal
 @pytest.mark.parametrize("tau", [0.7, torch.tensor([1.0, 5.0, 30.0], dtype=torch.float64)])
+@use_backend("torch")
 def test_the_closed_form_gradient_is_autograds(goal, tau):
     problem = separable(goal)
     point = Point(*(x.requires_grad_() for x in initial_point(problem, "random")))
