@@ -119,8 +119,8 @@ def test_one_chaotic_instance_does_not_decide_the_gradient():
 
 
 def test_clipping_passes_over_instances_without_a_gradient_and_drops_infinite_ones():
-    gradient = torch.tensor([0, 0, 0, 0, 1j, 1, 1, -8, torch.inf, torch.nan])[:, None]
-    assert _clipped(gradient, 2.0)[:, 0].tolist() == [0, 0, 0, 0, 1j, 1, 1, -2, 0, 0]
+    gradient = torch.tensor([0, 0, 0, 0, 0, 1j, 1, 1, -8, torch.inf, torch.nan])[:, None]
+    assert _clipped(gradient, 2.0)[:, 0].tolist() == [0, 0, 0, 0, 0, 1j, 1, 1, -2, 0, 0]
 
 
 def test_validation_has_scenarios_of_its_own():
