@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import strategies as st
 
@@ -19,6 +20,9 @@ TINY_TRAINING = (
     *("training.validation_batches=2", "model.num_layers=3", "trainer.log_every_n_steps=1"),
 )
 TINY_EVALUATION = ("draws=4", "scenario.num_tiles=9", "figures=[]", "threads=1")
+needs_new_torch = pytest.mark.skipif(
+    torch.__version__ < "2.13", reason="fullgraph=True and saving an export are supported from 2.13"
+)
 #: Arguments of Problem for each built-in goal, for three groups.
 GOALS = {
     "sum": {},

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
-from tests.helpers import GOALS, assert_close, gaussian_problem
+from tests.helpers import GOALS, assert_close, gaussian_problem, needs_new_torch
 from unfold_irs import FeasibleSet, Point, Problem, UnfoldedAPG, initial_point, solve, sum_rate
 
 TENSORS = ("direct", "tx_irs", "irs_user", "groups", "membership", "power", "weights", "min_rate")
@@ -232,20 +232,22 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_that_builds_a_problem_is_exported(name):
     model = Model(**MODELS[name])
-    exported = torch.export.export(model, channels()).module()
+    exported = torch.export.export(model, channels(), strict=False).module()
     assert_close(exported(*channels(seed=1)), model(*channels(seed=1)), 1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)
+@needs_new_torch
 def test_a_model_that_builds_a_problem_compiles_as_one_graph(name):
     model = Model(**MODELS[name])
     compiled = torch.compile(model, backend="eager", fullgraph=True)
     assert_close(compiled(*channels()), model(*channels()), 1e-6)
 
 
+@needs_new_torch
 def test_an_exported_network_takes_a_problem_and_can_be_stored():
     network, file, start = UnfoldedAPG(1), io.BytesIO(), initial_point(gaussian_problem())
-    exported = torch.export.export(network, (gaussian_problem(), start))
+    exported = torch.export.export(network, (gaussian_problem(), start), strict=False)
     exported.example_inputs = None  # they would be pickled
     torch.export.save(exported, file)
     file.seek(0)

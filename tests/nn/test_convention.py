@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.modules.module import register_module_forward_hook
 from torch.nn.utils.parametrize import register_parametrization
 
-from tests.helpers import FIXTURES, assert_close, gaussian_problem
+from tests.helpers import FIXTURES, assert_close, gaussian_problem, needs_new_torch
 from tests.nn.own_layers import Gate, Greedy, Halved, Heavy
 from unfold_irs import (
     APGLayer,
@@ -125,6 +125,7 @@ def test_wrapped_layers_keep_their_memory():
     assert_close(compiled(PROBLEM), UnfoldedAPG(2, layer=heavy)(PROBLEM))
 
 
+@needs_new_torch
 def test_a_network_compiles_as_one_graph():
     network, start = UnfoldedAPG(layer=[Heavy(), APGLayer(), Heavy()]), initial_point(PROBLEM)
     compiled = torch.compile(network, backend="eager", fullgraph=True)

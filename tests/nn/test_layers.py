@@ -5,7 +5,13 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import assert_close, assert_feasible, gaussian_problem, hard_problems
+from tests.helpers import (
+    assert_close,
+    assert_feasible,
+    gaussian_problem,
+    hard_problems,
+    needs_new_torch,
+)
 from unfold_irs import (
     APGLayer,
     Point,
@@ -126,6 +132,7 @@ def test_vmap_and_grad_over_channels(kind):
 
 
 @each_type
+@needs_new_torch
 def test_compiles_as_one_graph(kind):
     problem, layer = gaussian_problem(), LAYERS[kind]()
     start, results = initial_point(problem), []

@@ -97,7 +97,7 @@ def test_a_trace_records_the_work_and_not_its_result():
     first, second = PROBLEM.direct[:, :2].contiguous(), PROBLEM.direct[:, 1:].contiguous()
     with pytest.warns((torch.jit.TracerWarning, DeprecationWarning)):
         traced = torch.jit.trace(layer, first)
-    for program in (traced, torch.export.export(Model(), (first,)).module()):
+    for program in (traced, torch.export.export(Model(), (first,), strict=False).module()):
         assert_close(program(second), layer(second))
 
 

@@ -18,7 +18,7 @@ from unfold_irs.core.checks import (
     require_values,
 )
 from unfold_irs.core.constants import GOALS
-from unfold_irs.core.torch_internals import unwrap
+from unfold_irs.core.torch_internals import as_list, unwrap
 
 CHANNELS = ("direct", "tx_irs", "irs_user")
 #: The tensors whose first axis counts the instances; so does that of every one in ``extras``.
@@ -67,7 +67,7 @@ def checked_labels(value: object, num_users: int) -> tuple[int, ...] | None:
             raise ValueError(f"groups: expected whole numbers from 0, got {groups.dtype}")
         if torch.compiler.is_compiling():
             return None
-        labels, shape = unwrap(groups).tolist(), [num_users]
+        labels, shape = as_list(groups), [num_users]
     if shape != [num_users]:
         raise ValueError(f"groups: expected shape [K] = [{num_users}], got {shape}")
     if any(not 0 <= label < 2**31 or label % 1 for label in labels):

@@ -41,6 +41,14 @@ is_batch_of_gradients: Callable[[Tensor], bool] = private(
 )
 
 
+def as_list(vector: Tensor) -> list[Any]:
+    """``vector.tolist()``, also under ``torch.func``, where that fails in torch 2.6."""
+    try:
+        return unwrap(vector).tolist()
+    except RuntimeError:
+        return [unwrap(entry).item() for entry in vector]
+
+
 def in_forward_mode() -> bool:
     """Whether tensors may carry tangents. If torch cannot say, yes."""
     return getattr(_forward_ad, "_current_level", 0) >= 0
