@@ -127,11 +127,9 @@ def test_a_group_whose_floor_is_zero_may_be_dropped(method, groups):
     assert found.sum_rate.mean() > 0.99 * torch.stack(rates).amax(0).mean()
 
 
-def test_the_forecast_of_a_faint_rate_is_in_proportion_to_it():
+def test_the_forecast_adds_to_a_rate_unless_that_is_faint():
     layer = shipped_network("preconditioned").layers[3]
-    ratios = []
-    for power in (1e-5, 1e-7):
-        problem = gaussian_problem(power=power)
-        point = initial_point(problem)
-        ratios.append(layer.forecast(problem, point) / sum_rate(problem, point))
-    assert_close(*ratios, 0.02)
+    problem = gaussian_problem(power=torch.tensor([1e-7, 1e-3, 10]))
+    point = initial_point(problem)
+    ratios = layer.forecast(problem, point) / sum_rate(problem, point)
+    assert ratios[:2].tolist() == pytest.approx([1, 1]) and ratios[2] > 1.1

@@ -63,11 +63,7 @@ def room_of(problem: Problem, reception: Reception, loads: Tensor) -> Tensor:
     rates = torch.stack([reception.nats, torch.log1p(reception.leakage)], 2)
     mean, drowned = (sum_in_group(problem, rates) / problem.membership.sum(0)[:, None]).unbind(2)
     worst = worst_in_group(problem, reception.nats)
-    # A fixed bonus for each group would swamp faint rates.
-    level = ((mean * weights).sum(1, keepdim=True) / problem.weights.max()).clamp_max(1)
-    room = Room(
-        groups=level.expand_as(worst), rate=worst, interference=drowned, spread=mean - worst
-    )
+    room = Room(torch.ones_like(worst), rate=worst, interference=drowned, spread=mean - worst)
     return (torch.stack(room, 1) * weights[:, None]).sum(2)
 
 

@@ -157,11 +157,14 @@ class PreconditionedLayer(nn.Module):
         objective = _objective(problem)
         iterate = _iterate_at(problem, objective, point)
         room = room_of(problem, iterate.reception, _loads(iterate))
-        return self._forecast(_features(problem, objective, iterate), room) / NATS_PER_BIT
+        return self._forecast(problem, _features(problem, objective, iterate), room) / NATS_PER_BIT
 
-    def _forecast(self, features: Tensor, room: Tensor) -> Tensor:
+    def _forecast(self, problem: Problem, features: Tensor, room: Tensor) -> Tensor:
         weights = (features[:, None] * self.table()[-len(Room._fields) :].to(features)).sum(2)
-        return Room(*room.unbind(1)).rate + (weights * room).sum(1)
+        now = Room(*room.unbind(1))
+        # The gain is learned in nats, and would swamp faint rates: it fades from 1 nat to half.
+        trust = (2 * (now.rate + now.spread) / problem.weights.max() - 1).clamp(0, 1)
+        return now.rate + trust * (weights * room).sum(1)
 
     def start_ridge(self) -> Tensor:
         """[1, 1], the regulariser of `leakage_point` when this layer comes first."""
@@ -186,7 +189,9 @@ class PreconditionedLayer(nn.Module):
             return problem.power.new_zeros(())
         rates = torch.stack([Room(*memory["room"].unbind(1)).rate for _, memory in pairs])
         final = rates.amax(0)
-        forecasts = torch.stack([x._forecast(seen["features"], seen["room"]) for x, seen in pairs])
+        forecasts = torch.stack(
+            [x._forecast(problem, seen["features"], seen["room"]) for x, seen in pairs]
+        )
         error = ((forecasts - final) / (final.mean() + 1)).square().mean()
         roughness = torch.stack([layer.response for layer, _ in pairs]).diff(dim=0).square().sum()
         return _FORECAST_WEIGHT * error + _SMOOTHING * _PACE**2 * roughness

@@ -103,13 +103,13 @@ def forecast(it: Instance, table: Matrix, features: Vector) -> float:
         part = it.alive[it.group[k]] * it.weight[it.group[k]] / it.size[it.group[k]]
         interference += part * math.log1p(it.users[LEAKAGE, k])
         spread += part * (it.users[NATS, k] - it.worst[it.group[k]])
-    groups *= min(1.0, (rate + spread) / it.heaviest[0])
-    result = rate
+    gain = 0.0
     for row in range(len(features)):
-        result += features[row] * (
+        gain += features[row] * (
             table[row, FORECAST.groups] * groups
             + table[row, FORECAST.rate] * rate
             + table[row, FORECAST.interference] * interference
             + table[row, FORECAST.spread] * spread
         )
-    return result / NATS_PER_BIT
+    trust = min(max(2 * (rate + spread) / it.heaviest[0] - 1, 0.0), 1.0)
+    return (rate + trust * gain) / NATS_PER_BIT

@@ -90,7 +90,7 @@ class Features(NamedTuple, Generic[T]):
 class Room(NamedTuple, Generic[T]):
     """Weighted sums over the served groups, in nats, from which the final rate is forecast."""
 
-    groups: T  #: of 1; of less, where all rates together are below 1 nat
+    groups: T  #: of 1
     rate: T  #: of the worst rate
     interference: T  #: of the mean of ln I
     spread: T  #: of the mean rate less the worst
