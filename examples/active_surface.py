@@ -61,12 +61,13 @@ active_rate = ActiveRate()
 
 
 def main(draws: int = 100) -> tuple[float, float]:
-    """The rate of a passive design, amplified, and of one made for the amplifiers, in bit/s/Hz."""
+    """The rate of passive phases, amplified with new beams, and of a joint design, in bit/s/Hz."""
     passive = SCENARIO.sample(draws)
     active = passive.replace(objective=active_rate, feasible_set=ActiveSurface())
     beams, phases = solve(passive).point
-    before = active_rate(active, project(active, Point(beams, MAX_GAIN * phases)))
-    return float(before.mean()), float(solve(active).objective.mean())
+    amplified = project(active, Point(beams, MAX_GAIN * phases)).reflection
+    before, after = solve(active, reflection=amplified), solve(active)
+    return float(before.objective.mean()), float(after.objective.mean())
 
 
 if __name__ == "__main__":
