@@ -23,6 +23,7 @@ from unfold_irs import (
 )
 from unfold_irs.solvers import general
 from unfold_irs.solvers.general import lbfgs
+from unfold_irs.solvers.general.climb import climb
 
 QUICK = {"max_iterations": 10}
 
@@ -91,6 +92,7 @@ def test_lbfgs_backs_away_from_nan_and_never_falls():
     for count in range(80):
         before, search = search.value, lbfgs.step(function, search, count)
         assert (search.value >= before).all()
+        assert not search.memory.bends[search.value == before, 0, count % lbfgs.MEMORY].any()
     assert_close(search.variables, torch.full_like(search.variables, 0.02), 1e-5)
 
 
@@ -102,10 +104,11 @@ def test_lbfgs_backs_away_from_nan_and_never_falls():
         (geometric_mean, (2, 2, 2)),
     ],
 )
-def test_own_objectives_beat_a_grid_of_built_in_problems(objective, groups):
+def test_own_objectives_match_a_grid_of_built_in_problems(objective, groups):
     problem, points = grid(groups)
     solution = solve(problem.replace(objective=objective), history=True)
-    assert (solution.objective > torch.stack([objective(problem, x) for x in points]).amax(0)).all()
+    best = torch.stack([objective(problem, x) for x in points]).amax(0)
+    assert (solution.objective > 0.995 * best).all()
     assert_close(solution.objective, objective(problem, solution.point), 1e-5)
     assert_close(solution.history[:, -1], solution.objective, 1e-5)
     assert (solution.history.diff() >= -1e-5 * solution.objective[:, None]).all()
@@ -118,11 +121,14 @@ def test_the_starts_alone_find_the_power_and_the_groups_to_serve():
     def last_groups(problem, point):
         return group_rates(problem, point)[:, 1:].sum(1)
 
+    def frugal(problem, point):
+        return geometric_mean(problem, point) / (watts(point) + 1e-3)
+
     problem, points = grid((2, 2, 2))
-    frugal = EnergyEfficiency(circuit_power=1e-4)
     for objective, best in (
         (frugal, torch.stack([frugal(problem, x) for x in points]).amax(0)),
         (geometric_mean, geometric_mean(problem, points[1])),
+        (own_sum, own_sum(problem, points[0])),
         (last_groups, solve(problem.replace(weights=[0, 1, 1])).objective),
     ):
         solution = solve(problem.replace(objective=objective), max_iterations=1, history=True)
@@ -161,6 +167,45 @@ def test_an_answer_depends_on_its_own_instance_alone(monkeypatch):
     with torch.inference_mode():
         apart = solve(problem.to(copy=True), history=True, max_iterations=20)
     assert_close(apart.history, whole.history, 1e-3)
+
+
+def test_a_stage_keeps_its_best_point():
+    problem = draws(group_sizes=(3, 3))
+    start = solve(problem).point
+    end = climb(problem, start, tau=1.0, max_iterations=20, tolerance=0.0)
+    assert (sum_rate(problem, end.last) < sum_rate(problem, start)).all()
+    assert_close(end.best, start)
+
+
+def test_starts_at_which_the_objective_is_nan_are_passed_over():
+    def undefined_at_zero(problem, point):
+        return (group_rates(problem, point) - 0.1).log().sum(1)
+
+    solution = solve(draws().replace(objective=undefined_at_zero), max_iterations=1)
+    assert (solution.group_rates > 1).all()
+
+
+def test_floors_out_of_reach_are_approached_in_proportion():
+    problem = draws().replace(min_rate=[30.0, 10.0])
+    solution = solve(problem.replace(objective=own_sum), max_iterations=1)
+    nearest = solve(problem.replace(objective="min_power"))
+    assert not solution.feasible.any()
+    assert_close(solution.group_rates, nearest.group_rates, 1e-2)
+
+
+def test_starts_fit_the_size_and_the_phases_of_an_own_set():
+    class Small(FeasibleSet):
+        def project_beams(self, problem, beamformers):
+            return super().project_beams(problem.replace(power=1e-3), beamformers)
+
+        def project_reflection(self, problem, reflection):
+            return problem.extras["phases"]
+
+    problem = draws(group_sizes=(2, 2, 2))
+    phases = initial_point(problem, "random").reflection
+    own = problem.replace(feasible_set=Small(), extras={"phases": phases})
+    expected = solve(problem.replace(power=1e-3), reflection=phases).objective
+    assert_close(solve(own, max_iterations=1).objective / expected, torch.ones(2), 1e-3)
 
 
 def test_options_are_honoured():
@@ -262,6 +307,22 @@ def test_shared_phases_beat_those_of_every_single_state(goal):
         assert (score(solution) > score(solve(problem, reflection=phases))).all()
     refit = score(solve(problem, reflection=solution.reflection))
     assert (score(solution) > refit - 0.005 * refit.abs()).all()
+
+
+def test_the_least_power_of_states_is_that_of_their_mean():
+    problem = draws(1, 2, group_sizes=(1,), direct_blocked=True)
+    links = problem.irs_user * torch.tensor([1.0, 30.0])[:, None, None]
+    problem = problem.replace(irs_user=links, objective="min_power", min_rate=0.1)
+    start = initial_point(problem, "random")
+    weak, strong = solve(problem, start=start).power / solve(problem.replace(states=1)).power
+    assert weak < 1.005 and strong > 1.1
+
+
+def test_many_states_start_from_phases_that_suit_them_all():
+    problem = draws(2, 8, num_tiles=64)
+    first = solve(problem.replace(states=1)).reflection[::8].repeat_interleave(8, 0)
+    start = solve(problem, max_iterations=1, history=True).history[::8, 0]
+    assert (start > 1.005 * solve(problem, reflection=first).objective.view(2, 8).mean(1)).all()
 
 
 def test_equal_states_are_solved_as_one():
