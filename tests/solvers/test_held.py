@@ -127,6 +127,14 @@ def test_under_outage_a_reference_gets_the_best_beams(options, method):
     assert_close(solve(problem, "no_irs", **options).point, expected.point)
 
 
+def test_a_held_problem_can_be_held_again():
+    fixed = with_surface_fixed(PROBLEM.replace(objective=sum_rate), THETA)
+    beams = initial_point(PROBLEM).beamformers
+    point = beams_alone(beams)
+    twice = with_surface_fixed(fixed, point.reflection)
+    assert_close(twice.objective(twice, point), sum_rate(PROBLEM, Point(beams, THETA)))
+
+
 def test_a_start_gives_its_beams():
     best = solve(PROBLEM, reflection=THETA)
     start = Point(best.beamformers, -THETA)

@@ -14,7 +14,7 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet, has_power_budget, overrides, project
 from unfold_irs.core.rates import effective_channel
 
-_REAL = "real."  # begins the names of those extras
+_Reveal = Callable[[Problem, Point], tuple[Problem, Point]]
 _BISECTIONS = 22
 #: A projection with less `tile_strain` has only rounded theta.
 UNMOVED = 1e-11
@@ -29,13 +29,13 @@ def with_surface_fixed(problem: Problem, reflection: Tensor) -> Problem:
         "irs_user": torch.zeros_like(problem.irs_user[..., :1]),
     }
     real = {name: getattr(problem, name) for name in changes} | {"reflection": reflection}
-    reveal = _Revealer(problem, tuple(real))
-    changes["feasible_set"] = None if has_power_budget(problem) else _BeamLimits(reveal)
+    hidden = _Hidden(problem, real)
+    changes["feasible_set"] = None if has_power_budget(problem) else _BeamLimits(hidden.reveal)
     if not isinstance(problem.objective, str):
-        changes["objective"] = _OwnObjective(problem.objective, reveal)
+        changes["objective"] = _OwnObjective(problem.objective, hidden.reveal)
     elif has_power_budget(problem):  # no user's function runs, and nothing ties the states together
         return problem.snapshot(**changes, states=1)
-    return problem.snapshot(**changes, extras=_hiding(problem, real))
+    return problem.snapshot(**changes, extras=hidden.extras)
 
 
 def beams_alone(beamformers: Tensor) -> Point:
@@ -53,32 +53,32 @@ def without_floors(problem: Problem) -> Problem:
 def with_only_goal(problem: Problem, function: Callable[[Problem, Point], Tensor]) -> Problem:
     """The problem of optimising ``function`` with no floors. The function sees ``problem``."""
     real = {} if problem.min_rate is None else {"min_rate": problem.min_rate}
-    objective = _OwnObjective(function, _Revealer(problem, tuple(real)))
-    return problem.snapshot(objective=objective, min_rate=None, extras=_hiding(problem, real))
+    hidden = _Hidden(problem, real)
+    objective = _OwnObjective(function, hidden.reveal)
+    return problem.snapshot(objective=objective, min_rate=None, extras=hidden.extras)
 
 
-def _hiding(problem: Problem, real: dict[str, Tensor]) -> dict[str, Tensor]:
-    return problem.extras | {_REAL + name: tensor for name, tensor in real.items()}
+class _Hidden:
+    """The ``real`` tensors of ``problem``, put among the extras of a stand-in for it."""
 
+    def __init__(self, problem: Problem, real: dict[str, Tensor]) -> None:
+        # The count keeps the keys apart when a stand-in gets a stand-in of its own.
+        self._keys = {name: f"real{len(problem.extras)}.{name}" for name in real}
+        self._functions = {"objective": problem.objective, "feasible_set": problem.feasible_set}
+        self.extras = problem.extras | {self._keys[name]: x for name, x in real.items()}
 
-class _Revealer:
-    """From a stand-in for ``problem`` and a point of it, back to the real ones."""
-
-    def __init__(self, problem: Problem, names: tuple[str, ...]) -> None:
-        self.names = names
-        self.functions = {"objective": problem.objective, "feasible_set": problem.feasible_set}
-
-    def __call__(self, problem: Problem, point: Point) -> tuple[Problem, Point]:
+    def reveal(self, problem: Problem, point: Point) -> tuple[Problem, Point]:
+        """From any part of the stand-in and a point of it, back to the real ones."""
         extras = dict(problem.extras)
-        real = {name: extras.pop(_REAL + name) for name in self.names}
+        real = {name: extras.pop(key) for name, key in self._keys.items()}
         point = Point(point.beamformers, real.pop("reflection", point.reflection))
-        return problem.snapshot(**real, **self.functions, extras=extras), point
+        return problem.snapshot(**real, **self._functions, extras=extras), point
 
 
 class _OwnObjective:
     """A user's ``function``, with its attributes, as the objective of a stand-in."""
 
-    def __init__(self, function: Callable[[Problem, Point], Tensor], reveal: _Revealer) -> None:
+    def __init__(self, function: Callable[[Problem, Point], Tensor], reveal: _Reveal) -> None:
         self._function, self._reveal = function, reveal
         self.__name__ = getattr(function, "__name__", type(function).__name__)
 
@@ -92,7 +92,7 @@ class _OwnObjective:
 class _BeamLimits(FeasibleSet):
     """What a user's feasible set allows the beams while theta is held."""
 
-    def __init__(self, reveal: _Revealer) -> None:
+    def __init__(self, reveal: _Reveal) -> None:
         self._reveal = reveal
 
     def project_beams(self, problem: Problem, beamformers: Tensor) -> Tensor:
