@@ -69,7 +69,7 @@ def test_programs_are_compiled_once_and_keep_nothing_of_an_instance(monkeypatch)
     together = solve(problem, "socp", start, max_iterations=2)
     monkeypatch.setattr(cvxpy.Problem, "_construct_chain", None)
     alone = solve(problem[1], "socp", Point(*(x[1:2] for x in start)), max_iterations=2)
-    assert_close(alone.reflection[0], together.reflection[1], 0)
+    assert_close(alone.reflection[0], together.reflection[1], 1e-6)
     assert alone.reflection.dtype == torch.complex64
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from torch import from_numpy
 
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.problem_arguments import checked_labels
 from unfold_irs.kernels import finish, starts
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
@@ -22,6 +23,9 @@ from unfold_irs.solvers.request import Measures, Request, Run
 
 def batch_of(problem: Problem) -> Batch:
     """The arrays of ``problem``, checked against each other."""
+    labels = tuple(problem.groups.tolist())
+    if labels != problem._labels:  # changed in place, or hidden by a compiler
+        problem = problem.snapshot(_labels=checked_labels(labels, problem.num_users))
     return arrays.batch_of(problem, arrays_of([getattr(problem, x) for x in PROBLEM_TENSORS]))
 
 

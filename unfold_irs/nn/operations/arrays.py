@@ -14,9 +14,10 @@ from unfold_irs.core.problem import Problem
 from unfold_irs.kernels.differentiable.workspace import ProblemGradients
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
-from unfold_irs.nn.operations.function import Arrays, Unserved
+from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Unserved
 
 _REAL = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(float)}
+_NAMES = (*PROBLEM_TENSORS, "point.beamformers", "point.reflection")
 #: With fewer channel entries times layers, a kernel is through before another thread has woken.
 _WORTH_THREADS = 60_000
 
@@ -31,7 +32,7 @@ def batch_of(problem: Problem, arrays: Arrays) -> Batch:
     complex_, real, labels = tx_irs.dtype, _REAL.get(tx_irs.dtype), problem._labels
     if real is None or labels is None or tx_irs.ndim != 3:
         raise Unserved("problem: expected tensors that fit each other and the point")
-    (count, tiles, antennas), (groups, num_groups) = tx_irs.shape, _groups(labels)
+    count, (_, tiles, antennas), (groups, num_groups) = len(direct), tx_irs.shape, _groups(labels)
     layouts = (
         ((count, len(labels), antennas), complex_),
         ((count, tiles, antennas), complex_),
@@ -42,9 +43,10 @@ def batch_of(problem: Problem, arrays: Arrays) -> Batch:
         ((count, antennas, num_groups), complex_),
         ((count, tiles), complex_),
     )
-    for array, (shape, dtype) in zip(arrays, layouts, strict=False):
+    for name, array, (shape, dtype) in zip(_NAMES, arrays, layouts, strict=False):
         if array is not None and (array.shape != shape or array.dtype != dtype):
-            raise Unserved("problem: expected tensors that fit each other and the point")
+            got = f"{array.dtype} {list(array.shape)}"
+            raise Unserved(f"{name}: expected {dtype} {list(shape)}, got {got}")
     if min_rate is None:
         min_rate = np.empty((0, num_groups), real)
     goal = GOALS.index(problem.objective) if isinstance(problem.objective, str) else 0
