@@ -238,6 +238,6 @@ def _mean(row: Row, key: str, sign: str) -> str:
     is_small = 0 < size < 0.1 and row["objective_unit"] != "bit/s/Hz"
     decimals = min(12, 2 - math.floor(math.log10(size))) if is_small else 3
     interval = row[f"{key.removesuffix('_value')}_ci95"]
-    return f"{row[key]:{sign}.{decimals}f}" + (
+    return f"{row[key]:{sign}z.{decimals}f}" + (
         "" if interval is None else f" ± {interval:.{decimals}f}"
     )
