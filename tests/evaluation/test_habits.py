@@ -80,6 +80,13 @@ def test_a_job_returns_the_score_of_the_method_that_is_tuned(capsys):
     assert chosen == pytest.approx(float(column("sum_rate")[0]))
 
 
+@pytest.mark.parametrize("maximised", [True, False])
+def test_a_sweeper_that_seeks_the_worst_is_warned_of(maximised, recwarn):
+    for direction in (None, "Direction.minimize"):
+        command._warn_of_wrong_direction(direction, maximised)
+    assert ["direction=maximize" in str(x.message) for x in recwarn] == [True] * maximised
+
+
 @pytest.mark.parametrize(("objective", "worst"), [("sum", 0), ("min_power", 1)])
 def test_a_missed_target_never_improves_the_score(objective, worst):
     assert run(*MINE, "custom.mine.by=0.9", f"objective={objective}", "min_rate=30") == [worst]

@@ -1,6 +1,7 @@
 """``python evaluate.py`` and ``unfold-irs-evaluate``."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,15 @@ def _score(study: Any) -> float:
     if app.is_multirun():
         direction = "higher" if goal.maximised else "lower"
         print(f"score: {value:.6g} ({goal.label} of {method}; {direction} is better)")
+        _warn_of_wrong_direction(HydraConfig.get().sweeper.get("direction"), goal.maximised)
     return value
+
+
+def _warn_of_wrong_direction(direction: object, maximised: bool) -> None:
+    """Optuna minimises by default, and would search for the worst settings."""
+    wanted = "maximize" if maximised else "minimize"
+    if direction is not None and wanted not in str(direction).lower():
+        warnings.warn(f"this objective needs hydra.sweeper.direction={wanted}", stacklevel=1)
 
 
 def _links(config: DictConfig) -> list[Any]:
