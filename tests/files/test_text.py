@@ -111,7 +111,7 @@ def test_a_folder_of_csv_files(tmp_path):
         ),
     ],
 )
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", " \n"])
 def test_octaves_types(block, name, expected, newline, path):
     contents = f"# Created by Octave 7.3.0|# name: x|# type: {block}|||".replace("|", newline)
     np.testing.assert_allclose(read(path, contents, name), expected)

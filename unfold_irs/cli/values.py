@@ -7,6 +7,7 @@ from typing import Any
 
 from unfold_irs.cli.keys import Keys, spelled_as
 from unfold_irs.core.objectives import OBJECTIVES
+from unfold_irs.files.cascade import DIRECT_ROWS
 from unfold_irs.solvers.backend import BACKENDS
 
 #: Counts whose default does not show that they are.
@@ -18,6 +19,7 @@ _CHOICES = {
     "objective": tuple(OBJECTIVES),
     "start": ("informed", "random"),
     "backend": tuple(BACKENDS),
+    "direct_row": tuple(DIRECT_ROWS),
     "save_solutions": ("mat", "npz"),
 }
 _WEIGHTS = "weights.safetensors"

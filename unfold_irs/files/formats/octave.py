@@ -19,9 +19,9 @@ from unfold_irs.files.variables import (
     text,
 )
 
-_START = re.compile(r"^# name: (.*)\n# type: (?:global )?(.*)\n", re.MULTILINE)
-_KEYWORD = re.compile(r"^# (\w+): (.*)$", re.MULTILINE)
-_LENGTH = re.compile(r"# length: (\d+)\n")
+_START = re.compile(r"^# name: (.*?)[ \t]*\n# type: (?:global )?(.*?)[ \t]*\n", re.MULTILINE)
+_KEYWORD = re.compile(r"^# (\w+): (.*?)[ \t]*$", re.MULTILINE)
+_LENGTH = re.compile(r"# length: (\d+)[ \t]*\n")
 _NUMERIC = re.compile(r".*(scalar|matrix|bool|range)")
 _ELEMENT = "<cell-element>"
 _PUNCTUATION = str.maketrans("(,)", "   ")
