@@ -8,7 +8,7 @@ from unfold_irs.core.checks import from_mapping, require_count, require_keys
 from unfold_irs.core.problem import Problem
 from unfold_irs.files.advice import for_command_line
 from unfold_irs.files.goal import OwnCodeNeeded
-from unfold_irs.files.load import load_problem
+from unfold_irs.files.load import PowerNeeded, load_problem
 from unfold_irs.files.naming import import_named
 
 #: The keys of both commands that say what is asked of the channels, at their defaults.
@@ -24,6 +24,9 @@ def configured_problem(config: dict[str, Any]) -> Problem | None:
     It has ``config["states"]`` if that is set, and the file's own goal, to which the caller
     applies `configured_goal`.
     """
+    for key in (*GOAL_DEFAULTS, "states", "outage"):
+        if key in (config["data"] or {}):
+            raise ValueError(f"data.{key}: is a top-level key; write {key} outside data")
     data = require_keys("data", config["data"], (*_LOADER_KEYS, "held_out", "split"))
     options = {key: data[key] for key in _LOADER_KEYS if data.get(key) not in (None, {}, [])}
     if "path" in options:
@@ -47,6 +50,11 @@ def _load(options: dict[str, Any], config: dict[str, Any]) -> Problem:
         return load_problem(**options)
     except OwnCodeNeeded:  # only then, since a sweep may supply the rest of the goal
         return load_problem(**options, **configured_goal(config))
+    except PowerNeeded:
+        if not (swept := (config.get("sweep") or {}).get("power_dbm")):
+            raise
+        first = swept[0] if isinstance(swept, list) else swept
+        return _load(options | {"power_dbm": first}, config)
 
 
 def synthetic_states(states: object) -> int:

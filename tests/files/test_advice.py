@@ -168,3 +168,10 @@ def test_links_of_one_power_are_still_found_among_results(fixed, capsys):
     call("inspect", "all.mat")
     names = yaml.safe_load(capsys.readouterr().out)["data"]["names"]
     assert names == {"direct": "A", "tx_irs": "B", "irs_user": "E"}
+
+
+def test_a_swept_power_serves_a_file_without_one():
+    writers.write_npz("mine.npz", tree_of(power=None))
+    settings = settings_of("evaluate", "data.path=mine.npz", "data.power_dbm=0:10:20")
+    assert settings["sweep"] == {"power_dbm": [0, 10, 20]}
+    assert configured_problem(settings).power.tolist() == pytest.approx([1e-3] * 7)

@@ -16,6 +16,7 @@ from unfold_irs import (
     group_rates,
     initial_point,
     load_network,
+    save_problem,
     sum_rate,
     with_estimation_error,
 )
@@ -183,7 +184,7 @@ def test_a_whole_model_trains_and_is_compared(here, capsys):
     assert model.layer.named_settings()["step_irs"] != 1.5
     printed = shlex.split(capsys.readouterr().out.splitlines()[-1])[2:]
     call("evaluate", *printed, "draws=2", "methods=[]", "figures=[]", "output_dir=e")
-    assert len(read_csv("e/summary.csv")) == 1
+    assert [float(row["iterations"]) for row in read_csv("e/summary.csv")] == [5]
 
 
 def test_a_whole_model_given_as_a_layer_is_pointed_out(here, monkeypatch):
@@ -192,7 +193,8 @@ def test_a_whole_model_given_as_a_layer_is_pointed_out(here, monkeypatch):
         trained("a", "mix=null", f"model.layer={OWN}.Model")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "model.layer")
-        trained("b", "mix=null", f"model.layer={OWN}.Model", "model.num_layers=1")
+        save_problem("double.npz", gaussian_problem(9))
+        trained("b", "data.path=double.npz", f"model.layer={OWN}.Model", "model.num_layers=1")
         trained("c", "mix=null", "model.layer=examples.momentum.Momentum")
     noted = ["whole_model" in recorded(folder)["trained_on"] for folder in "abc"]
     assert noted == [False, True, False]

@@ -1,5 +1,6 @@
 """The habits of Lightning's and Hydra's users."""
 
+import math
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -72,6 +73,11 @@ def test_a_run_that_is_cut_short_gives_its_last_steps_if_they_are_the_best():
         assert trained("a", *options, "trainer.max_steps=9").score == 3
     last = torch.load("a/checkpoints/last.ckpt")["state_dict"]
     assert step_of("best") == 6 and set(learned("a").tolist()) == {x.item() for x in last.values()}
+
+
+def test_without_validation_the_last_weights_are_written(three_epochs):
+    result = trained("a", *SMALL, "training.epochs=3", "trainer.limit_val_batches=0")
+    assert math.isnan(result.score) and torch.equal(learned("a"), three_epochs)
 
 
 def test_the_score_is_that_of_the_last_layer_on_true_validation_channels():

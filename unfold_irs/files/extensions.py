@@ -25,7 +25,7 @@ _MATLAB_NAME = re.compile(r"[A-Za-z]\w{0,49}", re.ASCII)
 
 def extension_variables(problem: Problem) -> dict[str, Any]:
     """What a file keeps of them; None where there is nothing to keep."""
-    variables = {
+    variables: dict[str, Any] = {
         "states": float(problem.states),  # MATLAB rounds any arithmetic on an integer
         "error_covariance": problem.error_covariance,
         "outage": problem.outage,

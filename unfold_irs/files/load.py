@@ -24,6 +24,10 @@ _PLAUSIBLE_SNR_DB = (-20, 120)
 _SAMPLE = 64  # instances on which that is judged
 
 
+class PowerNeeded(ValueError):
+    """Neither the file nor an argument gives the transmit power."""
+
+
 def load_problem(
     path: Source,
     *,
@@ -95,9 +99,8 @@ def load_problem(
         noise = quantities.watts(catalogue, noise_power=noise_power, noise_dbm=noise_dbm)
         budget = quantities.watts(catalogue, power=power, power_dbm=power_dbm)
         if budget is None:
-            raise catalogue.error(
-                f"no transmit power; give power in watts, or for example {option(power_dbm=30)}"
-            )
+            remedy = f"give power in watts, or for example {option(power_dbm=30)}"
+            raise PowerNeeded(*catalogue.error(f"no transmit power; {remedy}").args)
         if labellings is None:
             users = {layout.sizes["K"] for layout in preferred(catalogue, links, layouts)}
             raise quantities.no_groups(catalogue, sorted(users))
@@ -108,7 +111,7 @@ def load_problem(
         layout, labels = choose_layout(catalogue, links, labellings, len(budget), direct_row)
         require_memory(catalogue, links, [layout])
         channels = read_links(catalogue, links, layout, conjugated, direct_row)
-        further = extensions.read_error(catalogue, style) | {
+        further: dict[str, Any] = extensions.read_error(catalogue, style) | {
             "states": extensions.read_states(catalogue, links, layout, states),
             "extras": extensions.read_extras(catalogue, style),
         }

@@ -57,13 +57,17 @@ class LastAndBest(callbacks.Checkpoint):
         self.may_save_best = True
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # From the best checkpoint itself, which a kill may have left newer than the last one.
+        self.read_best()  # which a kill may have left newer than the last checkpoint
+
+    def read_best(self) -> Checkpoint | None:
+        """The best checkpoint on disk, whose score becomes `best`."""
         saved = sound_checkpoint(self.folder / BEST)
         states = saved["callbacks"] if saved else {}
         # Earlier releases had a ModelCheckpoint, whose state has the same entry.
         older = [x for x in states.values() if x.get("monitor") == self.monitor]
         if state := states.get(self.state_key) or next(iter(older), None):
             self.best = float(state["best_model_score"])
+        return saved
 
     def state_dict(self) -> dict[str, Any]:
         return {"best_model_score": self.best}

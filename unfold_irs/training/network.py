@@ -28,7 +28,7 @@ def configured_network(section: dict[str, Any]) -> UnfoldedAPG:
         raise ValueError(
             f"{key}: expected {choices}a class of yours such as mine.Gate; got {name!r}"
         )
-    factory = name if name in built_in else import_named(key, name)
+    factory: Any = name if name in built_in else import_named(key, name)
     if not whole:
         require_within("model.num_layers", options.get("num_layers"), MAX_LAYERS)
         for flag in options.keys() & {"checkpoint", "share_weights", "learn_steps", "learn_tau"}:
@@ -70,8 +70,12 @@ def whole_model_record(
 
 def _iterations_in_first_layer(network: UnfoldedAPG, sample: Problem) -> int:
     """How often it calls built-in layers."""
+    kinds = tuple(LAYER_TYPES.values())
+    built_in = [x for x in network.layers[0].modules() if isinstance(x, kinds)]
+    if not built_in:
+        return 0
+    sample = sample.to(torch.complex64)  # a new network is in single precision
     calls: list[None] = []
-    built_in = [x for x in network.layers[0].modules() if isinstance(x, (*LAYER_TYPES.values(),))]
     hooks = [layer.register_forward_hook(lambda *_: calls.append(None)) for layer in built_in]
     modes = {module: module.training for module in network.modules()}
     try:

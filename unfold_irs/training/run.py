@@ -69,7 +69,7 @@ def train(
         _validate_the_last_steps(trainer, module, saver)
         if not trainer.is_global_zero:
             return None
-        best = checkpoints.sound_checkpoint(folder / checkpoints.FOLDER / checkpoints.BEST)
+        best = saver.read_best()
         if best and saver.best > saver.latest:
             module.load_state_dict(best["state_dict"])
         save_network(module.network, folder / WEIGHTS)
