@@ -47,7 +47,8 @@ def receive(it: Instance) -> float:
             wanted += power * own
             unwanted += power * (1 - own)
         signal, leakage = float(total(wanted)), float(total(unwanted))
-        nats = math.log1p(signal / (1.0 + leakage))
+        sinr = signal / (1.0 + leakage)
+        nats = math.log(1 + sinr) if sinr > 0.1 else math.log1p(sinr)  # which is slower
         it.users[SIGNAL, k], it.users[LEAKAGE, k] = signal, leakage
         it.users[INTERFERENCE, k], it.users[NATS, k] = 1.0 + leakage, nats
         it.worst[it.group[k]] = lower(it.worst[it.group[k]], nats)

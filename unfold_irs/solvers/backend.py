@@ -1,8 +1,5 @@
 """Choosing between the torch code and the compiled kernels, and what every method does on both."""
 
-import functools
-from types import ModuleType
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,11 +11,13 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
 from unfold_irs.core.starts import random_point
 from unfold_irs.nn.backend import current_backend
+from unfold_irs.nn.operations.function import LazyModule
 from unfold_irs.nn.operations.start import informed_point
 from unfold_irs.nn.tools import objective_of, user_nats
 from unfold_irs.solvers.request import Measures, Request, Run
 
 BACKENDS = ("auto", "torch", "numba")
+KERNEL_BRIDGE = LazyModule("unfold_irs.solvers.compiled")
 
 
 def use_kernels(backend: str, problem: Problem, obstacle: str | None) -> bool:
@@ -51,22 +50,14 @@ def starting_point(problem: Problem, request: Request) -> Point:
     if request.start == "random":
         return random_point(problem, request.seed, request.offset)
     if request.compiled:
-        return _bridge().informed_point(problem, request)
+        return KERNEL_BRIDGE.informed_point(problem, request)
     return informed_point(problem, request.threads)
-
-
-@functools.cache
-def _bridge() -> ModuleType:
-    """`solvers.compiled`, which loads Numba. An import statement costs time at every call."""
-    from unfold_irs.solvers import compiled
-
-    return compiled
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool = False) -> Measures:
     """The rates and the objective at ``point``, after `Objective.settle` if asked for."""
     if request.compiled:
-        return _bridge().measure(problem, point, request, settle)
+        return KERNEL_BRIDGE.measure(problem, point, request, settle)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
     users = user_nats(problem, point) / NATS_PER_BIT

@@ -60,7 +60,7 @@ def _new_tape(batch: Batch, length: int) -> _Tape:
 
 @routine
 def _settings(table: np.ndarray, scaled: np.ndarray, layer: int, b: int) -> _Settings:
-    """Layer -1 takes no step, and so only makes the start feasible."""
+    """Layer -1 takes no step, and so has the backward pass of `_make_feasible`."""
     if layer < 0:
         return _Settings(0.0, 0.0, 1.0, bool(0))
     own = b % table.shape[2]
@@ -106,6 +106,17 @@ def _arrive(it: Instance, work: Forward, tape: _Tape, here: int) -> float:
     update_channel(it, tape.tiles[here])
     copy(it.channel, tape.channels[here])
     return slope.reception(it, work, tape.beams[here])
+
+
+@routine
+def _make_feasible(it: Instance, work: Forward, tape: _Tape, here: int, there: int) -> float:
+    """What an `_iteration` with steps of 0 gives, and its merit."""
+    onto_ball(tape.beams[here], work.power[0], tape.beams[there])
+    onto_circle(tape.tiles[here], it.counts[2], tape.tiles[there])
+    merit = _arrive(it, work, tape, there)
+    if it.counts[GOAL] == MIN_POWER:
+        least_power.rescale(it, tape.beams[there], tape.beams[there])
+    return merit
 
 
 @routine
@@ -219,13 +230,11 @@ def iterate(
         read(beamformers[b], tape.beams[here])
         read(reflection[b : b + 1], tape.tiles[here])
         sound = is_finite(tape.beams[here]) and is_finite(tape.tiles[here])
-        record = _arrive(it, work, tape, here)
         if keeps_best:
-            answer = best
-            _iteration(it, work, tape, here, best, _settings(table, scaled, -1, b))
-            record = _arrive(it, work, tape, best)
-            copy(tape.channels[here], it.channel)
-            slope.reception(it, work, tape.beams[here])
+            answer, record = best, _make_feasible(it, work, tape, here, best)
+            _arrive(it, work, tape, here)
+        else:
+            record = _arrive(it, work, tape, here)
         for layer in range(len(table)):
             if history.shape[1]:
                 history[b, layer] = record

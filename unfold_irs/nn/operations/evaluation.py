@@ -8,9 +8,18 @@ import numpy as np
 from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem, conform_point
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Operation, Unserved
+from unfold_irs.nn.operations.function import (
+    BRIDGE,
+    PROBLEM_TENSORS,
+    Arrays,
+    LazyModule,
+    Operation,
+    Unserved,
+)
 
 Definition = Callable[[Problem, Point, Any], tuple[Tensor, ...]]
+
+_KERNELS = LazyModule("unfold_irs.kernels.differentiable.evaluate")
 
 
 class Evaluation(Operation):
@@ -35,10 +44,7 @@ class Evaluation(Operation):
         return self.in_torch(problem, point, self.tau if tau is None else tau)
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        from unfold_irs.kernels.differentiable.evaluate import QUANTITY, evaluate
-        from unfold_irs.nn.operations.arrays import batch_of, launch
-
-        batch, (beams, tiles, tau) = batch_of(problem, arrays), arrays[6:]
+        batch, (beams, tiles, tau) = BRIDGE.batch_of(problem, arrays), arrays[6:]
         self.batch = batch
         name, count = self.quantity, len(beams)
         columns = {"user_rates": len(batch.groups), "group_rates": beams.shape[2], "step_scale": 2}
@@ -47,8 +53,10 @@ class Evaluation(Operation):
             (np.empty_like(beams), np.empty_like(tiles)) if name == "gradients" else (beams, tiles)
         )
         is_sound = np.array([True])
-        inputs = (batch, getattr(QUANTITY, name), beams, tiles, self._taus(tau))
-        launch(evaluate, count, batch.irs_user.size, *inputs, values, *gradients, is_sound)
+        inputs = (batch, getattr(_KERNELS.QUANTITY, name), beams, tiles, self._taus(tau))
+        BRIDGE.launch(
+            _KERNELS.evaluate, count, batch.irs_user.size, *inputs, values, *gradients, is_sound
+        )
         if not is_sound[0]:
             raise Unserved
         if name == "gradients":
@@ -58,9 +66,6 @@ class Evaluation(Operation):
     def backward(
         self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
     ) -> Arrays:
-        from unfold_irs.kernels.differentiable.evaluate import QUANTITY, evaluate_backward
-        from unfold_irs.nn.operations import arrays as bridge
-
         batch, (beams, tiles, tau) = self.batch, arrays[6:]
         count = len(beams)
         if self.quantity == "gradients":
@@ -68,12 +73,25 @@ class Evaluation(Operation):
         else:
             d_values = d_outputs[0].reshape(count, -1)
             d_point = np.empty_like(beams), np.empty_like(tiles)
-        d_batch, d_tau = bridge.blank_gradients(batch, needed), np.empty_like(batch.power)
-        inputs = (batch, getattr(QUANTITY, self.quantity), beams, tiles, self._taus(tau), d_values)
-        bridge.launch(
-            evaluate_backward, count, batch.irs_user.size, *inputs, d_batch, *d_point, d_tau
+        d_batch, d_tau = BRIDGE.blank_gradients(batch, needed), np.empty_like(batch.power)
+        inputs = (
+            batch,
+            getattr(_KERNELS.QUANTITY, self.quantity),
+            beams,
+            tiles,
+            self._taus(tau),
+            d_values,
         )
-        return *bridge.summed_gradients(d_batch), *d_point, d_tau
+        BRIDGE.launch(
+            _KERNELS.evaluate_backward,
+            count,
+            batch.irs_user.size,
+            *inputs,
+            d_batch,
+            *d_point,
+            d_tau,
+        )
+        return *BRIDGE.summed_gradients(d_batch), *d_point, d_tau
 
     def _taus(self, given: np.ndarray | None) -> np.ndarray:
         return np.array([self.tau or math.inf]) if given is None else given.astype(float)

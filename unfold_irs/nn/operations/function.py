@@ -1,5 +1,6 @@
 """An operation: kernels where they serve, and its torch definition everywhere else."""
 
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -12,6 +13,21 @@ from unfold_irs.core import torch_internals as internals
 from unfold_irs.core.problem import Problem
 from unfold_irs.nn.backend import current_backend, use_backend
 
+
+class LazyModule:
+    """A module that loads Numba, imported when one of its names is first used."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # tools probe for such names, and must not cause the import
+            raise AttributeError(name)
+        value = vars(self)[name] = getattr(importlib.import_module(self._path), name)
+        return value
+
+
+BRIDGE = LazyModule("unfold_irs.nn.operations.arrays")
 Arrays = Sequence[Any]  #: C-ordered NumPy arrays, with None where the tensor was None
 #: What an operation on the channels and the goal reads.
 PROBLEM_TENSORS = ("direct", "tx_irs", "irs_user", "power", "weights", "min_rate")

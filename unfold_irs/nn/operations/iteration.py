@@ -14,8 +14,16 @@ from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point,
 from unfold_irs.core.step_scale import scaled_iteration
 from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.nn import tools
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Operation, Unserved
+from unfold_irs.nn.operations.function import (
+    BRIDGE,
+    PROBLEM_TENSORS,
+    Arrays,
+    LazyModule,
+    Operation,
+    Unserved,
+)
 
+_KERNELS = LazyModule("unfold_irs.kernels.differentiable.iterate")
 #: The rows of a layer's table.
 SETTINGS = ("step_beam", "step_irs", "tau")
 
@@ -23,7 +31,6 @@ SETTINGS = ("step_beam", "step_irs", "tau")
 class Outcome(NamedTuple):
     """What the kernel gives."""
 
-    batch: Any
     beamformers: np.ndarray
     reflection: np.ndarray
     depths: np.ndarray  #: [B], the layers that led to the answer
@@ -71,47 +78,42 @@ class Iterations(Operation):
         return last if len(self.scaled) == 1 else conform_point(problem, last)
 
     def outcome(
-        self, problem: Problem, arrays: Arrays, history: bool = False, threads: int | None = None
+        self, batch: Any, inputs: Arrays, history: bool = False, threads: int | None = None
     ) -> Outcome:
-        """The forward pass, with the merits on the way if asked for."""
-        from unfold_irs.kernels.differentiable.iterate import iterate
-        from unfold_irs.nn.operations.arrays import batch_of, launch
-
-        batch, (beams, tiles, table) = batch_of(problem, arrays), arrays[6:]
-        count, depth = len(beams), len(self.scaled)
+        """The forward pass on a checked `Batch`, with the merits on the way if asked for."""
+        (beams, tiles, table), depth = inputs, len(self.scaled)
+        count = len(beams)
         point, depths = (np.empty_like(beams), np.empty_like(tiles)), np.empty(count, np.int64)
-        merits, is_sound = (
-            np.empty((count, (depth + 1) * history), batch.power.dtype),
-            np.array([True]),
+        merits = np.empty((count, (depth + 1) * history), batch.power.dtype)
+        is_sound = np.array([True])
+        given = (batch, beams, tiles, *self._settings(table, count), self.keeps_best)
+        work, kernel = batch.irs_user.size * 3 * depth, _KERNELS.iterate
+        BRIDGE.launch(
+            kernel, count, work, *given, *point, depths, merits, is_sound, threads=threads
         )
-        inputs = (batch, beams, tiles, *self._settings(table, count), self.keeps_best)
-        work = batch.irs_user.size * 3 * depth
-        launch(iterate, count, work, *inputs, *point, depths, merits, is_sound, threads=threads)
-        return Outcome(batch, *point, depths, merits, is_sound[0])
+        return Outcome(*point, depths, merits, is_sound[0])
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        outcome = self.outcome(problem, arrays)
+        self.batch = BRIDGE.batch_of(problem, arrays)
+        outcome = self.outcome(self.batch, arrays[6:])
         if not outcome.is_sound:
             raise Unserved
-        self.batch, self.depths = outcome.batch, outcome.depths
+        self.depths = outcome.depths
         return outcome.beamformers, outcome.reflection
 
     def backward(
         self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
     ) -> Arrays:
-        from unfold_irs.kernels.differentiable.iterate import iterate_backward
-        from unfold_irs.nn.operations import arrays as bridge
-
         batch, (beams, tiles, table) = self.batch, arrays[6:]
         count, depth = len(beams), len(self.scaled)
-        d_batch, d_table = bridge.blank_gradients(batch, needed), np.zeros((depth, 3, count))
+        d_batch, d_table = BRIDGE.blank_gradients(batch, needed), np.zeros((depth, 3, count))
         d_point = d_outputs[0].copy(), d_outputs[1].copy()
         inputs = (batch, beams, tiles, *self._settings(table, count), self.depths)
         work = batch.irs_user.size * 6 * depth
-        bridge.launch(iterate_backward, count, work, *inputs, d_batch, *d_point, d_table)
+        BRIDGE.launch(_KERNELS.iterate_backward, count, work, *inputs, d_batch, *d_point, d_table)
         d_table = d_table if d_table.size == table.size else d_table.sum(2)
         d_table = d_table.reshape(table.shape).astype(table.dtype)
-        return *bridge.summed_gradients(d_batch), *d_point, d_table
+        return *BRIDGE.summed_gradients(d_batch), *d_point, d_table
 
     def _settings(self, table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         table = table.reshape(len(self.scaled), 3, -1)

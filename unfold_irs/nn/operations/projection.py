@@ -8,7 +8,9 @@ from torch import Tensor
 from unfold_irs.core.checks import require_finite
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.projections import project_beams, project_reflection
-from unfold_irs.nn.operations.function import Arrays, Operation, Unserved
+from unfold_irs.nn.operations.function import BRIDGE, Arrays, LazyModule, Operation, Unserved
+
+_KERNELS = LazyModule("unfold_irs.kernels.differentiable.projections")
 
 
 class Projection(Operation):
@@ -28,14 +30,13 @@ class Projection(Operation):
         return tuple(outputs)
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        from unfold_irs.kernels.differentiable.projections import project
-        from unfold_irs.nn.operations.arrays import launch
-
         power, beams, tiles = _filled(*arrays)
         if power.shape != beams.shape[:1] or power.dtype != beams.real.dtype:
             raise Unserved
         outputs, is_sound = (np.empty_like(beams), np.empty_like(tiles)), np.array([True])
-        launch(project, len(power), tiles.size // 4, power, beams, tiles, *outputs, is_sound)
+        BRIDGE.launch(
+            _KERNELS.project, len(power), tiles.size // 4, power, beams, tiles, *outputs, is_sound
+        )
         if not is_sound[0]:
             raise Unserved
         return [x for x in outputs if x.size]
@@ -43,14 +44,13 @@ class Projection(Operation):
     def backward(
         self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
     ) -> Arrays:
-        from unfold_irs.kernels.differentiable.projections import project_backward
-        from unfold_irs.nn.operations.arrays import launch
-
         power, beams, tiles = _filled(*arrays)
         d_beams = d_outputs[0].copy() if beams.size else beams
         d_tiles = d_outputs[-1].copy() if tiles.size else tiles
         gradients = np.empty_like(power), d_beams, d_tiles
-        launch(project_backward, len(power), tiles.size // 4, power, beams, tiles, *gradients)
+        BRIDGE.launch(
+            _KERNELS.project_backward, len(power), tiles.size // 4, power, beams, tiles, *gradients
+        )
         return gradients
 
 

@@ -7,6 +7,9 @@ from torch import from_numpy
 from unfold_irs.core import starts
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.operations import function
+from unfold_irs.nn.operations.function import BRIDGE, LazyModule
+
+_KERNELS = LazyModule("unfold_irs.kernels.starts")
 
 
 def informed_point(problem: Problem, threads: int | None = None) -> Point:
@@ -23,13 +26,10 @@ def informed_point(problem: Problem, threads: int | None = None) -> Point:
 
 
 def _compiled(problem: Problem, arrays: function.Arrays, threads: int | None) -> Point:
-    from unfold_irs.kernels.starts import informed
-    from unfold_irs.nn.operations.arrays import batch_of, launch
-
-    batch = batch_of(problem, arrays)
+    batch = BRIDGE.batch_of(problem, arrays)
     (count, tiles, antennas), groups = batch.tx_irs.shape, len(batch.weights)
     beams = np.empty((count, antennas, groups), batch.direct.dtype)
     reflection = np.empty((count, tiles), batch.direct.dtype)
     arguments = (batch, np.ones(groups, bool), beams, reflection)
-    launch(informed, count, batch.irs_user.size, *arguments, threads=threads)
+    BRIDGE.launch(_KERNELS.informed, count, batch.irs_user.size, *arguments, threads=threads)
     return Point(from_numpy(beams), from_numpy(reflection))

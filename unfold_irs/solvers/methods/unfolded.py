@@ -11,12 +11,11 @@ from unfold_irs.core.problem import Point, Problem, conform_point
 from unfold_irs.nn.apg_layer import APGLayer, table_of
 from unfold_irs.nn.checks import require_feasible, warn_outside_training
 from unfold_irs.nn.convention import is_stock
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS, arrays_of
 from unfold_irs.nn.operations.iteration import Iterations
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import merit
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.solvers.backend import fixed_depth_run, starting_point
+from unfold_irs.solvers.backend import KERNEL_BRIDGE, fixed_depth_run, starting_point
 from unfold_irs.solvers.learned import finite_table, frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run
 
@@ -45,10 +44,9 @@ def obstacle(weights: UnfoldedAPG | None) -> str | None:
 def _run_kernel(problem: Problem, network: UnfoldedAPG, start: Point, request: Request) -> Run:
     plan = _shipped_plan if request.weights is None else _plan
     iterations, table = plan(network, request.max_iterations, problem.power.dtype)
-    tensors = [*(getattr(problem, name) for name in PROBLEM_TENSORS), *start]
-    outcome = iterations.outcome(
-        problem, [*arrays_of(tensors), table], request.history, request.threads
-    )
+    batch = KERNEL_BRIDGE.batch_for(problem, request)
+    inputs = (*KERNEL_BRIDGE.point_arrays(batch, start), table)
+    outcome = iterations.outcome(batch, inputs, request.history, request.threads)
     point = Point(from_numpy(outcome.beamformers), from_numpy(outcome.reflection))
     history = from_numpy(outcome.history) if request.history else None
     return fixed_depth_run(problem, point, len(iterations.scaled), history)
