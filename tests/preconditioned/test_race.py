@@ -17,9 +17,17 @@ from unfold_irs import (
     sum_rate,
 )
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, FALLBACK, LEAKAGE, LEARNED
-from unfold_irs.preconditioned.entrants import Finish, choose_entrants, in_turn
+from unfold_irs.preconditioned.entrants import (
+    Course,
+    Finish,
+    choose_entrants,
+    in_turn,
+    with_learned_steps,
+)
 from unfold_irs.preconditioned.selection import Search, promising_subsets
 from unfold_irs.preconditioned.subsets import all_subsets, layout_of, strength_ranks
+from unfold_irs.solvers import racing
+from unfold_irs.solvers.request import Request
 
 NULLING = Scenario(num_antennas=2, num_tiles=144, group_sizes=(2, 2), power_dbm=50)
 
@@ -68,6 +76,27 @@ def test_the_search_climbs_from_the_strongest_groups_and_tries_no_subset_twice()
         assert np.flatnonzero(tried[7]).tolist() == [0, 1 + ranks[1:].argmin()]
         tried = tried[tried.any(1)]
         assert tried[:, 0].all() and len(np.unique(tried, axis=0)) == len(tried) < 2**7
+
+
+def test_the_search_goes_through_a_worse_subset_to_swap_two_groups():
+    problem = gaussian_problem(1, groups=range(6))
+    ranks = strength_ranks(problem)[0].numpy()
+    peaks = {(0, 1): 2.0, (0, 1, 4): 1.0, (0, 4): 3.0}
+
+    def race(entrants, course):
+        scores = [peaks.get(tuple(sorted(ranks[served])), 0.0) for served in entrants.served[0]]
+        return Finish([], None, None, np.array([scores]))
+
+    found = promising_subsets(problem, layout_of(problem), race, Search(keep=1, width=1, depth=1))
+    assert sorted(ranks[found[0, 1]]) == [0, 4]
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_subset_that_cannot_win_is_struck_out(compiled):
+    problem = gaussian_problem(groups=(0, 1), weights=[1, 1e-3])
+    entrants = with_learned_steps(np.array([all_subsets(layout_of(problem))]), LEAKAGE)
+    finish = racing.race_for(problem, Request("informed", compiled, 1))(entrants, Course(end=2))
+    assert np.isfinite(finish.promises).tolist() == [[True, True, False]] * 3
 
 
 def test_the_strongest_group_ranks_first():
@@ -133,3 +162,63 @@ def test_the_forecast_adds_to_a_rate_unless_that_is_faint():
     point = initial_point(problem)
     ratios = layer.forecast(problem, point) / sum_rate(problem, point)
     assert ratios[:2].tolist() == pytest.approx([1, 1]) and ratios[2] > 1.1
+
+
+def races_of(monkeypatch, problem, method, **options):
+    """The entrants and the guesses of each race that ``solve`` runs, and its answer."""
+    races, race_for = [], racing.race_for
+
+    def spying(*arguments):
+        def race(entrants, course, guesses=None):
+            races.append((entrants, guesses))
+            return race_for(*arguments)(entrants, course, guesses)
+
+        return race
+
+    with monkeypatch.context() as patch:
+        patch.setattr(racing, "race_for", spying)
+        return races, solve(problem, method, **options)
+
+
+@pytest.mark.parametrize(
+    ("size", "num_starts", "expected"), [(7, None, 3), (8, None, 9), (8, 5, 5), (8, 1, 1)]
+)
+def test_large_groups_get_restarts_up_to_num_starts(monkeypatch, size, num_starts, expected):
+    problem = gaussian_problem(1, 9, 4, [0, 1] * size)
+    ((entrants, _),), _ = races_of(monkeypatch, problem, "preconditioned", num_starts=num_starts)
+    assert entrants.source.tolist() == [*[*[LEAKAGE] * 3, *range(6)][:expected], FALLBACK]
+
+
+@pytest.mark.parametrize(("num_starts", "expected"), [(None, 69), (5, 5), (100, 100)])
+def test_refined_restarts_on_the_subset_of_the_fast_answer(monkeypatch, num_starts, expected):
+    problem = Scenario(2, 9, (2, 2, 2)).sample(3, seed=1)
+    (_, (entrants, _)), _ = races_of(monkeypatch, problem, "refined", num_starts=num_starts)
+    served = solve(problem, "preconditioned").group_rates.numpy() > 0
+    assert (entrants.table == LEARNED).sum() == expected and not served.all()
+    assert (entrants.served[:, 21 : min(expected, 69)] == served[:, None]).all()
+
+
+def test_restarts_follow_the_seed(monkeypatch):
+    runs = [races_of(monkeypatch, gaussian_problem(), "refined", seed=x)[0] for x in (1, 1, 2)]
+    first, again, other = (guesses.reflection for _, (_, guesses) in runs)
+    assert torch.equal(first, again) and not torch.equal(first, other)
+
+
+def test_refined_gains_by_its_starts_and_never_trails_the_fast_answer():
+    problem = gaussian_problem(12, 4, 9, [0, 1] * 5, objective="max_min", dtype=torch.complex64)
+    polished = solve(problem, start=solve(problem, "preconditioned").point).objective
+    assert solve(problem).objective.mean() > 1.005 * polished.mean()
+    problem = problem.replace(objective="sum")
+    fast = solve(problem, "preconditioned", "random")
+    few = solve(problem, "refined", "random", num_starts=3, max_iterations=1)
+    assert (few.objective >= fast.objective * (1 - 1e-4)).all()
+
+
+def test_the_forecast_is_trained_towards_the_best_rate_reached():
+    network, problem = UnfoldedAPG(2, layer="preconditioned", adaptive=True), gaussian_problem(1)
+    memories = [
+        {"features": torch.ones(1, 10), "room": torch.tensor([[1.0, rate, 0, 0]])}
+        for rate in (2, 5)
+    ]
+    network.layers[0].training_loss(network, problem, memories).backward()
+    assert network.layers[0].outlook.grad[0, 0] < 0 == network.layers[1].outlook.grad[0, 0]

@@ -107,8 +107,8 @@ def is_overloaded(layout: Layout, served: np.ndarray) -> np.ndarray:
 def side_by_side(*parts: np.ndarray) -> np.ndarray:
     """Join lists of subsets, each [B or 1, any, G]."""
     count = max(len(part) for part in parts)
-    joined = np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in parts], 1)
-    return np.ascontiguousarray(joined)
+    whole = [part if len(part) == count else part.repeat(count, 0) for part in parts]
+    return np.ascontiguousarray(np.concatenate(whole, 1))
 
 
 def in_turn(subsets: np.ndarray, count: int) -> np.ndarray:

@@ -63,7 +63,7 @@ def _wide_race(problem: Problem, request: Request, fast: Point) -> list[Point]:
     """
     race, layout = racing.race_for(problem, request), layout_of(problem)
     subsets = promising_subsets(problem, layout, race, _search(request.num_starts))
-    has_power = np.array((fast.beamformers != 0).any(1).tolist())
+    has_power = np.array(fast.beamformers.any(1).tolist())
     fast_subset = (has_power | layout.required)[:, None]
 
     sources = (LEAKAGE, INFORMED, FIRST_GUESS) if request.start == "informed" else (FIRST_GUESS,)
