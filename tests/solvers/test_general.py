@@ -169,6 +169,15 @@ def test_an_answer_depends_on_its_own_instance_alone(monkeypatch):
     assert_close(apart.history, whole.history, 1e-3)
 
 
+def test_an_objective_may_hold_tensors_from_inference_mode():
+    def answer():
+        values = torch.tensor([1.0, 2.0])
+        problem = draws().replace(objective=lambda *x: (group_rates(*x) * values).sum(1))
+        return solve(problem, start=initial_point(problem), max_iterations=2).objective
+
+    assert_close(torch.inference_mode()(answer)(), answer(), 1e-3)
+
+
 def test_a_stage_keeps_its_best_point():
     problem = draws(group_sizes=(3, 3))
     start = solve(problem).point
@@ -191,6 +200,12 @@ def test_floors_out_of_reach_are_approached_in_proportion():
     nearest = solve(problem.replace(objective="min_power"))
     assert not solution.feasible.any()
     assert_close(solution.group_rates, nearest.group_rates, 1e-2)
+
+
+def test_the_least_power_for_the_floors_is_a_start():
+    problem = draws().replace(min_rate=[3.0, 1.0])
+    solution = solve(problem.replace(objective=lambda _, point: -watts(point)), max_iterations=1)
+    assert (solution.power < 1.001 * solve(problem.replace(objective="min_power")).power).all()
 
 
 def test_starts_fit_the_size_and_the_phases_of_an_own_set():

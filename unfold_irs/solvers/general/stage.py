@@ -26,6 +26,7 @@ DOUBLING_STATES = 16
 PROBE = 1e-3
 #: A stage begins up to so far beyond those constraints.
 OVERSHOOT = 0.2
+#: Rates below so many nats raise tau no further.
 FAINTEST = 1e-12
 
 
@@ -112,7 +113,14 @@ def _length(rows: Tensor) -> Tensor:
 def _with_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         leaf = at.detach().requires_grad_()
-        value = function(leaf)
+        try:
+            value = function(leaf)
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+            # The user's code holds a tensor from inference mode, which only torch.func can save.
+            value, pull_back = torch.func.vjp(function, at)[:2]
+            return value.detach().to(at), pull_back(torch.ones_like(value))[0].detach()
         if not value.requires_grad:
             raise ValueError(
                 "objective: expected a function that torch can differentiate, got a result with "
