@@ -117,6 +117,7 @@ def test_ranges_in_a_file_are_not_read_in_base_60():
         ("scenario.group_sizes", "(2, 3)", "", [2, 3]),
         ("data.groups", "1:3", "", [1, 2, 3]),
         ("cases.a.min_rate", "1:2", "", [1, 2]),
+        ("seed", "010", "", 10),
         ("phase_bits", "None", "", None),
         ("data.noise_power", "1e-9", "", 1e-9),
         ("title", "1:2", "", "1:2"),

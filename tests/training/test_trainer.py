@@ -80,6 +80,13 @@ def test_without_validation_the_last_weights_are_written(three_epochs):
     assert math.isnan(result.score) and torch.equal(learned("a"), three_epochs)
 
 
+def test_weights_that_validate_as_nan_are_not_written():
+    with validating(0, 1, math.nan):
+        assert trained("a", *SMALL).score == 1
+    best = torch.load("a/checkpoints/best.ckpt")["state_dict"]
+    assert set(learned("a").tolist()) == {x.item() for x in best.values()}
+
+
 def test_the_score_is_that_of_the_last_layer_on_true_validation_channels():
     with drawn_batches("validation") as batches:
         result = trained("a", *SMALL, "training.epochs=1", "estimation_error=0.3")

@@ -41,6 +41,8 @@ def read_value(key: str, text: str, otherwise: Any) -> Any:
     """
     if is_text(key) or key.startswith(_PASSED_ON):
         return otherwise
+    if re.fullmatch(r"0\d+", text) and not key.startswith("data.names"):
+        return int(text)
     if not key.startswith(_WITHOUT_RANGES) and (numbers := expanded(key, text)) is not None:
         return numbers
     return python_literal(text, otherwise)

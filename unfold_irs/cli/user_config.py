@@ -13,7 +13,7 @@ from unfold_irs.cli.ranges import is_range
 from unfold_irs.cli.reading import is_text, read_value
 from unfold_irs.files.text import decoded
 
-#: YAML would read 1:30 in base 60 and 010 in base 8. On the command line they are text.
+#: YAML would read 1:30 in base 60 and 010 in base 8. What `read_value` leaves of them is text.
 _OTHER_BASE = re.compile(r"[-+]?([\d_]+(:[\d_]+)+(\.[\d_]*)?|0[\d_]+)")
 #: Text from a web page can have no-break spaces where YAML needs real ones.
 _PASTED_SPACES = re.compile(r"(?:^|[\r\n:,-])[ \xa0]+")

@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from unfold_irs.core.checks import require_count, require_positive
+from unfold_irs.core.checks import require_positive
 from unfold_irs.core.limits import require_within
 from unfold_irs.core.problem import Problem
 from unfold_irs.nn.checks import require_feasible
@@ -74,13 +74,10 @@ class UnfoldingModule(LightningModule):
         outage: float | None = None,
     ) -> None:
         super().__init__()
-        self.outage = outage
         self._validated: list[Tensor] = []  #: each validation batch's score after each layer
         self.network, self.source, self.recipe, self.metric = network, source, recipe, metric
-        self.seed = require_count("seed", seed, minimum=0)
-        self.estimation_error = require_positive(
-            "estimation_error", estimation_error, allow_zero=True
-        )
+        self.seed = seed
+        self.estimation_error, self.outage = estimation_error, outage
 
     @property
     def monitor(self) -> str:

@@ -1,4 +1,4 @@
-"""What training maximises: the problem's own goal on the true channels, without labels."""
+"""What training maximises: the problem's own goal, without labels."""
 
 import math
 from typing import NamedTuple

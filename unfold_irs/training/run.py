@@ -70,7 +70,7 @@ def train(
         if not trainer.is_global_zero:
             return None
         best = saver.read_best()
-        if best and saver.best > saver.latest:
+        if best and not saver.latest >= saver.best:  # the latest may be NaN
             module.load_state_dict(best["state_dict"])
         save_network(module.network, folder / WEIGHTS)
     score = max(saver.best, saver.latest)
