@@ -17,7 +17,8 @@ def features_of(
 
     Far below the noise a step no longer depends on the signals' level, and neither should its
     settings. Training sees next to no such instances with several groups, and the settings that
-    it extrapolates to make the attention oscillate. So the features of that level fade to 0 there.
+    it extrapolates to make the attention oscillate. So the features of that level fade to 0 there,
+    but hardly in groups of dozens of users, which do better with the learned settings.
 
     Args:
         channel: sqrt(P) Z, [B, K, N].
@@ -41,11 +42,12 @@ def features_of(
         * listening
     ).sum(2) / users
     to_avoid = (users - users / groups) / problem.num_antennas
-    audible = ((1 - noise) / AUDIBLE).clamp_max(1)
+    audience = _squashed(users / groups / 4)
+    audible = ((1 - noise) / AUDIBLE).clamp_max(1).maximum(audience**3)
     features = Features(
         bias=torch.ones_like(users),
         crowding=_squashed(to_avoid.square()),
-        audience=_squashed(users / groups / 4),
+        audience=audience,
         alone=2 / groups - 1,
         freedom=_squashed(problem.num_tiles / (8 * users * groups)),
         snr=audible * 2 * _squashed((gain * loads.sum(1) / 300 + GUARD) ** 0.25),

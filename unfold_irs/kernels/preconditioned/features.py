@@ -61,11 +61,12 @@ def find_features(it: Instance, beams: Matrix, powers: Powers, out: Vector) -> f
         quiet += 1 / interference
         noise += 1 / (signal + interference)
     by_surface, both = total(reflected) / users, total(reflected + plain) / users
-    audible = min(1.0, (1 - noise / users) / AUDIBLE)
+    audience = _squashed(users / groups / 4)
+    audible = max(min(1.0, (1 - noise / users) / AUDIBLE), audience**3)
     snr = 2 * _squashed(math.sqrt(math.sqrt(total(gain) / users * used / 300 + GUARD)))
     out[FEATURE.bias] = 1
     out[FEATURE.crowding] = _squashed(((users - users / groups) / len(it.tx_irs)) ** 2)
-    out[FEATURE.audience] = _squashed(users / groups / 4)
+    out[FEATURE.audience] = audience
     out[FEATURE.alone] = 2 / groups - 1
     out[FEATURE.freedom] = _squashed(it.counts[2] / (8 * users * groups))
     out[FEATURE.snr] = audible * snr
