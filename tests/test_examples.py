@@ -44,7 +44,9 @@ def test_the_tutorial_runs_and_shows_a_gain(here, monkeypatch):
     assert (ROOT / "examples" / "momentum.py").read_text("utf-8").endswith(code)
     (here / "momentum.py").write_text(code)
     monkeypatch.syspath_prepend(here)
-    train, evaluate = (shlex.split(x)[2:] for x in re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    commands = [shlex.split(x) for x in re.findall(r"```sh\n(.*?)```", page, re.DOTALL)]
+    train, evaluate = (words[2:] for words in commands[::2])
+    assert commands[1::2] == [["unfold-irs-train", *train], ["unfold-irs-evaluate", *evaluate]]
     shorter = ("training.epochs=1", "training.steps_per_epoch=4", "training.validation_batches=1")
     call("train", *train, *shorter)
     call("evaluate", *evaluate, "draws=20", "methods=[unfolded,unfolded_untrained]")

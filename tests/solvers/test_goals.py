@@ -81,7 +81,9 @@ def test_one_user_groups_reach_the_global_least_power(antennas, users, rate):
     channels, sinr = problem.direct.numpy().astype(complex), 2**rate - 1
     uplink = np.ones((4, users))
     for _ in range(3000):  # by duality, the uplink's powers add up to the downlink's least
-        inverse = np.linalg.inv(np.eye(antennas) + channels.conj().mT * uplink[:, None] @ channels)
+        inverse = np.linalg.inv(
+            np.eye(antennas) + channels.conj().swapaxes(1, 2) * uplink[:, None] @ channels
+        )
         uplink = sinr / (1 + sinr) / (channels @ inverse * channels.conj()).sum(2).real
     decibels = 10 * np.log10(solve(problem).power.numpy() / uplink.sum(1))
     assert abs(decibels).max() < 0.02

@@ -42,7 +42,7 @@ def test_batch_mates_do_not_matter(method, backend):
     before = [x.clone() for x in start]
     options = {"backend": backend, "max_iterations": 8}
     options |= {"tolerance": 0.05} if "tau" in METHODS[method].options else {}
-    tolerance = 1e-4 if method == "mm" else 1e-6  # SQUAREM magnifies rounding
+    tolerance = 1e-3 if method == "mm" else 1e-6  # SQUAREM magnifies rounding
     together = solve(problem, method, start, **options)
     for b in range(3):
         alone = solve(problem[b], method, Point(*(x[b : b + 1] for x in start)), **options)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold_irs.core.torch_internals import unwrap
+from unfold_irs.core.torch_internals import as_list, unwrap
 
 Record = TypeVar("Record")
 
@@ -67,7 +67,7 @@ def require_values(
     plain = unwrap(value).detach()  # vmap forbids branching on its own tensors
     valid = holds(plain)
     if not unwrap(valid).all():
-        index = (~valid).nonzero()[0].tolist()
+        index = as_list((~valid).nonzero()[0])
         where = f" at index {index}" if index else ""
         raise ValueError(f"{name}: expected {expected}, got {plain[tuple(index)].item()}{where}")
 

@@ -34,8 +34,12 @@ def reflection_gradient(problem: Problem, illumination: Tensor, in_amplitudes: T
 def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Point:
     """d ``function(point).sum()`` / d conj(x) by autograd; differentiable if gradients are on."""
     is_traced = torch.compiler.is_compiling() or in_func_transform() or in_forward_mode()
-    if is_traced or torch.is_grad_enabled() or torch.is_inference_mode_enabled():
-        slopes = torch.func.grad(lambda *x: function(Point(*x)).sum(), (0, 1))(*point)
+    differentiate = torch.func.grad(lambda *x: function(Point(*x)).sum(), (0, 1))
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():  # within it, torch 2.6 gives zeros
+            slopes = differentiate(*point)
+    elif is_traced or torch.is_grad_enabled():
+        slopes = differentiate(*point)
     else:  # plain autograd, under which the compiled operations run
         leaves = Point(*(x.detach().requires_grad_() for x in point))
         with torch.enable_grad():

@@ -41,12 +41,12 @@ is_batch_of_gradients: Callable[[Tensor], bool] = private(
 )
 
 
-def as_list(vector: Tensor) -> list[Any]:
-    """``vector.tolist()``, also under ``torch.func``, where that fails in torch 2.6."""
+def as_list(tensor: Tensor) -> list[Any]:
+    """``tensor.tolist()``, also under ``torch.func``, where that fails in torch 2.6."""
     try:
-        return unwrap(vector).tolist()
+        return tensor.tolist()
     except RuntimeError:
-        return [unwrap(entry).item() for entry in vector]
+        return [as_list(x) if x.ndim else unwrap(x).item() for x in unwrap(tensor)]
 
 
 def in_forward_mode() -> bool:

@@ -16,6 +16,7 @@ from unfold_irs.core.batches import join, overwrite, take
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.starts import informed_point
+from unfold_irs.core.torch_internals import as_list
 from unfold_irs.kernels.preconditioned.interface import (
     CALM_LAYERS,
     CAUTIOUS,
@@ -49,7 +50,7 @@ class TorchRace:
     def __call__(self, entrants: Entrants, course: Course, guesses: Point | None = None) -> Finish:
         field = _Field(self.problem, entrants, guesses, self.layers[0])
         records, done = [field.progress.record], 0
-        heats = heat_table(course, len(self.layers)).tolist()
+        heats = as_list(heat_table(course, len(self.layers)))
         for number, (end, survivors) in enumerate(heats):
             for depth in range(done, end):
                 field.advance(self.layers[depth], depth < self.cautious_layers, course.tolerance)
@@ -64,7 +65,7 @@ class TorchRace:
             winners=field.winners(course.winners, None if self.problem.is_plain_sum else promises),
             depths=field.by_instance(field.progress.depth, 0).amax(1),
             history=history if self.history else None,
-            promises=np.array(promises.tolist()),
+            promises=np.array(as_list(promises)),
         )
 
     def _judge(self, end: int, is_last: bool) -> "_Judge | None":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.core.problem import Problem
+from unfold_irs.core.torch_internals import as_list
 from unfold_irs.kernels.preconditioned.interface import LEAKAGE
 from unfold_irs.preconditioned.entrants import Course, Race, with_learned_steps
 from unfold_irs.preconditioned.subsets import Layout, Subset, all_subsets, strength_ranks
@@ -37,10 +38,10 @@ def promising_subsets(problem: Problem, layout: Layout, race: Race, search: Sear
     if not needs_search(layout):
         return np.array([all_subsets(layout)])
     searchers = [_Searcher(layout, search.width) for _ in range(len(problem))]
-    trials = [_strongest_first(layout, ranks) for ranks in strength_ranks(problem).tolist()]
+    trials = [_strongest_first(layout, ranks) for ranks in as_list(strength_ranks(problem))]
     while any(trials):
         entrants = with_learned_steps(_padded(trials, layout, max(map(len, trials))), LEAKAGE)
-        promises = race(entrants, Course(end=search.depth)).promises.tolist()
+        promises = as_list(race(entrants, Course(end=search.depth)).promises)
         for searcher, subsets, scores in zip(searchers, trials, promises, strict=True):
             searcher.note(dict(zip(subsets, scores, strict=False)))
         trials = [searcher.next_trials() for searcher in searchers]

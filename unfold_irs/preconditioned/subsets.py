@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.rates import NATS_PER_BIT, sum_in_group, worst_in_group
+from unfold_irs.core.torch_internals import as_list
 from unfold_irs.kernels.preconditioned.interface import FADED, VANISHED
 
 #: For each group, whether it gets power.
@@ -35,13 +36,13 @@ def layout_of(problem: Problem) -> Layout:
     """
     nobody = required = (False,) * problem.num_groups
     if problem.min_rate is not None:
-        floors_by_group = zip(*problem.min_rate.tolist(), strict=True)
+        floors_by_group = zip(*as_list(problem.min_rate), strict=True)
         required = tuple(map(any, floors_by_group))
     if problem.objective == "max_min":
-        required = tuple(map(any, zip(required, problem.weights.tolist(), strict=True)))
+        required = tuple(map(any, zip(required, as_list(problem.weights), strict=True)))
     may_choose = problem.objective == "sum" or required == nobody
     optional = tuple(not each for each in required) if may_choose else nobody
-    return Layout(problem.num_antennas, tuple(problem.groups.tolist()), required, optional)
+    return Layout(problem.num_antennas, tuple(as_list(problem.groups)), required, optional)
 
 
 def all_subsets(layout: Layout) -> list[Subset]:

@@ -13,6 +13,7 @@ from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.states import mean_over_states
+from unfold_irs.core.torch_internals import as_list
 from unfold_irs.solvers.backend import measure, rows_of
 from unfold_irs.solvers.catalogue import METHODS
 from unfold_irs.solvers.learned import has_raw_steps
@@ -55,7 +56,7 @@ def _undefined(problem: Problem, where: str) -> ValueError:
 
 
 def _require_in_range(problem: Problem, method: str, values: Tensor) -> None:
-    if not math.isfinite(sum(values.tolist())):
+    if not math.isfinite(sum(as_list(values))):
         raise ValueError(
             f"problem: {method} overflowed {problem.dtype} on instance "
             f"{int((~values.isfinite()).nonzero()[0])}; check that the channels are divided by the "
@@ -65,7 +66,7 @@ def _require_in_range(problem: Problem, method: str, values: Tensor) -> None:
 
 def _at_unit_weights(problem: Problem, method: str, request: Request) -> Answer:
     """The answer when the largest weight is 1. What a user wrote or trained gets them as given."""
-    scale = max(problem.weights.tolist())
+    scale = max(as_list(problem.weights))
     if scale == 1 or not isinstance(problem.objective, str) or has_raw_steps(request.weights):
         return _by_floors(problem, method, request)
     unit = problem.snapshot(weights=problem.weights / problem.weights.max())
@@ -78,9 +79,9 @@ def _at_unit_weights(problem: Problem, method: str, request: Request) -> Answer:
 
 def _by_floors(problem: Problem, method: str, request: Request) -> Answer:
     """A floor of 0 is no floor. Draws that differ in which groups have one are solved apart."""
-    if problem.min_rate is None or all(map(all, problem.min_rate.tolist())):
+    if problem.min_rate is None or all(map(all, as_list(problem.min_rate))):
         return _finished(problem, method, request)
-    patterns = (mean_over_states(problem, problem.min_rate.detach()) > 0).tolist()
+    patterns = as_list(mean_over_states(problem, problem.min_rate.detach()) > 0)
     kinds: dict[tuple[int, ...], list[int]] = {}
     for pattern, neighbours in itertools.groupby(range(len(problem)), patterns.__getitem__):
         rows = list(neighbours)

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_point
-from unfold_irs.core.torch_internals import in_forward_mode, in_func_transform
+from unfold_irs.core.torch_internals import as_list, in_forward_mode, in_func_transform
 from unfold_irs.core.transforms import outside_transforms
 from unfold_irs.nn.tools import objective_of
 from unfold_irs.solvers.answer import Answer, find_answer
@@ -96,14 +96,14 @@ def _warn_of_chaos(problem: Problem, method: str, request: Request) -> None:
 
 
 def _warn_if_short(method: str, optimum: Optimum) -> None:
-    if missed := (~optimum.is_feasible).nonzero()[:, 0].tolist():
+    if missed := as_list((~optimum.is_feasible).nonzero()[:, 0]):
         warn_caller(
             f"solve: {len(missed)} instances miss their min_rate, first instance {missed[0]}. They "
             "have no optimal value, and are differentiated with the point held; mask them with "
             "solution.feasible",
             GradientWarning,
         )
-    if short := (optimum.is_feasible & ~optimum.is_near).nonzero()[:, 0].tolist():
+    if short := as_list((optimum.is_feasible & ~optimum.is_near).nonzero()[:, 0]):
         warn_caller(
             f"solve: {method} ends short of an optimum on {len(short)} instances, first instance "
             f"{short[0]}. The gradient is that of the optimum, not of the answer; use "

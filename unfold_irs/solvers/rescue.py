@@ -11,6 +11,7 @@ from unfold_irs.core.objectives.targets import target_nats
 from unfold_irs.core.problem import Point, Problem, where_point
 from unfold_irs.core.projections import has_power_budget, load_of, project
 from unfold_irs.core.starts import random_point
+from unfold_irs.core.torch_internals import as_list
 from unfold_irs.nn.operations.start import informed_point
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.loop import in_every_state
@@ -50,7 +51,7 @@ def rescued(
     they are out of reach. Where they are met, the draw's own goal is tried again from there.
     """
     can_seek = problem.objective != "min_power" and has_power_budget(problem)
-    if not can_seek or all(found.feasible.tolist()):
+    if not can_seek or all(as_list(found.feasible)):
         return found
     missed = (~in_every_state(problem, found.feasible)).nonzero()[:, 0]
     part, start = problem[missed], request.start
