@@ -50,7 +50,7 @@ class TorchRace:
     def __call__(self, entrants: Entrants, course: Course, guesses: Point | None = None) -> Finish:
         field = _Field(self.problem, entrants, guesses, self.layers[0])
         records, done = [field.progress.record], 0
-        heats = as_list(heat_table(course, len(self.layers)))
+        heats = heat_table(course, len(self.layers)).tolist()
         for number, (end, survivors) in enumerate(heats):
             for depth in range(done, end):
                 field.advance(self.layers[depth], depth < self.cautious_layers, course.tolerance)

@@ -41,7 +41,7 @@ def promising_subsets(problem: Problem, layout: Layout, race: Race, search: Sear
     trials = [_strongest_first(layout, ranks) for ranks in as_list(strength_ranks(problem))]
     while any(trials):
         entrants = with_learned_steps(_padded(trials, layout, max(map(len, trials))), LEAKAGE)
-        promises = as_list(race(entrants, Course(end=search.depth)).promises)
+        promises = race(entrants, Course(end=search.depth)).promises.tolist()
         for searcher, subsets, scores in zip(searchers, trials, promises, strict=True):
             searcher.note(dict(zip(subsets, scores, strict=False)))
         trials = [searcher.next_trials() for searcher in searchers]

@@ -8,7 +8,6 @@ import torch
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_draws
-from unfold_irs.core.torch_internals import as_list
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, LEARNED, Entrants
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import uncompiled
@@ -89,7 +88,7 @@ def random_guesses(problem: Problem, entrants: Entrants, seed: int) -> Point | N
 
     All instances get the same ones, so that no answer depends on its place in the batch.
     """
-    count = max(as_list(entrants.source)) + 1
+    count = max(entrants.source.tolist()) + 1
     if count <= 0:
         return None
     draws = random_draws(problem, count, seed)
