@@ -126,6 +126,8 @@ def require_number(name: str, value: Any) -> float:
 
 def require_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return ``value`` if it is a finite positive number (or zero, if allowed)."""
+    if type(value) is float and 0 < value < math.inf:  # spares the slow check of an abstract class
+        return value
     number = require_number(name, value)
     if number < 0 or (number == 0 and not allow_zero):
         expected = "a number >= 0" if allow_zero else "a positive number"

@@ -72,3 +72,8 @@ def attribute(module: torch.nn.Module, name: str) -> Tensor:
     found = module._parameters.get(name)
     found = module._buffers.get(name) if found is None else found
     return getattr(module, name) if found is None else found
+
+
+def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """``function.apply`` for use outside ``torch.func``, without the Python that looks for that."""
+    return getattr(super(torch.autograd.Function, function), "apply", function.apply)

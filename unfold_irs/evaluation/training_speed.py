@@ -53,8 +53,8 @@ def script(problem: Problem, start: Point, steps: Tensor) -> Tensor:
     return (total / noise).log2().where(own, torch.inf).amin(1).sum(1).mean()
 
 
-class _FromTools(nn.Module):
-    """The same iteration, as a user would build it."""
+class _Alternating(nn.Module):
+    """The same iteration from `gradients` and `project`, with two calls of each."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -69,12 +69,20 @@ class _FromTools(nn.Module):
         return project(problem, Point(point.beamformers, tiles))
 
 
+class _Simultaneous(_Alternating):
+    """One call of each, as most such layers have. It steps both blocks from the same point."""
+
+    def forward(self, problem: Problem, point: Point) -> Point:
+        slope = gradients(problem, point, TAU)
+        beams = point.beamformers + self.step_beam * slope.beamformers
+        return project(problem, Point(beams, point.reflection + self.step_irs * slope.reflection))
+
+
 def implementations(problem: Problem) -> dict[str, Forward]:
-    """Each way to the same 20 iterations, from the informed start; the script comes first."""
+    """Each way through 20 layers, from the informed start; the script comes first."""
     start, layer = initial_point(problem), APGLayer(tau=TAU)
     steps = torch.tensor([[STEP_BEAM, STEP_IRS]] * LAYERS, requires_grad=True)
     stack = UnfoldedAPG(LAYERS, step_beam=STEP_BEAM, step_irs=STEP_IRS, tau=TAU)
-    from_tools = UnfoldedAPG(LAYERS, layer=_FromTools)
 
     def through(network: nn.Module) -> Forward:
         return lambda: sum_rate(problem, network(problem, start)).mean()
@@ -89,7 +97,8 @@ def implementations(problem: Problem) -> dict[str, Forward]:
         "plain torch script": lambda: script(problem, start, steps),
         "UnfoldedAPG of APGLayers": through(stack),
         "APGLayer in a loop": loop,
-        "layer of gradients and project": through(from_tools),
+        "gradients and project, twice a layer": through(UnfoldedAPG(LAYERS, layer=_Alternating)),
+        "gradients and project, once a layer": through(UnfoldedAPG(LAYERS, layer=_Simultaneous)),
         "torch definition": use_backend("torch")(through(stack)),
     }
 

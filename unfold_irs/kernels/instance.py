@@ -74,6 +74,7 @@ def new_instance(batch: Batch) -> Instance:
     """Room for any one instance of ``batch``."""
     _, users, antennas = batch.direct.shape
     tiles, groups, like = batch.tx_irs.shape[1], len(batch.weights), batch.power
+    of_groups = np.zeros((8, groups))
     return Instance(
         np.zeros(5, np.int64),
         complex_matrix(users, antennas, like),
@@ -81,21 +82,21 @@ def new_instance(batch: Batch) -> Instance:
         complex_matrix(users, tiles, like),
         real_matrix(users, groups, like),
         np.zeros(users, np.int64),
-        np.zeros(groups),
+        of_groups[0],
         np.zeros(groups, np.int64),
-        np.zeros(groups),
+        of_groups[1],
         np.zeros(1),
-        np.zeros(groups),
-        np.zeros(groups),
-        np.zeros(groups),
+        of_groups[2],
+        of_groups[3],
+        of_groups[4],
         np.ones(1),
-        np.zeros(groups),
+        of_groups[5],
         complex_matrix(users, antennas, like),
         complex_matrix(users, groups, like),
         complex_matrix(groups, tiles, like),
         complex_matrix(max(users, antennas), tiles, like),
         np.zeros((6, users), np.float64),
-        np.zeros((2, groups), np.float64),
+        of_groups[6:],
     )
 
 

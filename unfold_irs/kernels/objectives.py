@@ -116,12 +116,17 @@ def attend(it: Instance) -> None:
 
 
 @routine
-def _soft_sum(it: Instance, tau: float) -> float:
+def _attend_to_sum(it: Instance, tau: float) -> None:
     for k in range(it.counts[0]):
         it.users[SCORE, k] = -tau * it.users[NATS, k]
     attend(it)
     for k in range(it.counts[0]):
         it.users[ATTENTION, k] *= it.weight[it.group[k]]
+
+
+@routine
+def _soft_sum(it: Instance, tau: float) -> float:
+    _attend_to_sum(it, tau)
     result = 0.0
     for g in range(it.counts[1]):
         peak, mass = it.group_scratch[0, g], it.group_scratch[1, g]
@@ -163,3 +168,14 @@ def smoothed(it: Instance, tau: float) -> float:
     """The smoothed objective in nats, after `receive`. Sets ATTENTION to its slopes."""
     result = _soft_sum(it, tau) if it.counts[GOAL] == SUM else _soft_minimum(it, tau)
     return result - _penalty(it, tau) if it.counts[FLOORS] else result
+
+
+@routine
+def attention(it: Instance, tau: float) -> None:
+    """Set ATTENTION as `smoothed` does, without the logarithms that the sum's value takes."""
+    if it.counts[GOAL] == SUM:
+        _attend_to_sum(it, tau)
+    else:
+        _soft_minimum(it, tau)
+    if it.counts[FLOORS]:
+        _penalty(it, tau)

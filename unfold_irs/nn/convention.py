@@ -138,11 +138,12 @@ _remembered_inputs = functools.lru_cache(maxsize=256)(_read_inputs)
 
 def _checked_result(layer: nn.Module, result: object, before: Point) -> Point:
     parts: Sequence[Any] = result if isinstance(result, tuple | list) else [result]
-    shapes = [list(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in parts]
-    if shapes != [list(x.shape) for x in before]:
+    shapes = [x.shape if isinstance(x, Tensor) else type(x).__name__ for x in parts]
+    if shapes != [before[0].shape, before[1].shape]:
+        got = (x if isinstance(x, str) else str(list(x)) for x in shapes)
         raise ValueError(
             f"layer: expected {type(uncompiled(layer)).__name__} to return "
             f"Point(beamformers {list(before[0].shape)}, reflection {list(before[1].shape)}), "
-            f"got {', '.join(map(str, shapes))}"
+            f"got {', '.join(got)}"
         )
     return Point(parts[0].to(before[0]), parts[1].to(before[1]))

@@ -8,8 +8,16 @@ from torch import Tensor
 
 from unfold_irs.core import rates
 from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Operation, Unserved
+from unfold_irs.nn.operations.function import (
+    BRIDGE,
+    PROBLEM_TENSORS,
+    Arrays,
+    LazyModule,
+    Operation,
+    Unserved,
+)
 
+_KERNELS = LazyModule("unfold_irs.kernels.outage")
 #: One user's search takes about as long as so many channel entries, for each pair of beams.
 _WORK_PER_PAIR = 100
 
@@ -26,10 +34,7 @@ class _OutageRates(Operation):
         return (rates.user_nats(problem, conform_point(problem, inputs)),)
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        from unfold_irs.kernels.outage import Tensors, outage_forward
-        from unfold_irs.nn.operations.arrays import launch
-
-        given = Tensors(*arrays)
+        given = _KERNELS.Tensors(*arrays)
         self.groups = _checked_groups(problem, arrays)
         count, users = given.direct.shape[:2]
         self.work = count * users * (problem.num_tiles + _WORK_PER_PAIR * problem.num_groups**2)
@@ -37,7 +42,9 @@ class _OutageRates(Operation):
         self.roots = np.empty((count, users, 2))
         assert problem.outage is not None
         target = -NormalDist().inv_cdf(problem.outage)
-        launch(outage_forward, count, self.work, given, self.groups, target, nats, self.roots)
+        BRIDGE.launch(
+            _KERNELS.outage_forward, count, self.work, given, self.groups, target, nats, self.roots
+        )
         if not np.isfinite(nats.sum()):
             raise Unserved
         return (nats,)
@@ -45,14 +52,13 @@ class _OutageRates(Operation):
     def backward(
         self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
     ) -> Arrays:
-        from unfold_irs.kernels.outage import Tensors, outage_backward
-        from unfold_irs.nn.operations.arrays import launch
-
         wanted = (*needed[:4], True, True)
         pairs = zip(arrays, wanted, strict=True)
-        gradients = Tensors(*(np.zeros_like(x if is_wanted else x[:0]) for x, is_wanted in pairs))
-        inputs = (Tensors(*arrays), self.groups, self.roots, d_outputs[0], gradients)
-        launch(outage_backward, len(self.roots), self.work, *inputs)
+        gradients = _KERNELS.Tensors(
+            *(np.zeros_like(x if is_wanted else x[:0]) for x, is_wanted in pairs)
+        )
+        inputs = (_KERNELS.Tensors(*arrays), self.groups, self.roots, d_outputs[0], gradients)
+        BRIDGE.launch(_KERNELS.outage_backward, len(self.roots), self.work, *inputs)
         return gradients
 
 

@@ -19,6 +19,7 @@ from unfold_irs.kernels.differentiable.workspace import (
 )
 from unfold_irs.kernels.instance import NATS, NATS_PER_BIT, Batch, Instance, Vector, new_instance
 from unfold_irs.kernels.matrices import Matrix, clear, complex_matrix, read, write
+from unfold_irs.kernels.objectives import smoothed
 from unfold_irs.kernels.rates import update_channel
 from unfold_irs.kernels.simd.jit import kernel, routine
 from unfold_irs.kernels.simd.shared import release, share
@@ -129,7 +130,7 @@ def evaluate(
                 weighted += it.weight[g] * nats[g]
             values[b, 0] = weighted / NATS_PER_BIT
         elif quantity == QUANTITY.smoothed_objective:
-            values[b, 0] = slope.slopes(it, work, tau)
+            values[b, 0] = smoothed(it, tau)
         else:
             slope.slopes(it, work, tau)
             _gradients(it, work, beams, in_tiles)

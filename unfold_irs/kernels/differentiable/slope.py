@@ -19,7 +19,7 @@ from unfold_irs.kernels.matrices import (
     multiply_transposed,
     negligible,
 )
-from unfold_irs.kernels.objectives import smoothed
+from unfold_irs.kernels.objectives import attention
 from unfold_irs.kernels.rates import amplitude_gradient, receive, reflection_gradient
 from unfold_irs.kernels.simd.jit import routine
 from unfold_irs.kernels.simd.lanes import WIDTH, conj, load, real, store, total, zeros
@@ -55,11 +55,10 @@ def reception_backward(it: Instance, d: Backward, beams: Matrix) -> None:
 
 
 @routine
-def slopes(it: Instance, work: Forward, tau: float) -> float:
-    """D, after `reception`. Returns the smoothed objective."""
-    value = smoothed(it, tau)
+def slopes(it: Instance, work: Forward, tau: float) -> None:
+    """D, after `reception`."""
+    attention(it, tau)
     amplitude_gradient(it, work.slopes)
-    return value
 
 
 @routine
@@ -70,7 +69,7 @@ def slopes_backward(it: Instance, d: Backward, tau: float, d_value: float) -> fl
     """
     for k in range(len(it.group)):
         signal, interference = it.users[SIGNAL, k], it.users[INTERFERENCE, k]
-        attention, gain = it.users[ATTENTION, k], 1 / (signal + interference)
+        weight, gain = it.users[ATTENTION, k], 1 / (signal + interference)
         harm = signal * gain / interference
         owns = others = zeros(it.own)
         for lane in range(0, it.own.shape[1], WIDTH):
@@ -78,15 +77,13 @@ def slopes_backward(it: Instance, d: Backward, tau: float, d_value: float) -> fl
             along = real(conj(d_slopes) * load(it.amplitudes, k, lane))
             owns += along * own
             others += along * (1 - own)
-            in_gains = own * (attention * gain) - (1 - own) * (attention * harm)
+            in_gains = own * (weight * gain) - (1 - own) * (weight * harm)
             store(d.slopes, k, lane, d_slopes * in_gains)
         d_own, d_others = d.own_gain[k] + total(owns), d.other_gains[k] + total(others)
         d.own_gain[k] = d.other_gains[k] = 0.0
         d.attention[k] = d_own * gain - d_others * harm
-        d.signal[k] -= attention * (d_own + d_others) * gain * gain
-        d.leakage[k] += attention * (
-            d_others * harm * (1 / interference + gain) - d_own * gain * gain
-        )
+        d.signal[k] -= weight * (d_own + d_others) * gain * gain
+        d.leakage[k] += weight * (d_others * harm * (1 / interference + gain) - d_own * gain * gain)
     return smoothed_backward(it, d, tau, d_value)
 
 

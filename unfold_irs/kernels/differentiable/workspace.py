@@ -62,7 +62,7 @@ class Backward(NamedTuple):
     like_channel: Matrix  # [K, N]
     transposed: Matrix  # [G, N]
     softmax: Vector  # [K]
-    pools: np.ndarray  # [4, G]
+    pools: np.ndarray  # [3, G]
 
 
 @allocating
@@ -89,6 +89,7 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
     _, users, antennas = batch.direct.shape
     tiles, groups, like = batch.tx_irs.shape[1], len(batch.weights), batch.power
     links = min(len(wanted.direct), 1)
+    of_users, of_groups = np.zeros((7, users)), np.zeros((5, groups))
     return Backward(
         complex_matrix(antennas, groups, like),
         complex_matrix(1, tiles, like),
@@ -96,14 +97,14 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
         complex_matrix(1, tiles, like),
         complex_matrix(users, groups, like),
         complex_matrix(users, antennas, like),
-        np.zeros(users),
-        np.zeros(users),
-        np.zeros(users),
-        np.zeros(users),
-        np.zeros(users),
-        np.zeros(users),
-        np.zeros(groups),
-        np.zeros(groups),
+        of_users[0],
+        of_users[1],
+        of_users[2],
+        of_users[3],
+        of_users[4],
+        of_users[5],
+        of_groups[0],
+        of_groups[1],
         np.zeros(1),
         complex_matrix(links * users, antennas, like),
         complex_matrix(links * antennas, tiles, like),
@@ -112,8 +113,8 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
         complex_matrix(1, tiles, like),
         complex_matrix(users, antennas, like),
         complex_matrix(groups, antennas, like),
-        np.zeros(users),
-        np.zeros((4, groups), np.float64),
+        of_users[6],
+        of_groups[2:],
     )
 
 

@@ -44,54 +44,42 @@ class Evaluation(Operation):
         return self.in_torch(problem, point, self.tau if tau is None else tau)
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        batch, (beams, tiles, tau) = BRIDGE.batch_of(problem, arrays), arrays[6:]
-        self.batch = batch
-        name, count = self.quantity, len(beams)
-        columns = {"user_rates": len(batch.groups), "group_rates": beams.shape[2], "step_scale": 2}
-        values = np.empty((count, columns.get(name, 1)), batch.power.dtype)
-        gradients = (
-            (np.empty_like(beams), np.empty_like(tiles)) if name == "gradients" else (beams, tiles)
-        )
-        is_sound = np.array([True])
-        inputs = (batch, getattr(_KERNELS.QUANTITY, name), beams, tiles, self._taus(tau))
-        BRIDGE.launch(
-            _KERNELS.evaluate, count, batch.irs_user.size, *inputs, values, *gradients, is_sound
-        )
+        (beams, tiles, tau), batch = arrays[6:], BRIDGE.batch_of(problem, arrays)
+        self.batch, self.taus = batch, self._taus(tau)
+        count, is_sound = len(beams), np.array([True])
+        if self.quantity == "gradients":
+            outputs: Arrays = np.empty_like(beams), np.empty_like(tiles)
+            self._launch(_KERNELS.evaluate, beams, tiles, batch.min_rate, *outputs, is_sound)
+        else:
+            widths = {
+                "user_rates": len(batch.groups),
+                "group_rates": len(batch.weights),
+                "step_scale": 2,
+            }
+            values = np.empty((count, widths.get(self.quantity, 1)), batch.power.dtype)
+            self._launch(_KERNELS.evaluate, beams, tiles, values, beams, tiles, is_sound)
+            outputs = (values if self.quantity in widths else values.reshape(count),)
         if not is_sound[0]:
             raise Unserved
-        if name == "gradients":
-            return gradients
-        return (values if name in columns else values.reshape(count),)
+        return outputs
 
     def backward(
         self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
     ) -> Arrays:
-        batch, (beams, tiles, tau) = self.batch, arrays[6:]
-        count = len(beams)
+        batch, beams, tiles = self.batch, arrays[6], arrays[7]
         if self.quantity == "gradients":
             d_values, d_point = batch.min_rate, (d_outputs[0].copy(), d_outputs[1].copy())
         else:
-            d_values = d_outputs[0].reshape(count, -1)
+            d_values = d_outputs[0].reshape(len(beams), -1)
             d_point = np.empty_like(beams), np.empty_like(tiles)
         d_batch, d_tau = BRIDGE.blank_gradients(batch, needed), np.empty_like(batch.power)
-        inputs = (
-            batch,
-            getattr(_KERNELS.QUANTITY, self.quantity),
-            beams,
-            tiles,
-            self._taus(tau),
-            d_values,
-        )
-        BRIDGE.launch(
-            _KERNELS.evaluate_backward,
-            count,
-            batch.irs_user.size,
-            *inputs,
-            d_batch,
-            *d_point,
-            d_tau,
-        )
+        self._launch(_KERNELS.evaluate_backward, beams, tiles, d_values, d_batch, *d_point, d_tau)
         return *BRIDGE.summed_gradients(d_batch), *d_point, d_tau
+
+    def _launch(self, kernel: Any, beams: np.ndarray, tiles: np.ndarray, *rest: Any) -> None:
+        """An array that the quantity does not use is stood in for by any of the same type."""
+        inputs = self.batch, getattr(_KERNELS.QUANTITY, self.quantity), beams, tiles, self.taus
+        BRIDGE.launch(kernel, len(beams), self.batch.irs_user.size, *inputs, *rest)
 
     def _taus(self, given: np.ndarray | None) -> np.ndarray:
         return np.array([self.tau or math.inf]) if given is None else given.astype(float)

@@ -3,7 +3,8 @@
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from itertools import compress
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -104,57 +105,78 @@ def arrays_of(tensors: Sequence[Tensor | None]) -> list[Any]:
 
 def _compiled(operation: Operation, problem: Problem, tensors: list[Any]) -> tuple[Tensor, ...]:
     if torch.is_grad_enabled():
-        return _Function.apply(operation, problem, *tensors)
+        needed = [x is not None and x.requires_grad for x in tensors]
+        if True in needed:
+            return _apply((operation, problem, tensors, needed), *compress(tensors, needed))
     return tuple(map(from_numpy, operation.forward(problem, arrays_of(tensors))))
 
 
 class _Function(torch.autograd.Function):
-    # With setup_context a call would take twice as long, and torch.func never gets here.
+    """Its inputs are the tensors that need a gradient, since each input costs time.
+
+    It has no ``setup_context``, which would double a call's time: ``torch.func`` never gets here.
+    """
 
     @staticmethod
-    def forward(ctx: Any, operation: Operation, problem: Problem, *tensors: Any) -> Any:
+    def forward(ctx: Any, call: Any, *_: Tensor) -> Any:
+        operation, problem, tensors, needed = call
         arrays, count = arrays_of(tensors), len(operation.reads)
         outputs = operation.forward(problem, arrays)
-        # The inputs stay with autograd alone, so that a checkpoint can free them.
-        ctx.operation, ctx.problem, ctx.arrays = operation, problem.snapshot(), arrays[:count]
-        ctx.sizes = [x if x is None else x.nbytes for x in arrays[count:]]
+        # The point stays with autograd alone, so that a checkpoint can free it.
+        ctx.call = _Call(
+            operation, problem.snapshot(), needed, arrays[:count], _sizes(arrays[count:])
+        )
         ctx.save_for_backward(*tensors)
         return tuple(map(from_numpy, outputs))
 
     @staticmethod
     def backward(ctx: Any, *d_outputs: Tensor) -> Any:
-        needed = ctx.needs_input_grad[2:]
+        call, tensors = ctx.call, ctx.saved_tensors
         is_served = not torch.is_grad_enabled() and kernels_may_run() and are_plain(d_outputs)
         if not is_served or any(map(internals.is_batch_of_gradients, d_outputs)):
-            return None, None, *_backward_by_definition(ctx, d_outputs, needed)
-        inputs = arrays_of(ctx.saved_tensors[len(ctx.arrays) :])
-        if [x if x is None else x.nbytes for x in inputs] != ctx.sizes:
+            return None, *_backward_by_definition(call, tensors, d_outputs)
+        inputs = arrays_of(tensors[len(call.problem_arrays) :])
+        if _sizes(inputs) != call.input_sizes:
             raise RuntimeError("an input's data was replaced between the forward and backward pass")
-        arrays = ctx.arrays + inputs
-        gradients = ctx.operation.backward(ctx.problem, arrays, arrays_of(d_outputs), needed)
-        pairs = zip(gradients, needed, strict=True)
-        return None, None, *[from_numpy(x) if is_needed else None for x, is_needed in pairs]
+        arrays = call.problem_arrays + inputs
+        gradients = call.operation.backward(call.problem, arrays, arrays_of(d_outputs), call.needed)
+        return None, *map(from_numpy, compress(gradients, call.needed))
+
+
+_apply = internals.direct_apply(_Function)
+
+
+class _Call(NamedTuple):
+    """What the backward pass needs beside the saved tensors."""
+
+    operation: Operation
+    problem: Problem
+    needed: list[bool]
+    problem_arrays: list[Any]
+    input_sizes: list[int]
+
+
+def _sizes(arrays: Arrays) -> list[int]:
+    return [x.nbytes for x in arrays if x is not None]
 
 
 def _backward_by_definition(
-    ctx: Any, d_outputs: Sequence[Tensor], needed: Sequence[bool]
-) -> list[Tensor | None]:
+    call: _Call, saved: Sequence[Any], d_outputs: Sequence[Tensor]
+) -> Sequence[Tensor | None]:
     """For a double backward and for batches of gradients: run the definition, and differentiate."""
-    reads, is_differentiated = ctx.operation.reads, torch.is_grad_enabled()
+    reads, is_differentiated = call.operation.reads, torch.is_grad_enabled()
     with torch.enable_grad(), use_backend("torch"):
         # Fresh views give partial derivatives, even where one input was computed from another.
-        tensors = [x if x is None else x.view_as(x) for x in ctx.saved_tensors]
-        problem = ctx.problem.snapshot(**dict(zip(reads, tensors, strict=False)))
-        outputs = ctx.operation.definition(problem, *tensors[len(reads) :])
-    live = [pair for pair in zip(outputs, d_outputs, strict=True) if pair[0].requires_grad]
-    if not live:
-        return [None] * len(needed)
-    gradients = torch.autograd.grad(
-        [output for output, _ in live],
-        [x for x, is_needed in zip(tensors, needed, strict=True) if is_needed],
-        [d_output for _, d_output in live],
+        tensors = [x if x is None else x.view_as(x) for x in saved]
+        problem = call.problem.snapshot(**dict(zip(reads, tensors, strict=False)))
+        outputs = call.operation.definition(problem, *tensors[len(reads) :])
+    inputs, is_live = list(compress(tensors, call.needed)), [x.requires_grad for x in outputs]
+    if not any(is_live):
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        list(compress(outputs, is_live)),
+        inputs,
+        list(compress(d_outputs, is_live)),
         create_graph=is_differentiated,
         allow_unused=True,
     )
-    remaining = iter(gradients)
-    return [next(remaining) if is_needed else None for is_needed in needed]

@@ -31,7 +31,7 @@ class Projection(Operation):
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
         power, beams, tiles = _filled(*arrays)
-        if power.shape != beams.shape[:1] or power.dtype != beams.real.dtype:
+        if power.shape != beams.shape[:1] or 2 * power.itemsize != beams.itemsize:
             raise Unserved
         outputs, is_sound = (np.empty_like(beams), np.empty_like(tiles)), np.array([True])
         BRIDGE.launch(
