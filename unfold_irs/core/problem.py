@@ -178,8 +178,10 @@ class Problem:
     @property
     def requires_grad(self) -> bool:
         """Whether any of the tensors asks for a gradient."""
-        own = map(self.__dict__.get, _DIFFERENTIABLE)
-        return True in [x is not None and x.requires_grad for x in (*own, *self.extras.values())]
+        for tensor in (*map(self.__dict__.get, _DIFFERENTIABLE), *self.extras.values()):
+            if tensor is not None and tensor.requires_grad:
+                return True
+        return False
 
     @property
     def is_plain_sum(self) -> bool:

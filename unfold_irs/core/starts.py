@@ -1,5 +1,7 @@
 """Starting points."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,16 +28,37 @@ def random_draws(
     problem: Problem, count: int, seed: int, offset: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points ``offset`` to ``offset + count - 1`` of the seed's stream, with unit-power beams."""
-    size = problem.num_antennas * problem.num_groups
-    width = 2 * size + problem.num_tiles
+    return draws_of_size(sizes_of(problem), count, seed, offset)
+
+
+class Sizes(NamedTuple):
+    """All that a random point depends on, beside its seed."""
+
+    antennas: int
+    groups: int
+    tiles: int
+    dtype: torch.dtype
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    """The sizes of a point of ``problem``."""
+    return Sizes(problem.num_antennas, problem.num_groups, problem.num_tiles, problem.dtype)
+
+
+def draws_of_size(
+    sizes: Sizes, count: int, seed: int, offset: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """`random_draws`, without a problem."""
+    size = sizes.antennas * sizes.groups
+    width = 2 * size + sizes.tiles
     # Uniform draws (Box-Muller) take one word each, so the stream can be entered anywhere.
     stream = np.random.PCG64(require_count("seed", seed, minimum=0)).advance(offset * width)
     uniform = np.random.Generator(stream).random((count, width))
     phasors = np.exp(2j * np.pi * uniform[:, size:])
     powers = -np.log1p(-uniform[:, :size])
     beams = np.sqrt(powers / powers.sum(1, keepdims=True)) * phasors[:, :size]
-    dtype = np.complex64 if problem.dtype == torch.complex64 else np.complex128
-    beams = beams.reshape(count, problem.num_antennas, -1)
+    dtype = np.complex64 if sizes.dtype == torch.complex64 else np.complex128
+    beams = beams.reshape(count, sizes.antennas, -1)
     return beams.astype(dtype), phasors[:, size:].astype(dtype)
 
 

@@ -69,7 +69,7 @@ def has_hooks(module: torch.nn.Module) -> bool:
 
 def attribute(module: torch.nn.Module, name: str) -> Tensor:
     """``getattr`` for a parameter or buffer, in a fifth of the time."""
-    found = module._parameters.get(name)
+    found: Tensor | None = module._parameters.get(name)
     found = module._buffers.get(name) if found is None else found
     return getattr(module, name) if found is None else found
 

@@ -154,7 +154,8 @@ def _stacked(rows: list[Tensor]) -> Tensor:
 
 
 def _in_precision(settings: Tensor, layers: Sequence[APGLayer], like: Tensor) -> Tensor:
-    settings = settings.to(like)
+    if settings.dtype != like.dtype or not (settings.is_cpu and like.is_cpu):
+        settings = settings.to(like)
     if like.dtype != torch.float64:
         return settings
     with torch.no_grad():

@@ -115,7 +115,8 @@ def _inputs_of(layer: nn.Module) -> str:
     """The last of ``"problem"``, ``"point"`` and ``"memory"`` that its ``forward`` takes."""
     if "forward" in vars(layer) or torch.compiler.is_compiling():
         return _read_inputs(type(layer), layer.forward, 0)
-    return _remembered_inputs(type(layer), type(layer).forward, 1)
+    kind: Any = type(layer)
+    return _remembered_inputs(kind, kind.forward, 1)
 
 
 def _read_inputs(kind: type, forward: Callable[..., object], unbound: int) -> str:

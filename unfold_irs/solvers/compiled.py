@@ -5,6 +5,7 @@ check no bounds, so every shape is checked here.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -20,13 +21,15 @@ from unfold_irs.nn.operations import arrays
 from unfold_irs.nn.operations.function import PROBLEM_TENSORS, arrays_of
 from unfold_irs.solvers.request import Measures, Request, Run
 
+_tensors_of = operator.attrgetter(*PROBLEM_TENSORS)
+
 
 def batch_of(problem: Problem) -> Batch:
     """The arrays of ``problem``, checked against each other."""
     labels = tuple(problem.groups.tolist())
     if labels != problem._labels:  # changed in place, or hidden by a compiler
         problem = problem.snapshot(_labels=checked_labels(labels, problem.num_users))
-    return arrays.batch_of(problem, arrays_of([getattr(problem, x) for x in PROBLEM_TENSORS]))
+    return arrays.batch_of(problem, arrays_of(_tensors_of(problem)))
 
 
 def batch_for(problem: Problem, request: Request) -> Batch:

@@ -31,8 +31,10 @@ def is_differentiated(problem: Problem, start: str | Point) -> bool:
         return True
     if not torch.is_grad_enabled():
         return False
-    given = (*_point_of(start), *_own_values(problem))
-    return problem.requires_grad or True in [x.requires_grad for x in given]
+    for tensor in _point_of(start) + _own_values(problem):
+        if tensor.requires_grad:
+            return True
+    return problem.requires_grad
 
 
 def is_unrolled(method: str, request: Request) -> bool:

@@ -7,19 +7,24 @@ import numpy as np
 import torch
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.starts import random_draws
+from unfold_irs.core.starts import draws_of_size, sizes_of
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, LEARNED, Entrants
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import uncompiled
+from unfold_irs.nn.operations.function import LazyModule
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.entrants import LAST_LAYER, Course, Finish, Race
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.preconditioned.race import TorchRace
+from unfold_irs.solvers.backend import KERNEL_BRIDGE
 from unfold_irs.solvers.learned import frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import Request
 
 if TYPE_CHECKING:
     from unfold_irs.preconditioned.compiled import CompiledRace
+
+_shared_draws = functools.lru_cache(maxsize=2)(draws_of_size)  # a tenth of a short `refined`
+_COMPILED = LazyModule("unfold_irs.preconditioned.compiled")
 
 
 def obstacle(weights: UnfoldedAPG | None) -> str | None:
@@ -58,23 +63,20 @@ def race_for(problem: Problem, request: Request) -> Race:
 
 def compiled_race(problem: Problem, request: Request) -> "CompiledRace":
     """`race_for`, on the kernel."""
-    from unfold_irs.preconditioned.compiled import CompiledRace, tables_of
-    from unfold_irs.solvers.compiled import batch_for
-
-    batch = batch_for(problem, request)
+    batch = KERNEL_BRIDGE.batch_for(problem, request)
     network = network_for("preconditioned", problem, request.weights)
-    tables = (tables_of if request.weights else _shipped_tables)(network, batch.power.dtype)
+    tables = (_COMPILED.tables_of if request.weights else _shipped_tables)(
+        network, batch.power.dtype
+    )
     if request.max_iterations is not None:
         tables = np.ascontiguousarray(tables[:, : request.max_iterations])
     adaptive = _is_adaptive(request.weights)
-    return CompiledRace(batch, tables, adaptive, request.threads, request.history)
+    return _COMPILED.CompiledRace(batch, tables, adaptive, request.threads, request.history)
 
 
 @functools.cache
 def _shipped_tables(network: UnfoldedAPG, dtype: np.dtype) -> np.ndarray:
-    from unfold_irs.preconditioned.compiled import tables_of
-
-    return tables_of(network, dtype)
+    return _COMPILED.tables_of(network, dtype)
 
 
 def as_guess(problem: Problem, point: Point) -> Point:
@@ -91,5 +93,5 @@ def random_guesses(problem: Problem, entrants: Entrants, seed: int) -> Point | N
     count = max(entrants.source.tolist()) + 1
     if count <= 0:
         return None
-    draws = random_draws(problem, count, seed)
+    draws = _shared_draws(sizes_of(problem), count, seed)
     return Point(*(torch.from_numpy(x[None]).to(problem.device) for x in draws))

@@ -14,10 +14,9 @@ from unfold_irs.core.problem import Problem
 from unfold_irs.kernels.differentiable.workspace import ProblemGradients
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS, Arrays, Unserved
+from unfold_irs.nn.operations.function import Arrays, Unserved
 
 _REAL = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(float)}
-_NAMES = (*PROBLEM_TENSORS, "point.beamformers", "point.reflection")
 #: With fewer channel entries times layers, a kernel is through before another thread has woken.
 _WORTH_THREADS = 60_000
 
@@ -33,17 +32,8 @@ def batch_of(problem: Problem, arrays: Arrays) -> Batch:
     if real is None or labels is None or tx_irs.ndim != 3:
         raise Unserved("problem: expected tensors that fit each other and the point")
     count, (_, tiles, antennas), (groups, num_groups) = len(direct), tx_irs.shape, _groups(labels)
-    layouts = (
-        ((count, len(labels), antennas), complex_),
-        ((count, tiles, antennas), complex_),
-        ((count, len(labels), tiles), complex_),
-        ((count,), real),
-        ((num_groups,), real),
-        ((count, num_groups), real),
-        ((count, antennas, num_groups), complex_),
-        ((count, tiles), complex_),
-    )
-    for name, array, (shape, dtype) in zip(_NAMES, arrays, layouts, strict=False):
+    layouts = _layouts(count, len(labels), antennas, tiles, num_groups, complex_)
+    for array, (shape, dtype, name) in zip(arrays, layouts, strict=False):
         if array is not None and (array.shape != shape or array.dtype != dtype):
             got = f"{array.dtype} {list(array.shape)}"
             raise Unserved(f"{name}: expected {dtype} {list(shape)}, got {got}")
@@ -51,6 +41,23 @@ def batch_of(problem: Problem, arrays: Arrays) -> Batch:
         min_rate = np.empty((0, num_groups), real)
     goal = GOALS.index(problem.objective) if isinstance(problem.objective, str) else 0
     return Batch(direct, tx_irs, irs_user, groups, power, weights, min_rate, goal)
+
+
+@functools.lru_cache(maxsize=256)
+def _layouts(
+    count: int, users: int, antennas: int, tiles: int, groups: int, complex_: np.dtype
+) -> tuple[tuple[tuple[int, ...], np.dtype, str], ...]:
+    real = _REAL[complex_]
+    return (
+        ((count, users, antennas), complex_, "direct"),
+        ((count, tiles, antennas), complex_, "tx_irs"),
+        ((count, users, tiles), complex_, "irs_user"),
+        ((count,), real, "power"),
+        ((groups,), real, "weights"),
+        ((count, groups), real, "min_rate"),
+        ((count, antennas, groups), complex_, "point.beamformers"),
+        ((count, tiles), complex_, "point.reflection"),
+    )
 
 
 @functools.lru_cache(maxsize=256)

@@ -38,7 +38,7 @@ class Evaluation(Operation):
         self.takes_nan = takes_nan
         self.quantity, self.in_torch, self.tau = quantity, definition, tau
 
-    def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def definition(self, problem: Problem, *inputs: Any) -> tuple[Tensor, ...]:
         beams, tiles, tau = inputs
         point = Point(beams, tiles) if self.takes_nan else conform_point(problem, (beams, tiles))
         return self.in_torch(problem, point, self.tau if tau is None else tau)

@@ -167,7 +167,7 @@ def _backward_by_definition(
     reads, is_differentiated = call.operation.reads, torch.is_grad_enabled()
     with torch.enable_grad(), use_backend("torch"):
         # Fresh views give partial derivatives, even where one input was computed from another.
-        tensors = [x if x is None else x.view_as(x) for x in saved]
+        tensors: list[Any] = [x if x is None else x.view_as(x) for x in saved]
         problem = call.problem.snapshot(**dict(zip(reads, tensors, strict=False)))
         outputs = call.operation.definition(problem, *tensors[len(reads) :])
     inputs, is_live = list(compress(tensors, call.needed)), [x.requires_grad for x in outputs]

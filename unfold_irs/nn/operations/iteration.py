@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     depths: np.ndarray  #: [B], the layers that led to the answer
     history: np.ndarray  #: [B, L + 1] merits, or no columns
     is_sound: bool  #: false for an invalid setting, or NaN or Inf in a start or an answer
+    settings: tuple[np.ndarray, np.ndarray]  #: as the kernels take them
 
 
 class Iterations(Operation):
@@ -67,7 +68,8 @@ class Iterations(Operation):
             settings = iter(table.flatten(0, 1).squeeze(1).unbind())
             for scaled in self.scaled:
                 iteration = scaled_iteration if scaled else apg_iteration
-                point = iteration(problem, objective, point, *islice(settings, 3))
+                step_beam, step_irs, tau = islice(settings, 3)
+                point = iteration(problem, objective, point, step_beam, step_irs, tau)
                 yield point
 
         for answer in (
@@ -86,19 +88,20 @@ class Iterations(Operation):
         point, depths = (np.empty_like(beams), np.empty_like(tiles)), np.empty(count, np.int64)
         merits = np.empty((count, (depth + 1) * history), batch.power.dtype)
         is_sound = np.array([True])
-        given = (batch, beams, tiles, *self._settings(table, count), self.keeps_best)
+        settings = self._settings(table, count)
+        given = (batch, beams, tiles, *settings, self.keeps_best)
         work, kernel = batch.irs_user.size * 3 * depth, _KERNELS.iterate
         BRIDGE.launch(
             kernel, count, work, *given, *point, depths, merits, is_sound, threads=threads
         )
-        return Outcome(*point, depths, merits, is_sound[0])
+        return Outcome(*point, depths, merits, is_sound[0], settings)
 
     def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
         self.batch = BRIDGE.batch_of(problem, arrays)
         outcome = self.outcome(self.batch, arrays[6:])
         if not outcome.is_sound:
             raise Unserved
-        self.depths = outcome.depths
+        self.replay = (*outcome.settings, outcome.depths)
         return outcome.beamformers, outcome.reflection
 
     def backward(
@@ -106,19 +109,22 @@ class Iterations(Operation):
     ) -> Arrays:
         batch, (beams, tiles, table) = self.batch, arrays[6:]
         count, depth = len(beams), len(self.scaled)
-        d_batch, d_table = BRIDGE.blank_gradients(batch, needed), np.zeros((depth, 3, count))
+        d_batch, d_table = (
+            BRIDGE.blank_gradients(batch, needed),
+            np.zeros((depth, 3, count), batch.power.dtype),
+        )
         d_point = d_outputs[0].copy(), d_outputs[1].copy()
-        inputs = (batch, beams, tiles, *self._settings(table, count), self.depths)
+        inputs = (batch, beams, tiles, *self.replay)
         work = batch.irs_user.size * 6 * depth
         BRIDGE.launch(_KERNELS.iterate_backward, count, work, *inputs, d_batch, *d_point, d_table)
         d_table = d_table if d_table.size == table.size else d_table.sum(2)
-        d_table = d_table.reshape(table.shape).astype(table.dtype)
+        d_table = d_table.reshape(table.shape)
         return *BRIDGE.summed_gradients(d_batch), *d_point, d_table
 
     def _settings(self, table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         table = table.reshape(len(self.scaled), 3, -1)
         if table.shape[2] not in (1, count):
-            raise Unserved
+            raise Unserved("settings: expected one for all instances, or one for each")
         return table.astype(float), np.array(self.scaled)
 
 

@@ -1,6 +1,7 @@
 """The projections on |F|^2 <= P and |theta_m| = 1."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -18,7 +19,7 @@ class Projection(Operation):
 
     reads = ("power",)
 
-    def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def definition(self, problem: Problem, *inputs: Any) -> tuple[Tensor, ...]:
         beams, tiles = inputs
         outputs = []
         if beams is not None:
