@@ -13,7 +13,8 @@ from torch import Tensor
 from unfold_irs.core.algebra import adjoint, conj, inner, negligible
 from unfold_irs.core.constants import MAX_HALVINGS
 from unfold_irs.core.objectives import Objective, RateObjective
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import (
     feasible_set_of,
     overrides,

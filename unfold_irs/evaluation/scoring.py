@@ -14,7 +14,8 @@ from torch import Tensor
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.checks import as_tensor, require_choice, require_finite, require_values
 from unfold_irs.core.objectives import meets_targets
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import worst_in_group
 from unfold_irs.core.states import first_state
 from unfold_irs.nn.backend import use_backend

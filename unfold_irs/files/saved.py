@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfold_irs.core.problem import Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Problem
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from unfold_irs.core.checks import one_or_per_instance, require_positive
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.torch_internals import attribute
 from unfold_irs.nn.convention import is_as_defined, stock
 from unfold_irs.nn.operations.iteration import SETTINGS, Iterations

@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from unfold_irs.core import rates
-from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point
+from unfold_irs.core.points import conform_point, shaped_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.operations.function import (
     BRIDGE,
     PROBLEM_TENSORS,

@@ -11,7 +11,8 @@ from unfold_irs.core import objectives, projections, rates
 from unfold_irs.core.apg import Slope
 from unfold_irs.core.checks import per_instance, require_choice, require_positive
 from unfold_irs.core.constants import NATS_PER_BIT
-from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point
+from unfold_irs.core.points import conform_point, shaped_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.states import first_state, mean_over_states
 from unfold_irs.core.step_scale import beam_scale, tile_scale

@@ -10,7 +10,8 @@ from torch.utils.checkpoint import checkpoint as recompute_in_backward
 
 from unfold_irs.core.checks import require_choice, require_count
 from unfold_irs.core.limits import require_within
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.apg_layer import APGLayer, table_of
 from unfold_irs.nn.backend import current_backend, use_backend
 from unfold_irs.nn.blueprint import LAYER_TYPES, Factory, build_layer, name_of

@@ -10,7 +10,8 @@ import torch
 
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.checks import as_tensor, require_finite
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.solution import Solution
 from unfold_irs.plotting import panels, places
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from unfold_irs.core.algebra import abs2, normalise
 from unfold_irs.core.checks import require_choice, require_flag, require_positive
 from unfold_irs.core.objectives import RateObjective, rate_objective_of
-from unfold_irs.core.problem import Point, Problem, conform_point, where_point
+from unfold_irs.core.points import conform_point, where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import NATS_PER_BIT, receive
 from unfold_irs.kernels.preconditioned.interface import (

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from unfold_irs.core.batches import join, overwrite, take
 from unfold_irs.core.objectives import objective_of
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import informed_point
 from unfold_irs.core.torch_internals import as_list
 from unfold_irs.kernels.preconditioned.interface import (

@@ -17,7 +17,8 @@ from torch import Tensor
 from unfold_irs.core.algebra import abs2, conj, inner, negligible, normalise
 from unfold_irs.core.gradients import beam_gradient, reflection_gradient
 from unfold_irs.core.objectives import amplitude_gradient, rate_objective_of
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project_reflection
 from unfold_irs.core.rates import (
     NATS_PER_BIT,

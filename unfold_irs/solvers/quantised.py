@@ -6,7 +6,8 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, conj, normalise
 from unfold_irs.core.checks import require_choice, require_count
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.tools import objective_of
 from unfold_irs.solvers.annealing import annealed
 from unfold_irs.solvers.backend import settled_merit, use_kernels

@@ -8,7 +8,8 @@ from torch import Tensor
 from unfold_irs.core.batches import overwrite, take
 from unfold_irs.core.constants import TARGET_TOLERANCE
 from unfold_irs.core.objectives.targets import target_nats
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of, project
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.torch_internals import as_list

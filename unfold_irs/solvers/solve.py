@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold_irs.core.checks import require_choice, require_count
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project
 from unfold_irs.core.solution import Solution
 from unfold_irs.nn.backend import use_backend

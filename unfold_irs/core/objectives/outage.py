@@ -11,7 +11,8 @@ from unfold_irs.core.algebra import abs2, negligible
 from unfold_irs.core.objectives.base import Objective, RateObjective, Rates
 from unfold_irs.core.objectives.floors import WithFloors
 from unfold_irs.core.outage import beam_covariance
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
 from unfold_irs.core.rates import Reception, reception_at
 

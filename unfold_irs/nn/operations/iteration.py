@@ -10,7 +10,8 @@ from torch import Tensor
 
 from unfold_irs.core.apg import apg_iteration
 from unfold_irs.core.checks import is_hidden, require_positive_values
-from unfold_irs.core.problem import Point, Problem, conform_point, shaped_point, where_point
+from unfold_irs.core.points import conform_point, shaped_point, where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.step_scale import scaled_iteration
 from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.nn import tools

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.batches import take
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn import tools
 from unfold_irs.solvers.general import lbfgs
 from unfold_irs.solvers.general.stage import evaluate, first_variables, point_at, stage_at

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.batches import join, take
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of, overrides
 from unfold_irs.core.projections import project_reflection as unit_modulus
 from unfold_irs.core.starts import random_draws

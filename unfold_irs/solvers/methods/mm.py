@@ -12,7 +12,8 @@ from torch import Tensor
 from unfold_irs.core.algebra import abs2, adjoint, conj, inner, negligible
 from unfold_irs.core.gradients import beam_gradient, reflection_gradient
 from unfold_irs.core.objectives import amplitude_gradient, smoothed_objective
-from unfold_irs.core.problem import Point, Problem, where_point
+from unfold_irs.core.points import where_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project, project_beams, project_reflection
 from unfold_irs.core.rates import (
     Reception,

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
-from unfold_irs.core.problem import Point, Problem, conform_point
+from unfold_irs.core.points import conform_point
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.apg_layer import APGLayer, table_of
 from unfold_irs.nn.checks import require_feasible, warn_outside_training
 from unfold_irs.nn.convention import is_stock
