@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -48,6 +49,31 @@ def test_imports_run_one_way(package):
     assert {x.split(".")[1] for x in modules if x.startswith("unfold_irs.")} <= MAY_IMPORT[
         package
     ] | {package}
+
+
+def test_no_module_imports_itself_by_any_way_round():
+    paths = {
+        ".".join(x.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): x
+        for x in (ROOT / "unfold_irs").rglob("*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                graph[name].add(inner if inner in paths else node.module)
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("unfold_irs.core.problem") < order.index("unfold_irs.core.objectives")
+
+
+def test_the_dotted_paths_of_earlier_releases_still_import():
+    code = (
+        "import unfold_irs; from unfold_irs.core.newton_step import Knobs; "
+        "from unfold_irs.nn.preconditioned_layer import PreconditionedLayer as Layer; "
+        "from unfold_irs.core.rates import sum_rate; assert sum_rate is unfold_irs.sum_rate; "
+        "print(unfold_irs.core.newton_step.Knobs is Knobs, Layer is unfold_irs.PreconditionedLayer)"
+    )
+    assert output_of(sys.executable, "-c", code, cwd=ROOT).split() == ["True", "True"]
 
 
 def pins_in(name):
