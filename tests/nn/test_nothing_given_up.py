@@ -1,5 +1,6 @@
 """Where no kernel serves, the definition gives the right values; where one does, it runs."""
 
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -122,6 +123,9 @@ def test_other_devices_and_subclasses_take_the_definition():
         lambda problem: setattr(problem.direct, "data", problem.direct.conj()),
         lambda problem: problem.direct.transpose_(1, 2),
         lambda problem: problem.power.mul_(2),
+        lambda problem: setattr(problem.direct, "data", problem.direct.mT),
+        lambda problem: setattr(problem, "power", 2 * problem.power),
+        lambda problem: setattr(problem, "objective", "max_min"),
     ],
 )
 def test_a_change_in_place_is_seen(change):
@@ -133,6 +137,29 @@ def test_a_change_in_place_is_seen(change):
         expected = NETWORK(problem, start)
     assert not torch.allclose(expected[0], before[0])
     assert_close(NETWORK(problem, start), expected)
+
+
+def test_a_strided_channel_is_read_anew_and_a_problem_is_not_kept_alive():
+    problem = gaussian_problem(2, 3, 5, (1, 0, 1))
+    problem.direct.transpose_(1, 2)
+    start = initial_point(problem, "random")
+    before = sum_rate(problem, start)
+    problem.direct.numpy().__imul__(2)
+    assert not torch.allclose(sum_rate(problem, start), before)
+    problem = gaussian_problem(2, 3, 5, (1, 0, 1))
+    sum_rate(problem, start)
+    channel = weakref.ref(problem.irs_user)
+    del problem
+    assert channel() is None
+
+
+def test_a_gradient_may_be_asked_of_a_problem_that_was_used_before():
+    problem = gaussian_problem()
+    start = initial_point(problem)
+    assert not sum_rate(problem, start).requires_grad
+    problem.direct.requires_grad_()
+    sum_rate(problem, start).sum().backward()
+    assert problem.direct.grad.abs().min() > 0
 
 
 def test_a_change_between_the_passes_is_refused_or_changes_nothing():
@@ -157,7 +184,7 @@ def test_kernels_never_read_past_an_array():
         sum_rate(PROBLEM.snapshot(irs_user=PROBLEM.irs_user[..., :3]), Point(beams, tiles))
     loss = sum_rate(PROBLEM, Point(beams, tiles)).sum()
     tiles.data = tiles.data[:, :1]
-    with pytest.raises(RuntimeError, match="data was replaced"):
+    with pytest.raises(RuntimeError, match="size was modified"):
         loss.backward()
 
 

@@ -23,7 +23,7 @@ from unfold_irs import (
     use_backend,
     user_rates,
 )
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS
+from unfold_irs.nn.operations.view import PROBLEM_TENSORS
 
 GOALS = [("sum", False), ("sum", True), ("max_min", False), ("max_min", True), ("min_power", True)]
 

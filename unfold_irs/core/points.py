@@ -23,23 +23,24 @@ def shaped_point(problem: Problem, point: Any, name: str = "point") -> Point:
         raise ValueError(
             f"{name}: expected Point(beamformers, reflection), got {type(point).__name__}"
         )
-    like = problem.tx_irs
-    batch, tiles, antennas = like.shape
-    shapes = (batch, antennas, problem.num_groups), (batch, tiles)
-    return Point(
-        _shaped(point[0], like, shapes[0], name, "beamformers", "B, N, G"),
-        _shaped(point[1], like, shapes[1], name, "reflection", "B, M"),
-    )
+    like, (beams, tiles) = problem.tx_irs, point
+    batch, num_tiles, antennas = like.shape
+    beam_shape, tile_shape = (batch, antennas, problem.num_groups), (batch, num_tiles)
+    if not _fits(beams, like, beam_shape):
+        beams = _shaped(f"{name}.beamformers", beams, like, "B, N, G", beam_shape)
+    if not _fits(tiles, like, tile_shape):
+        tiles = _shaped(f"{name}.reflection", tiles, like, "B, M", tile_shape)
+    return Point(beams, tiles)
 
 
-def _shaped(
-    value: Any, like: Tensor, sizes: tuple[int, ...], name: str, field: str, axes: str
-) -> Tensor:
-    is_alike = isinstance(value, Tensor) and value.dtype == like.dtype
-    if is_alike and value.shape == sizes and value.device == like.device:
-        return value
-    tensor = as_tensor(f"{name}.{field}", value)
-    require_shape(f"{name}.{field}", tensor, axes, sizes)
+def _fits(value: Any, like: Tensor, shape: tuple[int, ...]) -> bool:
+    is_alike = isinstance(value, Tensor) and value.dtype is like.dtype and value.shape == shape
+    return is_alike and ((value.is_cpu and like.is_cpu) or value.device == like.device)
+
+
+def _shaped(name: str, value: Any, like: Tensor, axes: str, shape: tuple[int, ...]) -> Tensor:
+    tensor = as_tensor(name, value)
+    require_shape(name, tensor, axes, shape)
     return convert(tensor, like.device, like.dtype)
 
 

@@ -35,6 +35,8 @@ in_func_transform: Callable[[], bool] = private(
 )
 #: The number of dispatch modes that watch operators, such as those of fake tensors.
 dispatch_modes: Callable[[], int] = private("torch._C", "_len_torch_dispatch_stack", lambda: 1)
+#: Whether ``torch.jit.trace`` is at work; its public form takes longer.
+is_tracing: Callable[[], bool] = private("torch._C", "_is_tracing", torch.jit.is_tracing)
 #: Whether a tensor stands for a batch of gradients, as in ``jacobian(vectorize=True)``.
 is_batch_of_gradients: Callable[[Tensor], bool] = private(
     "torch._C._functorch", "is_legacy_batchedtensor", lambda _: True
@@ -77,3 +79,8 @@ def attribute(module: torch.nn.Module, name: str) -> Tensor:
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     """``function.apply`` for use outside ``torch.func``, without the Python that looks for that."""
     return getattr(super(torch.autograd.Function, function), "apply", function.apply)
+
+
+def versions_of(tensors: list[Tensor]) -> list[int]:
+    """For each, a count of the changes in place. Tensors from inference mode keep none."""
+    return [x._version for x in tensors]

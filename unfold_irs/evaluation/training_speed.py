@@ -110,13 +110,14 @@ def measure() -> list[dict[str, object]]:
     torch.set_num_threads(1)
     try:
         for batch, tiles in SIZES:
-            forwards = implementations(Scenario(num_tiles=tiles).sample(batch))
+            problem = Scenario(num_tiles=tiles).sample(batch)
+            forwards = implementations(problem)
             seconds = _median_seconds(list(forwards.values()))
             for (name, forward), each in zip(forwards.items(), seconds, strict=True):
                 figures = {
                     "ms": 1e3 * each,
                     "speed-up": seconds[0] / each,
-                    "MiB": _kept_mebibytes(forward),
+                    "MiB": _kept_mebibytes(problem, forward),
                 }
                 rows.append({"implementation": name, "batch": batch, "tiles": tiles} | figures)
     finally:
@@ -138,14 +139,16 @@ def _median_seconds(forwards: list[Forward]) -> list[float]:
     return [statistics.median(times) for times in seconds]
 
 
-def _kept_mebibytes(forward: Forward) -> float:
+def _kept_mebibytes(problem: Problem, forward: Forward) -> float:
     """The memory of the tensors that the graph keeps for the backward pass, channels included."""
-    sizes = {}
+    sizes: dict[int, int] = {}
 
     def note(tensor: Tensor) -> Tensor:
         sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor
 
+    for channel in (problem.direct, problem.tx_irs, problem.irs_user):
+        note(channel)
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
         forward().backward()
     return sum(sizes.values()) / 2**20

@@ -1,6 +1,5 @@
 """The rates that hold under channel error, as a compiled differentiable operation."""
 
-from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
@@ -9,13 +8,14 @@ from torch import Tensor
 from unfold_irs.core import rates
 from unfold_irs.core.points import conform_point, shaped_point
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.nn.operations.function import (
+from unfold_irs.nn.operations.function import Operation
+from unfold_irs.nn.operations.view import (
     BRIDGE,
     PROBLEM_TENSORS,
     Arrays,
     LazyModule,
-    Operation,
     Unserved,
+    View,
 )
 
 _KERNELS = LazyModule("unfold_irs.kernels.outage")
@@ -34,7 +34,8 @@ class _OutageRates(Operation):
     def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
         return (rates.user_nats(problem, conform_point(problem, inputs)),)
 
-    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
+    def forward(self, view: View, inputs: Arrays) -> Arrays:
+        problem, arrays = view.problem, [*view.arrays, *inputs]
         given = _KERNELS.Tensors(*arrays)
         self.groups = _checked_groups(problem, arrays)
         count, users = given.direct.shape[:2]
@@ -50,16 +51,14 @@ class _OutageRates(Operation):
             raise Unserved
         return (nats,)
 
-    def backward(
-        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
-    ) -> Arrays:
-        wanted = (*needed[:4], True, True)
+    def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
+        arrays, wanted = [*view.arrays, *inputs], (*view.needed, True, True)
         pairs = zip(arrays, wanted, strict=True)
         gradients = _KERNELS.Tensors(
             *(np.zeros_like(x if is_wanted else x[:0]) for x, is_wanted in pairs)
         )
-        inputs = (_KERNELS.Tensors(*arrays), self.groups, self.roots, d_outputs[0], gradients)
-        BRIDGE.launch(_KERNELS.outage_backward, len(self.roots), self.work, *inputs)
+        given = (_KERNELS.Tensors(*arrays), self.groups, self.roots, d_outputs[0], gradients)
+        BRIDGE.launch(_KERNELS.outage_backward, len(self.roots), self.work, *given)
         return gradients
 
 

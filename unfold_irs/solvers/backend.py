@@ -11,8 +11,8 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
 from unfold_irs.core.starts import random_point
 from unfold_irs.nn.backend import current_backend
-from unfold_irs.nn.operations.function import LazyModule
 from unfold_irs.nn.operations.start import informed_point
+from unfold_irs.nn.operations.view import LazyModule
 from unfold_irs.nn.tools import objective_of, user_nats
 from unfold_irs.solvers.request import Measures, Request, Run
 

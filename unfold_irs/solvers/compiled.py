@@ -18,7 +18,7 @@ from unfold_irs.kernels import finish, starts
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
 from unfold_irs.nn.operations import arrays
-from unfold_irs.nn.operations.function import PROBLEM_TENSORS, arrays_of
+from unfold_irs.nn.operations.view import PROBLEM_TENSORS, arrays_of
 from unfold_irs.solvers.request import Measures, Request, Run
 
 _tensors_of = operator.attrgetter(*PROBLEM_TENSORS)

@@ -11,7 +11,7 @@ from unfold_irs.core.starts import draws_of_size, sizes_of
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, LEARNED, Entrants
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import uncompiled
-from unfold_irs.nn.operations.function import LazyModule
+from unfold_irs.nn.operations.view import LazyModule
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.entrants import LAST_LAYER, Course, Finish, Race
 from unfold_irs.preconditioned.layer import PreconditionedLayer

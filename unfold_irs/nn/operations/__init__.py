@@ -1,4 +1,5 @@
 """Differentiable operations with a compiled forward and backward pass.
 
-`function` is the mechanism, and each other module pairs a torch definition with its kernels.
+`function`, `view` and `arrays` are the mechanism. Each other module pairs a torch definition
+with its kernels.
 """

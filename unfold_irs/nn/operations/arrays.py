@@ -14,7 +14,7 @@ from unfold_irs.core.problem import Problem
 from unfold_irs.kernels.differentiable.workspace import ProblemGradients
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
-from unfold_irs.nn.operations.function import Arrays, Unserved
+from unfold_irs.nn.operations.view import Arrays, Unserved
 
 _REAL = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(float)}
 #: With fewer channel entries times layers, a kernel is through before another thread has woken.
@@ -22,21 +22,23 @@ _WORTH_THREADS = 60_000
 
 
 def batch_of(problem: Problem, arrays: Arrays) -> Batch:
-    """From the arrays of the `PROBLEM_TENSORS`, and of a point if one follows them.
+    """From the arrays of the `PROBLEM_TENSORS`.
 
     Raises:
         Unserved: if they do not fit each other, as in a problem that a pytree map has made.
     """
-    direct, tx_irs, irs_user, power, weights, min_rate = arrays[:6]
+    direct, tx_irs, irs_user, power, weights, min_rate = arrays
     complex_, real, labels = tx_irs.dtype, _REAL.get(tx_irs.dtype), problem._labels
     if real is None or labels is None or tx_irs.ndim != 3:
-        raise Unserved("problem: expected tensors that fit each other and the point")
+        raise Unserved("problem: expected tensors that fit each other")
     count, (_, tiles, antennas), (groups, num_groups) = len(direct), tx_irs.shape, _groups(labels)
     layouts = _layouts(count, len(labels), antennas, tiles, num_groups, complex_)
-    for array, (shape, dtype, name) in zip(arrays, layouts, strict=False):
+    for array, (shape, dtype, name) in zip(arrays, layouts, strict=True):
         if array is not None and (array.shape != shape or array.dtype != dtype):
             got = f"{array.dtype} {list(array.shape)}"
             raise Unserved(f"{name}: expected {dtype} {list(shape)}, got {got}")
+    if problem.num_groups != num_groups:  # by which points are checked
+        raise Unserved(f"groups: expected {problem.num_groups} groups, got {labels}")
     if min_rate is None:
         min_rate = np.empty((0, num_groups), real)
     goal = GOALS.index(problem.objective) if isinstance(problem.objective, str) else 0
@@ -55,8 +57,6 @@ def _layouts(
         ((count,), real, "power"),
         ((groups,), real, "weights"),
         ((count, groups), real, "min_rate"),
-        ((count, antennas, groups), complex_, "point.beamformers"),
-        ((count, tiles), complex_, "point.reflection"),
     )
 
 
@@ -68,7 +68,7 @@ def _groups(labels: tuple[int, ...]) -> tuple[np.ndarray, int]:
 def blank_gradients(batch: Batch, needed: Sequence[bool]) -> ProblemGradients:
     """Room for the gradients in those of the `PROBLEM_TENSORS` that are ``needed``."""
     unwanted = _no_gradients(batch.direct.dtype)
-    if True not in needed[:6]:
+    if True not in needed:
         return unwanted
     links = map(np.empty_like, batch[:3]) if True in needed[:3] else unwanted[:3]
     per_group = np.empty((2, len(batch.power), len(batch.weights)), batch.power.dtype)

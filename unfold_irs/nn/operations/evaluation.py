@@ -1,7 +1,7 @@
 """The functions of a point: rates, the smoothed objective, its gradients and the step scales."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ from torch import Tensor
 
 from unfold_irs.core.points import conform_point
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.nn.operations.function import (
+from unfold_irs.nn.operations.function import Operation
+from unfold_irs.nn.operations.view import (
     BRIDGE,
     PROBLEM_TENSORS,
     Arrays,
     LazyModule,
-    Operation,
     Unserved,
+    View,
 )
 
 Definition = Callable[[Problem, Point, Any], tuple[Tensor, ...]]
@@ -44,8 +45,8 @@ class Evaluation(Operation):
         point = Point(beams, tiles) if self.takes_nan else conform_point(problem, (beams, tiles))
         return self.in_torch(problem, point, self.tau if tau is None else tau)
 
-    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        (beams, tiles, tau), batch = arrays[6:], BRIDGE.batch_of(problem, arrays)
+    def forward(self, view: View, inputs: Arrays) -> Arrays:
+        (beams, tiles, tau), batch = inputs, view.batch
         self.batch, self.taus = batch, self._taus(tau)
         count, is_sound = len(beams), np.array([True])
         if self.quantity == "gradients":
@@ -64,16 +65,14 @@ class Evaluation(Operation):
             raise Unserved
         return outputs
 
-    def backward(
-        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
-    ) -> Arrays:
-        batch, beams, tiles = self.batch, arrays[6], arrays[7]
+    def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
+        batch, (beams, tiles, _) = self.batch, inputs
         if self.quantity == "gradients":
             d_values, d_point = batch.min_rate, (d_outputs[0].copy(), d_outputs[1].copy())
         else:
             d_values = d_outputs[0].reshape(len(beams), -1)
             d_point = np.empty_like(beams), np.empty_like(tiles)
-        d_batch, d_tau = BRIDGE.blank_gradients(batch, needed), np.empty_like(batch.power)
+        d_batch, d_tau = BRIDGE.blank_gradients(batch, view.needed), np.empty_like(batch.power)
         self._launch(_KERNELS.evaluate_backward, beams, tiles, d_values, d_batch, *d_point, d_tau)
         return *BRIDGE.summed_gradients(d_batch), *d_point, d_tau
 

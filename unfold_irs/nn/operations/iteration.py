@@ -15,13 +15,14 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.step_scale import scaled_iteration
 from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.nn import tools
-from unfold_irs.nn.operations.function import (
+from unfold_irs.nn.operations.function import Operation
+from unfold_irs.nn.operations.view import (
     BRIDGE,
     PROBLEM_TENSORS,
     Arrays,
     LazyModule,
-    Operation,
     Unserved,
+    View,
 )
 
 _KERNELS = LazyModule("unfold_irs.kernels.differentiable.iterate")
@@ -97,27 +98,24 @@ class Iterations(Operation):
         )
         return Outcome(*point, depths, merits, is_sound[0], settings)
 
-    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        self.batch = BRIDGE.batch_of(problem, arrays)
-        outcome = self.outcome(self.batch, arrays[6:])
+    def forward(self, view: View, inputs: Arrays) -> Arrays:
+        outcome = self.outcome(view.batch, inputs)
         if not outcome.is_sound:
             raise Unserved
         self.replay = (*outcome.settings, outcome.depths)
         return outcome.beamformers, outcome.reflection
 
-    def backward(
-        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
-    ) -> Arrays:
-        batch, (beams, tiles, table) = self.batch, arrays[6:]
+    def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
+        batch, (beams, tiles, table) = view.batch, inputs
         count, depth = len(beams), len(self.scaled)
         d_batch, d_table = (
-            BRIDGE.blank_gradients(batch, needed),
+            BRIDGE.blank_gradients(batch, view.needed),
             np.zeros((depth, 3, count), batch.power.dtype),
         )
         d_point = d_outputs[0].copy(), d_outputs[1].copy()
-        inputs = (batch, beams, tiles, *self.replay)
+        given = (batch, beams, tiles, *self.replay)
         work = batch.irs_user.size * 6 * depth
-        BRIDGE.launch(_KERNELS.iterate_backward, count, work, *inputs, d_batch, *d_point, d_table)
+        BRIDGE.launch(_KERNELS.iterate_backward, count, work, *given, d_batch, *d_point, d_table)
         d_table = d_table if d_table.size == table.size else d_table.sum(2)
         d_table = d_table.reshape(table.shape)
         return *BRIDGE.summed_gradients(d_batch), *d_point, d_table

@@ -1,6 +1,5 @@
 """The projections on |F|^2 <= P and |theta_m| = 1."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from torch import Tensor
 from unfold_irs.core.checks import require_finite
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.projections import project_beams, project_reflection
-from unfold_irs.nn.operations.function import BRIDGE, Arrays, LazyModule, Operation, Unserved
+from unfold_irs.nn.operations.function import Operation
+from unfold_irs.nn.operations.view import BRIDGE, Arrays, LazyModule, Unserved, View
 
 _KERNELS = LazyModule("unfold_irs.kernels.differentiable.projections")
 
@@ -30,8 +30,8 @@ class Projection(Operation):
             outputs.append(project_reflection(tiles))
         return tuple(outputs)
 
-    def forward(self, problem: Problem, arrays: Arrays) -> Arrays:
-        power, beams, tiles = _filled(*arrays)
+    def forward(self, view: View, inputs: Arrays) -> Arrays:
+        power, beams, tiles = _filled(*view.arrays, *inputs)
         if power.shape != beams.shape[:1] or 2 * power.itemsize != beams.itemsize:
             raise Unserved
         outputs, is_sound = (np.empty_like(beams), np.empty_like(tiles)), np.array([True])
@@ -42,10 +42,8 @@ class Projection(Operation):
             raise Unserved
         return [x for x in outputs if x.size]
 
-    def backward(
-        self, problem: Problem, arrays: Arrays, d_outputs: Arrays, needed: Sequence[bool]
-    ) -> Arrays:
-        power, beams, tiles = _filled(*arrays)
+    def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
+        power, beams, tiles = _filled(*view.arrays, *inputs)
         d_beams = d_outputs[0].copy() if beams.size else beams
         d_tiles = d_outputs[-1].copy() if tiles.size else tiles
         gradients = np.empty_like(power), d_beams, d_tiles
