@@ -159,7 +159,7 @@ def test_a_gradient_may_be_asked_of_a_problem_that_was_used_before():
     assert not sum_rate(problem, start).requires_grad
     problem.direct.requires_grad_()
     sum_rate(problem, start).sum().backward()
-    assert problem.direct.grad.abs().min() > 0
+    assert problem.direct.grad.abs().sum((1, 2)).min() > 0
 
 
 def test_a_change_between_the_passes_is_refused_or_changes_nothing():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import adjoint, conj, inner, negligible
+from unfold_irs.core.algebra import adjoint, inner, negligible
 from unfold_irs.core.constants import MAX_HALVINGS
 from unfold_irs.core.objectives import Objective, RateObjective
 from unfold_irs.core.points import where_point
@@ -108,9 +108,9 @@ class Slope:
         """The row sums of (irs_user^H D) * conj(tx_irs F), [B, M]; with states, their mean."""
         if not self.is_closed_form:
             return mean_over_states(self.problem, self.by_autograd.reflection)
-        illumination = torch.bmm(self.point.beamformers.mT, self.problem.tx_irs.mT)
-        heard = torch.bmm(adjoint(self.in_amplitudes), self.problem.irs_user)
-        return mean_over_states(self.problem, conj((heard * illumination).sum(1)))
+        illumination = torch.bmm(adjoint(self.point.beamformers), adjoint(self.problem.tx_irs))
+        heard = torch.bmm(self.in_amplitudes.mT, adjoint(self.problem.irs_user).mT)
+        return mean_over_states(self.problem, (heard * illumination).sum(1))
 
 
 def step_beams(problem: Problem, point: Point, gradient: Tensor, step: Tensor | float) -> Point:
