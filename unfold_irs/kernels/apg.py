@@ -11,6 +11,7 @@ from unfold_irs.kernels.instance import (
     MIN_POWER,
     Batch,
     Instance,
+    is_plain_sum,
     new_instance,
     read_feed,
     read_point,
@@ -131,8 +132,9 @@ def _step_tiles(
 def _level(it: Instance) -> float:
     """Twin of `solvers.methods.apg._level`, with Z current."""
     users, nats, highest = it.counts[0], 0.0, 0.0
+    sharers = users / it.counts[1] if is_plain_sum(it) else float(users)
     for k in range(users):
-        nats += math.log1p(inner(it.channel[k : k + 1], it.channel[k : k + 1]) / users) / users
+        nats += math.log1p(inner(it.channel[k : k + 1], it.channel[k : k + 1]) / sharers) / users
         highest = max(highest, it.target[it.group[k]])
     if it.counts[GOAL] == MIN_POWER:
         nats = min(nats, highest)

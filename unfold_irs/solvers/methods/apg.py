@@ -90,7 +90,9 @@ def _has_stalled(problem: Problem, start: Point, end: Point, tau: Tensor) -> Ten
 def _level(problem: Problem, start: Point) -> Tensor:
     """[B]: 1, or less where rates are so far below a nat that a fixed tau would average them."""
     gains = abs2(scaled_channel(problem, start.reflection)).sum(2)
-    nats = (gains / problem.num_users).log1p().mean(1)
+    # Under the sum, one group may take all the power.
+    sharers = problem.num_users / (problem.num_groups if problem.is_plain_sum else 1)
+    nats = (gains / sharers).log1p().mean(1)
     if problem.objective == "min_power":
         nats = nats.minimum(target_nats(problem).amax(1))
     return mean_over_states(problem, nats / FAINT_NATS).clamp(1e-12, 1)
