@@ -92,7 +92,7 @@ presets:
     timing_only: true
 
   # Ablations: each leaves out the informed start, the other starts, or the learning.
-  start_only: {_target_: unfold_irs.initial_point, label: Informed start alone, start: informed, backend: torch}
+  start_only: {_target_: unfold_irs.initial_point, label: Informed start alone, start: informed, backend: numba}
   apg_20_random: {solver: apg, label: "APG, 20 iterations, random start", max_iterations: 20, start: random}
   unfolded_random: {solver: unfolded, label: "Unfolded, random start", start: random}
   preconditioned_random: {solver: preconditioned, label: "Preconditioned, random start", start: random}

@@ -234,7 +234,7 @@ def share_of_baseline(study: Study, styles: Styles) -> Figure | None:
     for panel, ticks in zip(canvas.panels, (names, [""] * len(names)), strict=True):
         panel.axvline(1, color="0.5", linewidth=0.6, zorder=1)
         panel.set_yticks(range(len(names)), list(map(for_figure, ticks)))
-        title = f"Share of the baseline ({study.baseline_of(cells[0]).facts['label']})"
+        title = f"Share of the baseline\n({study.baseline_of(cells[0]).facts['label']})"
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=canvas.title("share", title))
         panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
