@@ -26,3 +26,9 @@ def test_an_own_objective_converges_in_any_unit(unit):
 def test_a_stall_at_a_kink_is_no_convergence():
     stalled = solve(PROBLEM.replace(objective=lambda p, x: user_rates(p, x).amin(1)), "apg")
     assert (stalled.iterations < 3000).all() and not stalled.converged.any()
+
+
+@pytest.mark.parametrize("method", ["apg", "unfolded", "refined"])
+def test_an_objective_without_a_gradient_is_refused(method):
+    with pytest.raises(ValueError, match="objective: expected a function that torch can diff"):
+        solve(PROBLEM.replace(objective=lambda p, x: sum_rate(p, x).detach()), method)

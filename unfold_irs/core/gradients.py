@@ -31,6 +31,15 @@ def reflection_gradient(problem: Problem, illumination: Tensor, in_amplitudes: T
     return conj((torch.bmm(problem.irs_user.mT, conj(in_amplitudes)) * illumination).sum(-1))
 
 
+def require_gradient(value: Tensor) -> None:
+    """Refuse an objective's ``value`` that autograd cannot follow back to the point."""
+    if not value.requires_grad:
+        raise ValueError(
+            "objective: expected a function that torch can differentiate, got a result with "
+            "no gradient; avoid detach(), item() and NumPy"
+        )
+
+
 def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Point:
     """d ``function(point).sum()`` / d conj(x) by autograd; differentiable if gradients are on."""
     is_traced = torch.compiler.is_compiling() or in_func_transform() or in_forward_mode()
@@ -43,6 +52,7 @@ def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Poin
     else:  # plain autograd, under which the compiled operations run
         leaves = Point(*(x.detach().requires_grad_() for x in point))
         with torch.enable_grad():
-            total = function(leaves).sum() + 0 * leaves.beamformers.real.sum()
+            total = function(leaves).sum()
+        require_gradient(total)
         slopes = torch.autograd.grad(total, leaves, materialize_grads=True)
     return Point(*(x / 2 for x in slopes))

@@ -14,6 +14,7 @@ from torch.linalg import vector_norm
 
 from unfold_irs.core.algebra import abs2
 from unfold_irs.core.constants import NATS_PER_BIT
+from unfold_irs.core.gradients import require_gradient
 from unfold_irs.core.objectives.custom import Custom, transmit_power
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn import tools
@@ -121,11 +122,7 @@ def _with_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Te
             # The user's code holds a tensor from inference mode, which only torch.func can save.
             value, pull_back = torch.func.vjp(function, at)[:2]
             return value.detach().to(at), pull_back(torch.ones_like(value))[0].detach()
-        if not value.requires_grad:
-            raise ValueError(
-                "objective: expected a function that torch can differentiate, got a result with "
-                "no gradient; avoid detach(), item() and NumPy"
-            )
+        require_gradient(value)
         (gradient,) = torch.autograd.grad(value.sum(), leaf, materialize_grads=True)
     return value.detach().to(at), gradient
 
