@@ -34,7 +34,8 @@ def _split(builder: Any, pairs: Any) -> Any:
 @intrinsic
 def _load_across(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, matrix, *values, WIDTH)
+        given, top, left = values
+        address = _address(context, builder, matrix, given, top, left, WIDTH)
         return _split(builder, builder.load(address, align=4))
 
     return Lanes(matrix.dtype.underlying_float, True)(matrix, types.intp, types.intp), lower
