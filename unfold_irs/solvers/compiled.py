@@ -14,10 +14,11 @@ from torch import from_numpy
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.problem_arguments import checked_labels
-from unfold_irs.kernels import finish, starts
+from unfold_irs.kernels import finish
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
 from unfold_irs.nn.operations import arrays
+from unfold_irs.nn.operations.start import informed_by_kernel
 from unfold_irs.nn.operations.view import PROBLEM_TENSORS, arrays_of
 from unfold_irs.solvers.request import Measures, Request, Run
 
@@ -64,12 +65,7 @@ def everyone(groups: int) -> np.ndarray:
 def informed_point(problem: Problem, request: Request) -> Point:
     """Twin of `core.starts.informed_point`."""
     batch = batch_for(problem, request)
-    count, size, antennas = batch.tx_irs.shape
-    groups, dtype = len(batch.weights), batch.tx_irs.dtype
-    beams, tiles = np.empty((count, antennas, groups), dtype), np.empty((count, size), dtype)
-    threads = _threads_for_one_pass(batch, request.threads)
-    spread(starts.informed, count, threads, batch, everyone(groups), beams, tiles)
-    return Point(from_numpy(beams), from_numpy(tiles))
+    return informed_by_kernel(batch, _threads_for_one_pass(batch, request.threads))
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:

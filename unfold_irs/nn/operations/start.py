@@ -25,11 +25,12 @@ def informed_point(problem: Problem, threads: int | None = None) -> Point:
     )
     if is_served and (view := view_of(problem, PROBLEM_TENSORS)):
         with suppress(Unserved):
-            return _compiled(view.batch, threads)
+            return informed_by_kernel(view.batch, threads)
     return starts.informed_point(problem)
 
 
-def _compiled(batch: Any, threads: int | None) -> Point:
+def informed_by_kernel(batch: Any, threads: int | None) -> Point:
+    """The informed start of a kernels' `Batch`, whose shapes have been checked."""
     (count, tiles, antennas), groups = batch.tx_irs.shape, len(batch.weights)
     beams = np.empty((count, antennas, groups), batch.direct.dtype)
     reflection = np.empty((count, tiles), batch.direct.dtype)
