@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.training.objective import Lesson, blended, relative, score, training_start
+from unfold_irs.training.objective import Lesson, blended, layer_scores, relative, training_start
 
 
 def can_evolve(network: UnfoldedAPG) -> bool:
@@ -46,7 +46,7 @@ def evolution_lesson(
         with _standing_in(network, dict(zip(learned, trials, strict=True))):
             answers = _answers(network, doubled, every_layer=all_layers_weight > 0)
         truth = doubled if truth is seen else Problem.cat([truth, truth])
-        scores = torch.stack([score(truth, point) for point in answers], 1)
+        scores = layer_scores(truth, answers)
         by_draw = blended(relative(scores), all_layers_weight).view(-1, seen.states).mean(1)
         above, below = by_draw.chunk(2)
         slopes = (above - below) / (2 * spread)

@@ -32,9 +32,18 @@ def score(problem: Problem, point: Point) -> Tensor:
     It is the objective's value, less `SHORTFALL_PRICE` times the groups' shortfalls. For the least
     power it is log2 of the budget over the power needed, which runs on below 0 at the cap.
     """
-    objective = tools.objective_of(problem)
+    return layer_scores(problem, [point])[:, 0]
+
+
+def layer_scores(problem: Problem, points: list[Point]) -> Tensor:
+    """The `score` of each of L ``points``: [B, L]."""
     if not isinstance(problem.objective, str):
-        return _own_score(problem, point)
+        return _own_scores(problem, points)
+    return torch.stack([_built_in_score(problem, point) for point in points], 1)
+
+
+def _built_in_score(problem: Problem, point: Point) -> Tensor:
+    objective = tools.objective_of(problem)
     if not objective.maximised:
         return objective.instance_merit(problem, point) / NATS_PER_BIT
     value = (tools.sum_rate if problem.objective == "sum" else objective.value)(problem, point)
@@ -43,17 +52,19 @@ def score(problem: Problem, point: Point) -> Tensor:
     return value - SHORTFALL_PRICE * problem.weights.max() * _shortfall(problem, point).sum(1)
 
 
-def _own_score(problem: Problem, point: Point) -> Tensor:
+def _own_scores(problem: Problem, points: list[Point]) -> Tensor:
     """The value has any unit, so shortfalls are priced in multiples of the value itself."""
     objective = tools.objective_of(problem)
-    value = objective.value(problem, point) * (1 if objective.maximised else -1)
+    sign = 1 if objective.maximised else -1
+    values = sign * torch.stack([objective.value(problem, point) for point in points], 1)
     if problem.min_rate is None:
-        return value
+        return values
     with torch.no_grad():  # a cost falls to 0 with the power, but its value at the start does not
         at_start = objective.value(problem.smoothed(None), tools.initial_point(problem))
-        size = value.abs().maximum(at_start.abs())
-    missed = _shortfall(problem, point) / problem.min_rate.where(problem.min_rate > 0, 1)
-    return value - SHORTFALL_PRICE * size * missed.sum(1)
+        sizes = values.abs().maximum(at_start.abs()[:, None])
+    floors = problem.min_rate.where(problem.min_rate > 0, 1)
+    missed = torch.stack([(_shortfall(problem, point) / floors).sum(1) for point in points], 1)
+    return values - SHORTFALL_PRICE * sizes * missed
 
 
 def _shortfall(problem: Problem, point: Point) -> Tensor:
@@ -87,7 +98,7 @@ def lesson(
     last, is_own = steps[-1].point, not isinstance(truth.objective, str)
     climbed = truth.smoothed(_tau(truth, last)) if is_own else truth
     scored = steps if all_layers_weight else steps[-1:]
-    scores = torch.stack([score(climbed, step.point) for step in scored], 1)
+    scores = layer_scores(climbed, [step.point for step in scored])
     loss = -blended(relative(scores), all_layers_weight).mean()
     first = uncompiled(network.layers[0])
     if isinstance(first, AddsLoss):
