@@ -111,7 +111,7 @@ def _run_chunk(
     answer, seconds = call.timed(given, offset, repeat=first == stop.channels.first)
     # With outage, every row is scored by the rates that hold, be it blind to the error or not.
     scored = truth if seen.outage is None else seen.to(truth.dtype)
-    scored = method.view_of(scored) if method.ignores == "states" else scored
+    scored = method.scored_on(scored)
     claimed, history = point_and_history(answer)
     point = feasible_point(scored, claimed, call.options["phase_bits"], snap=call.needs_rounding)
     arrays = scores(scored, point, answer) | {"instance": offset + np.arange(len(seen))}

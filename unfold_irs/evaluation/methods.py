@@ -81,6 +81,10 @@ class Method:
         """``problem`` without what the method `ignores`."""
         return problem.replace(**_WITHOUT[self.ignores]) if self.ignores else problem
 
+    def scored_on(self, problem: Problem) -> Problem:
+        """``problem`` as its answers are judged: ignored states stand apart, but errors count."""
+        return self.view_of(problem) if self.ignores == "states" else problem
+
     @cached_property
     def code(self) -> dict[str, str]:
         """Hashes of the user's modules and weights that its results depend on."""

@@ -24,7 +24,7 @@ def save_solutions(ledger: Ledger) -> None:
         scored = stop.estimates(scored, stop.channels.first) if stop.outage else scored
         for row in stop.rows:
             method, numbers = stop.methods[row], ledger.numbers(place, row)
-            problem = method.view_of(scored) if method.ignores == "states" else scored
+            problem = method.scored_on(scored)
             name, count = method.name, len(problem)
             facts, chunks = zip(*map(read_chunk, files[numbers]), strict=True)
             joined = {"iterations": torch.zeros(count).long(), "converged": torch.zeros(count) > 0}
