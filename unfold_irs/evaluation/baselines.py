@@ -8,11 +8,7 @@ import numpy as np
 from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.kernels.polish_constants import PHASE_SCALE
-from unfold_irs.solvers.methods.apg import (
-    MAX_ITERATIONS,
-    TAU,
-    TOLERANCE,
-)
+from unfold_irs.solvers.methods.apg import MAX_ITERATIONS, TAU, TOLERANCE
 
 
 class Answer(NamedTuple):

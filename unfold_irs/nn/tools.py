@@ -186,7 +186,9 @@ def _at_tau(
 
 
 def _nats(problem: Problem, point: Point) -> Tensor:
-    return rates.user_nats(problem, point) if problem.outage is None else user_nats(problem, point)
+    if problem.outage is not None:
+        return outage_nats(problem, point)
+    return rates.user_nats(problem, point)
 
 
 def _merit(problem: Problem, point: Point, _: None) -> tuple[Tensor]:
