@@ -6,10 +6,10 @@ from typing import Any
 from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core.checks import from_mapping, require_count, require_keys
 from unfold_irs.core.problem import Problem
-from unfold_irs.files.advice import for_command_line
 from unfold_irs.files.goal import OwnCodeNeeded
 from unfold_irs.files.load import PowerNeeded, load_problem
-from unfold_irs.files.naming import import_named
+from unfold_irs.files.suggestions import for_command_line
+from unfold_irs.files.user_code import import_named
 
 #: The keys of both commands that say what is asked of the channels, at their defaults.
 GOAL_DEFAULTS: dict[str, Any] = {"objective": None, "min_rate": None, "feasible_set": None}

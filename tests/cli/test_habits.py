@@ -17,7 +17,7 @@ from unfold_irs.cli.keys import keys_of
 from unfold_irs.cli.ranges import expanded
 from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.cli.values import normalised
-from unfold_irs.files.advice import in_hydra
+from unfold_irs.files.suggestions import in_hydra
 from unfold_irs.results.runs import dotted
 
 pytestmark = pytest.mark.usefixtures("here")

@@ -14,7 +14,7 @@ from unfold_irs.cli.keys import Keys, spelled_as
 from unfold_irs.cli.ranges import is_range
 from unfold_irs.cli.reading import is_text, python_literal, read_value, swept_key
 from unfold_irs.cli.user_config import read_with_ranges
-from unfold_irs.files.advice import in_hydra
+from unfold_irs.files.suggestions import in_hydra
 
 #: Sections that take keys of the user's choosing, for which Hydra would want a ``+``.
 _OPEN = (

@@ -85,7 +85,7 @@ def _warn_of_wrong_direction(direction: object, maximised: bool) -> None:
 
 
 def _links(config: DictConfig) -> list[Any]:
-    from unfold_irs.evaluation.links import links_of
+    from unfold_irs.evaluation.interpolations import links_of
 
     return links_of(config, app.resolved)
 

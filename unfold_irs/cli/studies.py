@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.harness import run_plan
-from unfold_irs.evaluation.ledger import Ledger
-from unfold_irs.evaluation.links import Link
+from unfold_irs.evaluation.interpolations import Link
 from unfold_irs.evaluation.plan import Plan, make_plan
+from unfold_irs.evaluation.resuming import Ledger
 from unfold_irs.evaluation.sweep import CASE, FIELDS
 from unfold_irs.reporting.options import check_presentation
 from unfold_irs.reporting.report import write_report

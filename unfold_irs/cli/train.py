@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from unfold_irs.cli import app
 from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.dataset import GOAL_DEFAULTS
-from unfold_irs.files.advice import as_overrides
+from unfold_irs.files.suggestions import as_overrides
 from unfold_irs.results.runs import dotted
 
 

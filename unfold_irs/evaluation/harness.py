@@ -16,10 +16,10 @@ from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
 from unfold_irs.evaluation.channels import Channels
 from unfold_irs.evaluation.departures import departures
-from unfold_irs.evaluation.ledger import Ledger
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.profiling import profile, profile_training
 from unfold_irs.evaluation.progress import Tracker
+from unfold_irs.evaluation.resuming import Ledger
 from unfold_irs.evaluation.scoring import (
     feasible_point,
     goal_of,

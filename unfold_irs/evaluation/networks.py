@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from unfold_irs.core.problem import Problem
-from unfold_irs.files.naming import import_named
+from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network

@@ -12,7 +12,7 @@ from unfold_irs.core.checks import require_choice, require_flag, require_keys
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.channels import Channels, configured_channels
-from unfold_irs.evaluation.links import Link, config_at
+from unfold_irs.evaluation.interpolations import Link, config_at
 from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
 from unfold_irs.evaluation.scoring import goal_of
 from unfold_irs.evaluation.sources import PACKAGE, package_digest

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.calls import Call
-from unfold_irs.evaluation.links import Link
+from unfold_irs.evaluation.interpolations import Link
 from unfold_irs.evaluation.plan import Plan, make_plan
 from unfold_irs.results import training_times
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from unfold_irs.core.solution import Solution
-from unfold_irs.evaluation.ledger import Ledger
+from unfold_irs.evaluation.resuming import Ledger
 from unfold_irs.files.saved import save_solution
 from unfold_irs.results.chunks import read_chunk, saved_chunks
 

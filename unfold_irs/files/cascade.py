@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold_irs.files.advice import option
+from unfold_irs.files.suggestions import option
 
 #: The residual that rounding explains, as a share of the user's strongest tile.
 TOLERANCE = 1e-5

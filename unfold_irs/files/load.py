@@ -11,14 +11,14 @@ from unfold_irs.core.checks import require_choice, require_keys
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet
 from unfold_irs.files import extensions, quantities
-from unfold_irs.files.advice import option
 from unfold_irs.files.cascade import DIRECT_ROWS
-from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, Name, Source
 from unfold_irs.files.goal import read_goal
 from unfold_irs.files.layout import ORDERS, Stored, checked_axes, possible_layouts
 from unfold_irs.files.links import find_links, incomplete, is_complete, read_links, require_memory
+from unfold_irs.files.lookup import MAX_BYTES, Catalogue, Name, Source
 from unfold_irs.files.readings import choose_layout, preferred
 from unfold_irs.files.saved import check_version, stated_axes
+from unfold_irs.files.suggestions import option
 
 _PLAUSIBLE_SNR_DB = (-20, 120)
 _SAMPLE = 64  # instances on which that is judged

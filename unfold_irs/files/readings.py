@@ -14,9 +14,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from unfold_irs.files.advice import option
 from unfold_irs.files.cascade import factors
-from unfold_irs.files.catalogue import Catalogue
 from unfold_irs.files.layout import (
     LEGEND,
     ORDERS,
@@ -28,6 +26,8 @@ from unfold_irs.files.layout import (
     to_the_letter,
 )
 from unfold_irs.files.links import require_no_direct
+from unfold_irs.files.lookup import Catalogue
+from unfold_irs.files.suggestions import option
 
 Links = Mapping[str, Stored]
 _MOST_CHOICES_SHOWN = 6

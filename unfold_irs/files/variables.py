@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from unfold_irs.files.advice import option
+from unfold_irs.files.suggestions import option
 
 MAX_DEPTH = 8  # of structs and cells; references in a file can form a loop
 _MAX_ITEMS = 2**21  # in one variable; a few nested references can stand for billions

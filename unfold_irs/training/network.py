@@ -8,7 +8,7 @@ import torch
 from unfold_irs.core.checks import require_flag
 from unfold_irs.core.limits import require_within
 from unfold_irs.core.problem import Problem
-from unfold_irs.files.naming import import_named
+from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.blueprint import LAYER_TYPES, build_layer
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 from unfold_irs.training.objective import training_start

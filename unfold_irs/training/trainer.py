@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from unfold_irs.core.checks import require_keys
-from unfold_irs.files.naming import import_named
+from unfold_irs.files.user_code import import_named
 from unfold_irs.training.checkpoints import CheckpointFiles
 from unfold_irs.training.module import UnfoldingModule
 

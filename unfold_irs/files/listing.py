@@ -7,9 +7,9 @@ import yaml
 
 from unfold_irs.files import quantities
 from unfold_irs.files.candidates import guess_links
-from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.layout import LEGEND, Stored, possible_layouts, to_the_letter
 from unfold_irs.files.links import find_links, is_complete
+from unfold_irs.files.lookup import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.readings import preferred, with_parts_for_draws
 from unfold_irs.files.saved import check_version, stated_axes
 from unfold_irs.files.variables import Variable, as_variable
