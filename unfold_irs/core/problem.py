@@ -80,6 +80,7 @@ class Problem:
         error_covariance: Tensor | None  #: [B, K, N, N]
         outage: float | None
         smoothing: Tensor | None  #: [B], see `smoothed`
+        noise: Tensor | None  #: [B, K], see `with_noise`
         _labels: tuple[int, ...] | None  # groups as numbers, unless a compiler hides them
 
     def __init__(
@@ -122,6 +123,7 @@ class Problem:
             error_covariance=arguments.checked_covariance(error_covariance, direct),
             outage=arguments.checked_outage(outage, error_covariance),
             smoothing=None,
+            noise=None,
             _labels=labels,
         )
         arguments.check_goal(objective, self.min_rate, feasible_set)
@@ -256,6 +258,7 @@ class Problem:
         if torch.compiler.is_compiling() or self.groups.is_meta:
             current["groups"] = self._labels or self.groups
         changed = Problem(**(current | changes))
+        changed = changed.with_noise(self.noise)
         return changed if self.smoothing is None else changed.smoothed(self.smoothing)
 
     def smoothed(self, tau: Tensor | float | None) -> Self:
@@ -267,6 +270,14 @@ class Problem:
         return self._with(
             {"smoothing": None if tau is None else per_instance("tau", tau, self.power)}
         )
+
+    def with_noise(self, noise: Tensor | None) -> Self:
+        """A copy on which the rate functions give each user the power ``noise`` [B, K] of noise.
+
+        None stands for the true noise, 1. The channels stay as they are. Your own objective is
+        given such a problem by a layer with ``extra_noise``.
+        """
+        return self.snapshot(noise=None if noise is None else noise.to(self.power))
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move or cast like ``Tensor.to``. A real dtype selects the matching complex one.

@@ -22,7 +22,7 @@ from unfold_irs.core.torch_internals import as_list, unwrap
 
 CHANNELS = ("direct", "tx_irs", "irs_user")
 #: The tensors whose first axis counts the instances; so does that of every one in ``extras``.
-BATCHED = (*CHANNELS, "power", "min_rate", "error_covariance", "smoothing")
+BATCHED = (*CHANNELS, "power", "min_rate", "error_covariance", "smoothing", "noise")
 #: What all instances share, and is no tensor.
 SETTINGS = ("objective", "feasible_set", "states", "outage")
 ARGUMENTS = (
