@@ -24,8 +24,8 @@ from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.nn.tools import user_nats
 from unfold_irs.training import goals
 from unfold_irs.training.data import Stored, Synthetic, seen_and_scored
-from unfold_irs.training.evolution import evolution_lesson
-from unfold_irs.training.objective import lesson, score
+from unfold_irs.training.evolution import evolution_loss
+from unfold_irs.training.objective import backpropagation_loss, score
 
 OWN = "tests.training.own_code"
 ONE_EPOCH = (*SMALL, "training.epochs=1")
@@ -45,7 +45,7 @@ def test_the_states_of_a_draw_share_one_trial():
     problem, network = gaussian_problem(6, states=3), UnfoldedAPG(2, layer="scaled")
     trials = []
     network.layers[0].register_forward_pre_hook(lambda layer, _: trials.append(layer.log_tau))
-    evolution_lesson(network, problem, problem, 0.0, None, 0.3)
+    evolution_loss(network, problem, problem, 0.0, None, 0.3)
     by_draw = trials[0].view(4, 3)
     assert (by_draw == by_draw[:, :1]).all() and len(by_draw.unique()) == 4
 
@@ -71,7 +71,7 @@ def slope_from_trials(gains, states=1, clip=None):
     problem = gaussian_problem(len(gains), objective=gain, states=states, extras=extras)
     network = UnfoldedAPG(layer=[Scale()])
     with mock.patch("torch.randn", torch.ones):
-        evolution_lesson(network, problem, problem, 0.0, clip, 0.1).loss.backward()
+        evolution_loss(network, problem, problem, 0.0, clip, 0.1).loss.backward()
     return -network.layers[0].x.grad.item() * 100 / 2
 
 
@@ -125,14 +125,14 @@ def test_layers_see_the_estimates_and_are_scored_on_the_truth(spread):
     seen, truth = seen_and_scored(gaussian_problem(), 0.3, None, 0)
     network = UnfoldedAPG(1, layer="scaled", factor_beam=0.1, factor_irs=0.1)
     arguments = (network, seen, truth, 0.0, None)
-    taught = evolution_lesson(*arguments, spread) if spread else lesson(*arguments)
+    result = evolution_loss(*arguments, spread) if spread else backpropagation_loss(*arguments)
     on_truth, on_estimates = (sum_rate(x, network(seen)).detach() for x in (truth, seen))
     assert torch.equal(truth.direct, gaussian_problem().direct)
-    assert_close(taught.score[:3], on_truth, 1e-3)
+    assert_close(result.score[:3], on_truth, 1e-3)
     assert (on_truth - on_estimates).abs().min() > 0.05
 
 
-def test_an_own_objective_is_climbed_smoothed_and_reported_exactly():
+def test_an_own_objective_is_smoothed_smoothed_and_reported_exactly():
     problem, taus = gaussian_problem(), []
 
     def watched(problem, point):
@@ -140,9 +140,9 @@ def test_an_own_objective_is_climbed_smoothed_and_reported_exactly():
         return own_code.own_sum(problem, point)
 
     network, own = UnfoldedAPG(1, layer=own_code.Dimmer), problem.replace(objective=watched)
-    taught = lesson(network, own, own, 0.0, None)
+    result = backpropagation_loss(network, own, own, 0.0, None)
     assert set(taus) == {(True, True), (False, False)}
-    assert_close(taught.score, sum_rate(problem, network(problem)).detach())
+    assert_close(result.score, sum_rate(problem, network(problem)).detach())
 
 
 @pytest.mark.parametrize("power", [1e-4, 1.0])
@@ -155,7 +155,7 @@ def test_an_own_objective_is_smoothed_alike_at_any_snr_but_its_targets_are_not(p
         return 1 + 0 * own_code.watts(problem, point)
 
     own = problem.replace(objective=constant, min_rate=1.1 * group_rates(problem, point))
-    lesson(UnfoldedAPG(layer=[Scale()]), own, own, 0.0, None)
+    backpropagation_loss(UnfoldedAPG(layer=[Scale()]), own, own, 0.0, None)
     assert_close(seen[0] * user_nats(problem, point).mean(1), torch.full_like(own.power, 50), 1e-6)
     assert_close(score(own.smoothed(1.0), point), torch.full_like(own.power, 1 - 5 * 3 / 11), 1e-6)
 

@@ -18,9 +18,15 @@ from unfold_irs import (
 )
 from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.training.data import Synthetic
-from unfold_irs.training.evolution import evolution_lesson
+from unfold_irs.training.evolution import evolution_loss
 from unfold_irs.training.goals import reachable_rates
-from unfold_irs.training.objective import _clipped, blended, lesson, relative, score
+from unfold_irs.training.objective import (
+    _clipped,
+    backpropagation_loss,
+    normalised,
+    score,
+    with_all_layers,
+)
 
 
 @pytest.mark.parametrize("objective", ["sum", "max_min", "min_power"])
@@ -48,10 +54,32 @@ def test_scores_are_those_of_the_manual():
     assert_close(score(least, point), torch.full_like(problem.power, 2), 1e-2)
 
 
+@pytest.mark.parametrize("objective", ["sum", "max_min", "min_power"])
+@pytest.mark.parametrize("scale", [1e-3, 0.1, 40.0])
+def test_the_scale_of_the_weights_does_not_change_the_loss(objective, scale):
+    problem = gaussian_problem(weights=[1.0, 3.0, 0.0])
+    point = initial_point(problem)
+    floors = group_rates(problem, point) * torch.tensor([1.2, 0.5, 1.1])
+    problem = problem.replace(objective=objective, min_rate=floors)
+    scaled = problem.replace(weights=scale * problem.weights)
+    assert_close(*(normalised(score(x, point)[:, None]) for x in (problem, scaled)))
+
+
+@pytest.mark.parametrize("weights", [[0.1, 0.3], [0.01, 1.0], [30.0, 10.0]])
+def test_max_min_scores_a_met_floor_above_a_missed_one(weights):
+    problem = gaussian_problem(groups=(0, 1), weights=weights).replace(objective="max_min")
+    best = solve(problem, "refined")
+    floors = best.group_rates * torch.tensor([0.0, 1.1])
+    problem = problem.replace(min_rate=floors)
+    met = solve(problem, "refined")
+    assert met.feasible.any()
+    assert (score(problem, met.point) > score(problem, best.point))[met.feasible].all()
+
+
 def test_the_loss_is_free_of_the_batchs_own_size():
     scores = torch.tensor([[1.0, 3.0], [2.0, 5.0]])
-    assert_close(relative(30 * scores), scores / 4, 1e-6)
-    assert blended(scores, 0.5).tolist() == [4, 6.75]
+    assert_close(normalised(30 * scores), scores / 4, 1e-6)
+    assert with_all_layers(scores, 0.5).tolist() == [4, 6.75]
 
 
 def test_trials_estimate_the_gradient():
@@ -59,24 +87,24 @@ def test_trials_estimate_the_gradient():
     problem = gaussian_problem(1)[[0] * 2000]
     network = UnfoldedAPG(2, layer="scaled", factor_beam=0.2, factor_irs=0.3)
     exact, estimate = (
-        torch.stack(torch.autograd.grad(taught.loss, list(network.parameters())))
-        for taught in (
-            lesson(network, problem[0], problem[0], 0.5, None),
-            evolution_lesson(network, problem, problem, 0.5, None, 1e-2),
+        torch.stack(torch.autograd.grad(result.loss, list(network.parameters())))
+        for result in (
+            backpropagation_loss(network, problem[0], problem[0], 0.5, None),
+            evolution_loss(network, problem, problem, 0.5, None, 1e-2),
         )
     )
     assert (estimate - exact).norm() < 0.15 * exact.norm()
 
 
 @pytest.mark.parametrize("options", [{}, {"learn_tau": False}, {"share_weights": True}])
-def test_compiled_trials_teach_what_those_on_torch_do(options):
-    problem, lessons = gaussian_problem(), []
+def test_compiled_trials_give_the_loss_of_those_on_torch(options):
+    problem, results = gaussian_problem(), []
     network = UnfoldedAPG(3, layer="scaled", **options)
     for backend in ("torch", "auto"):
         torch.manual_seed(0)
         with use_backend(backend):
-            lessons.append(evolution_lesson(network, problem, problem, 0.0, 2.0, 0.3))
-    assert_close(*lessons, 1e-4)
+            results.append(evolution_loss(network, problem, problem, 0.0, 2.0, 0.3))
+    assert_close(*results, 1e-4)
 
 
 def test_a_layer_chooses_its_start_and_adds_its_loss():
@@ -92,9 +120,9 @@ def test_a_layer_chooses_its_start_and_adds_its_loss():
             return sum(memory["count"][0] for memory in memories)
 
     problem = gaussian_problem()
-    taught = lesson(UnfoldedAPG(2, layer=Own), problem, problem, 0.0, None)
-    assert_close(taught.score, sum_rate(problem, initial_point(problem, "random")))
-    assert taught.loss.item() == pytest.approx(11 + 12 - 1)
+    result = backpropagation_loss(UnfoldedAPG(2, layer=Own), problem, problem, 0.0, None)
+    assert_close(result.score, sum_rate(problem, initial_point(problem, "random")))
+    assert result.loss.item() == pytest.approx(11 + 12 - 1)
 
 
 def test_one_chaotic_instance_does_not_decide_the_gradient():
@@ -113,7 +141,7 @@ def test_one_chaotic_instance_does_not_decide_the_gradient():
 
     problem, network = gaussian_problem(), UnfoldedAPG(layer=[Shrink(), Chaos()])
     for clip, is_tame in ((None, False), (2.0, True)):
-        loss = lesson(network, problem, problem, 0.0, clip).loss
+        loss = backpropagation_loss(network, problem, problem, 0.0, clip).loss
         (gradient,) = torch.autograd.grad(loss, network.layers[0].size)
         assert (gradient[2] < 0) and (gradient[2] / gradient[:2].mean() < 20) == is_tame
 

@@ -77,8 +77,8 @@ def test_an_own_layer_that_draws_carries_on_alike_with_accumulation(here):
 @pytest.mark.parametrize("shift", [-100, 100])
 def test_a_moved_folder_replaces_its_best_only_by_a_better_one(shift, whole, here):
     shutil.copytree(whole, "moved")
-    best, score = (whole / "checkpoints" / "best.ckpt").read_bytes(), module.score
-    with mock.patch.object(module, "score", lambda *given: score(*given) + shift):
+    best, score = (whole / "checkpoints" / "best.ckpt").read_bytes(), module.layer_scores
+    with mock.patch.object(module, "layer_scores", lambda *given: score(*given) + shift):
         trained("moved", *SMALL, "training.epochs=3")
     assert (Path("moved/checkpoints/best.ckpt").read_bytes() == best) == (shift < 0)
     assert torch.equal(learned("moved"), learned(whole)) == (shift < 0)

@@ -109,9 +109,9 @@ def test_other_configs_learn_something_else(spread, options, plain_runs, here):
 )
 def test_the_precision_decides_what_is_moved_to_the_device(precision, dtype, here):
     save_problem("mine.npz", Scenario(num_tiles=4).sample(20, dtype=torch.complex128))
-    with mock.patch.object(module, "evolution_lesson", wraps=module.evolution_lesson) as taught:
+    with mock.patch.object(module, "evolution_loss", wraps=module.evolution_loss) as result:
         trained("a", *TINY_TRAINING, "data.path=mine.npz", f"trainer.precision={precision}-true")
-    network, *problems = taught.call_args.args[:3]
+    network, *problems = result.call_args.args[:3]
     assert {x.dtype for x in problems} == {dtype}
     assert {x.dtype for x in network.state_dict().values()} == {dtype.to_real()}
 

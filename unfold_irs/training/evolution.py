@@ -13,7 +13,13 @@ from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.training.objective import Lesson, blended, layer_scores, relative, training_start
+from unfold_irs.training.objective import (
+    BatchLoss,
+    layer_scores,
+    normalised,
+    training_start,
+    with_all_layers,
+)
 
 
 def can_evolve(network: UnfoldedAPG) -> bool:
@@ -24,14 +30,14 @@ def can_evolve(network: UnfoldedAPG) -> bool:
     return all(vars(type(layer)).get("evolves", False) for layer in network.layers)
 
 
-def evolution_lesson(
+def evolution_loss(
     network: UnfoldedAPG,
     seen: Problem,
     truth: Problem,
     all_layers_weight: float,
     instance_clip: float | None,
     spread: float,
-) -> Lesson:
+) -> BatchLoss:
     """Run each draw with the parameters x + spread e and x - spread e, for its own Gaussian e.
 
     The loss has the gradient -mean(e (score+ - score-)) / (2 spread), over the batch's own score.
@@ -43,17 +49,19 @@ def evolution_lesson(
         moves = torch.cat([noise, -noise], 1).repeat_interleave(seen.states, 1)
         trials = centre[:, None] + spread * moves
         doubled = Problem.cat([seen, seen])
-        with _standing_in(network, dict(zip(learned, trials, strict=True))):
+        with _substituted(network, dict(zip(learned, trials, strict=True))):
             answers = _answers(network, doubled, every_layer=all_layers_weight > 0)
         truth = doubled if truth is seen else Problem.cat([truth, truth])
         scores = layer_scores(truth, answers)
-        by_draw = blended(relative(scores), all_layers_weight).view(-1, seen.states).mean(1)
+        by_draw = (
+            with_all_layers(normalised(scores), all_layers_weight).view(-1, seen.states).mean(1)
+        )
         above, below = by_draw.chunk(2)
         slopes = (above - below) / (2 * spread)
         if instance_clip is not None and slopes.any():
             limit = instance_clip * slopes[slopes != 0].abs().median()
             slopes = slopes.clamp(-limit, limit)
-    return Lesson(-(centre @ noise * slopes).mean(), scores[:, -1])
+    return BatchLoss(-(centre @ noise * slopes).mean(), scores[:, -1])
 
 
 def _answers(network: UnfoldedAPG, problem: Problem, every_layer: bool) -> list[Point]:
@@ -64,7 +72,7 @@ def _answers(network: UnfoldedAPG, problem: Problem, every_layer: bool) -> list[
 
 
 @contextmanager
-def _standing_in(network: UnfoldedAPG, values: Mapping[Any, Tensor]) -> Iterator[None]:
+def _substituted(network: UnfoldedAPG, values: Mapping[Any, Tensor]) -> Iterator[None]:
     """``torch.func.functional_call`` would not put back the parameters of a layer that recurs."""
     tables: list[dict[str, Any]] = [module._parameters for module in network.modules()]
     places = [(table, name, x) for table in tables for name, x in table.items() if x in values]

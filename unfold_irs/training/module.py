@@ -16,8 +16,8 @@ from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.training.data import Source, batch_generator, seen_and_scored
-from unfold_irs.training.evolution import evolution_lesson
-from unfold_irs.training.objective import lesson, score, training_start
+from unfold_irs.training.evolution import evolution_loss
+from unfold_irs.training.objective import backpropagation_loss, layer_scores, training_start
 
 _WARM_UP_SHARE = 0.05
 _LIMITS = {
@@ -103,20 +103,24 @@ class UnfoldingModule(LightningModule):
         seen, truth = self._problems("train", self.batch_number)
         recipe = self.recipe
         common = (self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
-        taught = evolution_lesson(*common, recipe.spread) if recipe.spread else lesson(*common)
-        if not taught.loss.requires_grad:
+        result = (
+            evolution_loss(*common, recipe.spread)
+            if recipe.spread
+            else backpropagation_loss(*common)
+        )
+        if not result.loss.requires_grad:
             raise ValueError("model: no parameter of these layers has any effect on the answer")
-        self._log_now_and_then(f"train/{self.metric}", taught.score.mean(), prog_bar=True)
+        self._log_now_and_then(f"train/{self.metric}", result.score.mean(), prog_bar=True)
         if self.trainer.world_size == 1:
-            return taught.loss
+            return result.loss
         # DDP waits for a gradient of every parameter, and a first layer may leave some unused.
-        return taught.loss + 0 * sum(x.sum().real for x in self.parameters() if x.requires_grad)
+        return result.loss + 0 * sum(x.sum().real for x in self.parameters() if x.requires_grad)
 
     def validation_step(self, position: int) -> None:
         seen, truth = self._problems("validation", position)
         answers = list(self.network.answers(seen, *training_start(self.network, seen)))
         require_feasible(self.network, seen, answers[-1])
-        self._validated.append(torch.stack([score(truth, point) for point in answers]).mean(1))
+        self._validated.append(layer_scores(truth, answers).mean(0))
 
     def on_validation_epoch_end(self) -> None:
         by_layer = self.trainer.strategy.reduce(torch.stack(self._validated).mean(0))

@@ -12,14 +12,14 @@ from unfold_irs.nn import tools
 from unfold_irs.nn.convention import AddsLoss, Memory, StartsTraining, uncompiled
 from unfold_irs.nn.unfolded import UnfoldedAPG
 
-#: What a bit below a minimum rate costs, in bits of the heaviest group. Few constraints are worth
-#: more, so the best score meets them.
+#: What a bit below a minimum rate costs, in bits of the group that moves the objective most. Few
+#: constraints are worth more, so the best score meets them.
 SHORTFALL_PRICE = 5.0
 #: An own objective is smoothed with this tau over the users' mean rate, so alike at any SNR.
 RELATIVE_TAU = 50.0
 
 
-class Lesson(NamedTuple):
+class BatchLoss(NamedTuple):
     """One batch's loss, and the exact `score` [B] after the last layer."""
 
     loss: Tensor
@@ -49,7 +49,10 @@ def _built_in_score(problem: Problem, point: Point) -> Tensor:
     value = (tools.sum_rate if problem.objective == "sum" else objective.value)(problem, point)
     if problem.min_rate is None:
         return value
-    return value - SHORTFALL_PRICE * problem.weights.max() * _shortfall(problem, point).sum(1)
+    # A bit of group g is worth w_g in the sum, and 1 / w_g in min_g R_g / w_g.
+    weights = problem.weights[problem.weights > 0]
+    worth = weights.max() if problem.objective == "sum" else 1 / weights.min()
+    return value - SHORTFALL_PRICE * worth * _shortfall(problem, point).sum(1)
 
 
 def _own_scores(problem: Problem, points: list[Point]) -> Tensor:
@@ -81,13 +84,13 @@ def training_start(network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memor
     return tools.initial_point(problem), {}
 
 
-def lesson(
+def backpropagation_loss(
     network: UnfoldedAPG,
     seen: Problem,
     truth: Problem,
     all_layers_weight: float,
     instance_clip: float | None,
-) -> Lesson:
+) -> BatchLoss:
     """Run the layers on ``seen``, and score each one's own iterate on ``truth``."""
     steps = list(network.steps(seen, *training_start(network, seen)))
     if instance_clip is not None:
@@ -96,15 +99,15 @@ def lesson(
                 if tensor.requires_grad:
                     tensor.register_hook(lambda x: _clipped(x, instance_clip))
     last, is_own = steps[-1].point, not isinstance(truth.objective, str)
-    climbed = truth.smoothed(_tau(truth, last)) if is_own else truth
+    smoothed = truth.smoothed(_tau(truth, last)) if is_own else truth
     scored = steps if all_layers_weight else steps[-1:]
-    scores = layer_scores(climbed, [step.point for step in scored])
-    loss = -blended(relative(scores), all_layers_weight).mean()
+    scores = layer_scores(smoothed, [step.point for step in scored])
+    loss = -with_all_layers(normalised(scores), all_layers_weight).mean()
     first = uncompiled(network.layers[0])
     if isinstance(first, AddsLoss):
         loss = loss + first.training_loss(network, seen, [step.memory for step in steps])
     with torch.no_grad():
-        return Lesson(loss, score(truth, last) if is_own else scores[:, -1].detach())
+        return BatchLoss(loss, score(truth, last) if is_own else scores[:, -1].detach())
 
 
 @torch.no_grad()
@@ -113,12 +116,12 @@ def _tau(problem: Problem, point: Point) -> Tensor:
     return RELATIVE_TAU / tools.user_nats(problem, point).mean(1).clamp_min(1e-6)
 
 
-def relative(scores: Tensor) -> Tensor:
+def normalised(scores: Tensor) -> Tensor:
     """``scores`` [B, L] over the batch's own, so that batches of 1 and 30 bit/s/Hz count alike."""
     return scores / (scores.detach().amax(1).abs().mean() + 1e-12)
 
 
-def blended(scores: Tensor, all_layers_weight: float) -> Tensor:
+def with_all_layers(scores: Tensor, all_layers_weight: float) -> Tensor:
     """The last layer's score and a share of the mean over the layers: [B, L] -> [B]."""
     return scores[:, -1] + all_layers_weight * scores.mean(1)
 
