@@ -69,7 +69,7 @@ def test_the_scale_of_the_weights_does_not_change_the_loss(objective, scale):
 def test_max_min_scores_a_met_floor_above_a_missed_one(weights):
     problem = gaussian_problem(groups=(0, 1), weights=weights).replace(objective="max_min")
     best = solve(problem, "refined")
-    floors = best.group_rates * torch.tensor([0.0, 1.1])
+    floors = best.group_rates * torch.tensor([1.1, 0.0])
     problem = problem.replace(min_rate=floors)
     met = solve(problem, "refined")
     assert met.feasible.any()
