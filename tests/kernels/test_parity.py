@@ -8,7 +8,7 @@ import torch
 from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import initial_point, solve
 from unfold_irs.core.starts import informed_point
-from unfold_irs.solvers.lbfgs import run_polish
+from unfold_irs.solvers.general.polish import run_polish
 from unfold_irs.solvers.request import Request
 
 # Sizes on both sides of the eight lanes, and many more users than antennas.

@@ -9,7 +9,7 @@ from unfold_irs import UnfoldedAPG, initial_point, solve
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, INFORMED, LEAKAGE, LEARNED
 from unfold_irs.preconditioned.entrants import Course, Heat, choose_entrants, in_turn
 from unfold_irs.preconditioned.subsets import all_subsets, layout_of
-from unfold_irs.solvers.lbfgs import run_polish
+from unfold_irs.solvers.general.polish import run_polish
 from unfold_irs.solvers.racing import race_for, random_guesses
 from unfold_irs.solvers.request import Request
 

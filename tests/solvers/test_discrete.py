@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from tests.helpers import GOALS, assert_close, assert_feasible, gaussian_problem
 from unfold_irs import Point, Problem, Scenario, group_rates, initial_point, solve, sum_rate
 from unfold_irs.core.objectives import objective_of
-from unfold_irs.solvers import answer, quantised
-from unfold_irs.solvers.grid import best_phases, round_phases
+from unfold_irs.solvers import answer
+from unfold_irs.solvers.discrete import quantise as quantised
+from unfold_irs.solvers.discrete.grid import best_phases, round_phases
+from unfold_irs.solvers.discrete.tile_search import search_tiles
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.tile_search import search_tiles
 
 
 def grid(bits):

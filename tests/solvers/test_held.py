@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem, plain_user_rates
 from unfold_irs import FeasibleSet, Point, initial_point, project, solve, sum_rate
-from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
+from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
 
 PROBLEM = gaussian_problem(batch=4, antennas=4, power=6.0)
 THETA = initial_point(PROBLEM, "random", seed=7).reflection

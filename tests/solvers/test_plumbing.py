@@ -6,9 +6,9 @@ import torch
 from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import Point, initial_point, smoothed_objective, solve, use_backend
 from unfold_irs.solvers.backend import measure
-from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.feasibility import rescued, revived
+from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import Request, Run
-from unfold_irs.solvers.rescue import rescued, revived
 
 COMPILED, IN_TORCH = Request("informed", True, 1), Request("informed", False, 1)
 

@@ -95,7 +95,7 @@ def test_a_solver_failure_keeps_the_start_and_is_reported(monkeypatch):
 
 @pytest.mark.parametrize("missing", ["cvxpy", "clarabel"])
 def test_a_missing_extra_is_named(monkeypatch, missing):
-    monkeypatch.delitem(sys.modules, "unfold_irs.solvers.cone_programs", raising=False)
+    monkeypatch.delitem(sys.modules, "unfold_irs.solvers.methods.cone_programs", raising=False)
     monkeypatch.setitem(sys.modules, missing, None)
     with pytest.raises(ImportError, match=r"pip install 'unfold-irs\[socp\]'"):
         solve(gaussian_problem(), "socp")

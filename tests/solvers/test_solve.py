@@ -11,7 +11,7 @@ from tests.helpers import (
     plain_user_rates,
 )
 from unfold_irs import Point, Scenario, UnfoldedAPG, initial_point, shipped_network, solve, sum_rate
-from unfold_irs.solvers.catalogue import METHODS
+from unfold_irs.solvers.methods import METHODS
 
 RUNS = [(m, b) for m in METHODS for b in ("numba", "torch") if m != "socp"]
 each_run = pytest.mark.parametrize(("method", "backend"), RUNS)

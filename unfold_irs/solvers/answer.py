@@ -15,12 +15,12 @@ from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.core.torch_internals import as_list
 from unfold_irs.solvers.backend import measure, rows_of
-from unfold_irs.solvers.catalogue import METHODS
-from unfold_irs.solvers.learned import has_raw_steps
-from unfold_irs.solvers.quantised import locally_best, quantise
+from unfold_irs.solvers.discrete.quantise import locally_best, quantise
+from unfold_irs.solvers.feasibility import rescued, revived
+from unfold_irs.solvers.methods import METHODS
+from unfold_irs.solvers.methods.networks import has_raw_steps
 from unfold_irs.solvers.request import Measures, Request, Run
-from unfold_irs.solvers.rescue import rescued, revived
-from unfold_irs.solvers.stand_in import without_floors
+from unfold_irs.solvers.rewriting import without_floors
 
 
 class Answer(NamedTuple):

@@ -9,9 +9,9 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import feasible_set_of, overrides, project
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.states import first_state
-from unfold_irs.solvers.catalogue import METHODS
+from unfold_irs.solvers.methods import METHODS
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.stand_in import UNMOVED, beams_alone, tile_strain, with_surface_fixed
+from unfold_irs.solvers.rewriting import UNMOVED, beams_alone, tile_strain, with_surface_fixed
 
 #: How far a given tile may lie from a feasible one, as a share of that.
 _TOLERANCE = 1e-3

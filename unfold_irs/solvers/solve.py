@@ -16,10 +16,10 @@ from unfold_irs.nn.backend import use_backend
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.solvers.answer import Answer, find_answer
 from unfold_irs.solvers.backend import BACKENDS, use_kernels
-from unfold_irs.solvers.catalogue import METHODS, checked_options, require_able
 from unfold_irs.solvers.derivatives import differentiable_answer, is_differentiated, is_unrolled
+from unfold_irs.solvers.discrete.quantise import checked_bits
 from unfold_irs.solvers.held import held_reflection, hold, require_kept
-from unfold_irs.solvers.quantised import checked_bits
+from unfold_irs.solvers.methods import METHODS, checked_options, require_able
 from unfold_irs.solvers.request import Request
 
 

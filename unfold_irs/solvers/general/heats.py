@@ -9,8 +9,8 @@ from unfold_irs.core.batches import join, take
 from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.solvers.general.climb import climb, merit_of
+from unfold_irs.solvers.general.polish import continue_history
 from unfold_irs.solvers.general.starts import Solver, refitted, revived
-from unfold_irs.solvers.lbfgs import continue_history
 from unfold_irs.solvers.request import Request, Run, default
 
 

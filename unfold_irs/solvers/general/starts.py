@@ -16,7 +16,7 @@ from unfold_irs.core.states import first_state, mean_over_states
 from unfold_irs.nn.tools import project
 from unfold_irs.solvers.general.climb import merit_of
 from unfold_irs.solvers.outage import single_group_answers
-from unfold_irs.solvers.stand_in import with_surface_fixed
+from unfold_irs.solvers.rewriting import with_surface_fixed
 
 #: The answer to a problem without `Problem.extensions`.
 Solver = Callable[[Problem], Point]

@@ -14,7 +14,7 @@ from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.nn import tools
 from unfold_irs.solvers.backend import starting_point
-from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import ANY_PROBLEM, ITERATIVE, Method, Request, Run, default
 
 TAU = 50.0

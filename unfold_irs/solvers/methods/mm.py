@@ -24,7 +24,7 @@ from unfold_irs.core.rates import (
     weighted_sum,
 )
 from unfold_irs.solvers.backend import starting_point
-from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run, default
 
 MU = 100.0

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.starts import random_point
-from unfold_irs.solvers.grid import round_phases
+from unfold_irs.solvers.discrete.grid import round_phases
 from unfold_irs.solvers.methods import apg, refined
 from unfold_irs.solvers.request import Request, Run
 

@@ -10,7 +10,7 @@ from unfold_irs.preconditioned.selection import Search, promising_subsets
 from unfold_irs.preconditioned.subsets import Layout, layout_of
 from unfold_irs.solvers import general, racing
 from unfold_irs.solvers.backend import best_run, use_kernels
-from unfold_irs.solvers.lbfgs import continue_history, run_polish
+from unfold_irs.solvers.general.polish import continue_history, run_polish
 from unfold_irs.solvers.methods import preconditioned
 from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run, default
 

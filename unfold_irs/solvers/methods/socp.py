@@ -23,7 +23,7 @@ from unfold_irs.solvers.backend import starting_point
 from unfold_irs.solvers.request import Method, Request, Run, default
 
 if TYPE_CHECKING:
-    from unfold_irs.solvers.cone_programs import BeamProgram, Bounds, Goal, TileProgram
+    from unfold_irs.solvers.methods.cone_programs import BeamProgram, Bounds, Goal, TileProgram
 
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 200
@@ -46,7 +46,7 @@ def rate_bounds(problem: Problem, reception: Reception) -> "Bounds":
     With b = S / (I T) and W = sqrt(b) dY, R_k >= R_k(0) + Re<c, W_k> - |W_k|^2, where c is
     2 Y / (T sqrt(b)) for the own beam and -2 sqrt(b) Y for the others.
     """
-    from unfold_irs.solvers.cone_programs import Bounds
+    from unfold_irs.solvers.methods.cone_programs import Bounds
 
     amplitudes, signal, interference, nats = (
         x[0].numpy()
@@ -96,7 +96,7 @@ class _Search:
         return kept
 
     def _model(self) -> tuple[tuple["BeamProgram", "TileProgram"], "Bounds", "Goal"]:
-        from unfold_irs.solvers.cone_programs import Goal, programs_for
+        from unfold_irs.solvers.methods.cone_programs import Goal, programs_for
 
         problem, reception = self.problem, reception_at(self.problem, self.point)
         bounds, targets = rate_bounds(problem, reception), target_nats(problem)[0].numpy()

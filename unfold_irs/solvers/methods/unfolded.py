@@ -17,7 +17,7 @@ from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import merit
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.solvers.backend import KERNEL_BRIDGE, fixed_depth_run, starting_point
-from unfold_irs.solvers.learned import finite_table, frozen, kernel_obstacle, network_for
+from unfold_irs.solvers.methods.networks import finite_table, frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run
 
 

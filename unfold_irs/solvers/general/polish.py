@@ -38,7 +38,7 @@ from unfold_irs.kernels.polish_constants import (
     SUFFICIENT_GAIN,
     WINDOW,
 )
-from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import Request, Run
 
 

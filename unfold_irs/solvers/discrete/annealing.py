@@ -15,9 +15,9 @@ from unfold_irs.core.batches import map_tensors
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.tools import objective_of
 from unfold_irs.solvers.general.climb import climb
-from unfold_irs.solvers.lbfgs import run_polish
+from unfold_irs.solvers.general.polish import run_polish
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.stand_in import with_only_goal
+from unfold_irs.solvers.rewriting import with_only_goal
 
 #: (tau, dents): gentle and abrupt schedules end on different phases. At a dent of 1 the curve is
 #: straight between grid points, like the grid's convex hull.

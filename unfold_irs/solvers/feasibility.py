@@ -15,7 +15,7 @@ from unfold_irs.core.starts import random_point
 from unfold_irs.core.torch_internals import as_list
 from unfold_irs.nn.operations.start import informed_point
 from unfold_irs.solvers.backend import measure
-from unfold_irs.solvers.loop import in_every_state
+from unfold_irs.solvers.multistart import in_every_state
 from unfold_irs.solvers.request import Measures, Request, Run
 
 _DEAD_LOAD = 1e-9

@@ -12,11 +12,11 @@ from unfold_irs.core.torch_internals import as_list, in_forward_mode, in_func_tr
 from unfold_irs.core.transforms import outside_transforms
 from unfold_irs.nn.tools import objective_of
 from unfold_irs.solvers.answer import Answer, find_answer
-from unfold_irs.solvers.catalogue import METHODS
-from unfold_irs.solvers.learned import has_long_steps, network_for
+from unfold_irs.solvers.derivatives.envelope import Optimum, carriers, optimum_near
+from unfold_irs.solvers.methods import METHODS
+from unfold_irs.solvers.methods.networks import has_long_steps, network_for
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.sensitivity import Optimum, carriers, optimum_near
-from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
+from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
 
 _DIFFERENTIABLE = ("user_rates", "group_rates", "sum_rate", "value", "power")
 

@@ -9,15 +9,15 @@ from unfold_irs.core.checks import require_choice, require_count
 from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.tools import objective_of
-from unfold_irs.solvers.annealing import annealed
 from unfold_irs.solvers.backend import settled_merit, use_kernels
-from unfold_irs.solvers.grid import MAX_BITS, best_phases, round_phases
-from unfold_irs.solvers.lbfgs import run_polish
-from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.discrete.annealing import annealed
+from unfold_irs.solvers.discrete.grid import MAX_BITS, best_phases, round_phases
+from unfold_irs.solvers.discrete.tile_search import search_tiles
+from unfold_irs.solvers.general.polish import run_polish
 from unfold_irs.solvers.methods import refined
+from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
-from unfold_irs.solvers.tile_search import search_tiles
+from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
 
 QUANTISERS = ("anneal", "round")
 #: Rounds of new beams and a search over the tiles.

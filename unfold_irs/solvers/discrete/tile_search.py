@@ -11,10 +11,10 @@ from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.tools import objective_of
-from unfold_irs.solvers.grid import round_phases
-from unfold_irs.solvers.loop import until_done
+from unfold_irs.solvers.discrete.grid import round_phases
+from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.stand_in import beams_alone, with_surface_fixed
+from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
 
 #: Of a finer grid, a tile tries so many evenly spaced phases, and those near its own.
 MOST_PHASES = 64

@@ -19,9 +19,9 @@ from unfold_irs.core.states import mean_over_states
 from unfold_irs.nn import tools
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.general.climb import climb
+from unfold_irs.solvers.general.polish import level_of, run_polish
 from unfold_irs.solvers.general.stage import first_variables, point_at, stage_at
-from unfold_irs.solvers.lbfgs import level_of, run_polish
-from unfold_irs.solvers.loop import in_every_state
+from unfold_irs.solvers.multistart import in_every_state
 from unfold_irs.solvers.request import Measures, Request
 
 _TAUS = (100.0, 600.0)

@@ -1,0 +1,1 @@
+"""Phases with a few bits; see docs/discrete-phases.md."""
