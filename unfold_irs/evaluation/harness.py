@@ -14,8 +14,8 @@ import unfold_irs
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
-from unfold_irs.evaluation.channels import Channels
-from unfold_irs.evaluation.departures import departures
+from unfold_irs.evaluation.draws import Channels
+from unfold_irs.evaluation.outside_training import departures
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.profiling import profile, profile_training
 from unfold_irs.evaluation.progress import Tracker
@@ -29,7 +29,7 @@ from unfold_irs.evaluation.scoring import (
     scores,
 )
 from unfold_irs.evaluation.solutions import save_solutions
-from unfold_irs.evaluation.stop import Stop
+from unfold_irs.evaluation.sweep_point import Stop
 from unfold_irs.evaluation.sweep import in_words
 from unfold_irs.results.chunks import write_chunk
 from unfold_irs.results.example import Example

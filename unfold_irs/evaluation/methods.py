@@ -18,7 +18,7 @@ from unfold_irs.core import limits
 from unfold_irs.core.checks import nearest_hint, require_choice, require_flag, require_keys
 from unfold_irs.core.problem import Problem
 from unfold_irs.evaluation import networks
-from unfold_irs.evaluation.sources import source_digests
+from unfold_irs.evaluation.code_hashes import source_digests
 from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.results.runs import dotted

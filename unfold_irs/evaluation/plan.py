@@ -11,12 +11,12 @@ from unfold_irs.core import limits
 from unfold_irs.core.checks import require_choice, require_flag, require_keys
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.evaluation import sweep
-from unfold_irs.evaluation.channels import Channels, configured_channels
+from unfold_irs.evaluation.draws import Channels, configured_channels
 from unfold_irs.evaluation.interpolations import Link, config_at
 from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
 from unfold_irs.evaluation.scoring import goal_of
-from unfold_irs.evaluation.sources import PACKAGE, package_digest
-from unfold_irs.evaluation.stop import Stop, stop_at
+from unfold_irs.evaluation.code_hashes import PACKAGE, package_digest
+from unfold_irs.evaluation.sweep_point import Stop, stop_at
 from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.results.study import point_key
 from unfold_irs.solvers.backend import BACKENDS

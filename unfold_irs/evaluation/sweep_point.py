@@ -12,9 +12,9 @@ from unfold_irs.core.checks import require_choice, require_positive
 from unfold_irs.core.problem import Problem
 from unfold_irs.dataset import configured_goal
 from unfold_irs.evaluation import sweep
-from unfold_irs.evaluation.channels import Channels
+from unfold_irs.evaluation.draws import Channels
 from unfold_irs.evaluation.methods import Method
-from unfold_irs.evaluation.sources import source_digests
+from unfold_irs.evaluation.code_hashes import source_digests
 from unfold_irs.solvers.grid import MAX_BITS
 
 _COUNTS = {

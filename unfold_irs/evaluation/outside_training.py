@@ -6,7 +6,7 @@ from typing import Any
 
 from unfold_irs.channels.mix import DRAWN_FIELDS
 from unfold_irs.core.problem import Problem
-from unfold_irs.evaluation.channels import Channels, dbm_range, span
+from unfold_irs.evaluation.draws import Channels, dbm_range, span
 
 
 def departures(channels: Channels, sample: Problem, trained_on: dict[str, Any]) -> list[str]:
