@@ -30,7 +30,7 @@ _MOST_SIZES_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Channels:
+class Draws:
     """Test draws of a scenario, or the draws of a file. A draw is ``states`` instances."""
 
     scenario: Scenario
@@ -110,7 +110,7 @@ class Channels:
 
     def at(
         self, section: dict[str, Any], swept: dict[str, Any], goal: dict[str, Any], states: Any
-    ) -> "Channels":
+    ) -> "Draws":
         """The channels at a point of the sweep.
 
         Args:
@@ -188,9 +188,7 @@ class Channels:
         return range(int(indices[0]), int(indices[-1]) + 1)
 
 
-def configured_channels(
-    config: dict[str, Any], methods: list[Method]
-) -> tuple[Channels, list[str]]:
+def configured_channels(config: dict[str, Any], methods: list[Method]) -> tuple[Draws, list[str]]:
     """The channels that ``config`` asks for, and notices about them."""
     require_choice("precision", config["precision"], _PRECISIONS)
     split, dtype = config["data"]["split"], _PRECISIONS[config["precision"]]
@@ -205,7 +203,7 @@ def configured_channels(
         warnings.warn(doubt.message, stacklevel=1)
     gains = _link_gains(config["link_gains"])
     if stored is None:
-        return Channels(scenario, seed, dtype or torch.complex64, draws, link_gains=gains), []
+        return Draws(scenario, seed, dtype or torch.complex64, draws, link_gains=gains), []
     if gains:
         raise ValueError("link_gains: has no effect on the file in data.path")
 
@@ -216,7 +214,7 @@ def configured_channels(
         split = "test" if shares else "all"
     if shares and split != "test":
         notices.append("Some weights were trained on these very instances; their rates flatter.")
-    channels = Channels(
+    channels = Draws(
         scenario,
         seed,
         dtype or stored.dtype,

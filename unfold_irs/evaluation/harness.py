@@ -14,7 +14,7 @@ import unfold_irs
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
-from unfold_irs.evaluation.draws import Channels
+from unfold_irs.evaluation.draws import Draws
 from unfold_irs.evaluation.outside_training import departures
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.profiling import profile, profile_training
@@ -29,8 +29,8 @@ from unfold_irs.evaluation.scoring import (
     scores,
 )
 from unfold_irs.evaluation.solutions import save_solutions
-from unfold_irs.evaluation.sweep_point import Stop
 from unfold_irs.evaluation.sweep import in_words
+from unfold_irs.evaluation.sweep_point import SweepPoint
 from unfold_irs.results.chunks import write_chunk
 from unfold_irs.results.example import Example
 
@@ -42,18 +42,18 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
     plan, notices = ledger.plan, ledger.open(command)
     work: Counter[str] = Counter()
     answers = 0
-    for place, stop in enumerate(plan.stops):
-        for row in stop.rows:
+    for place, point in enumerate(plan.points):
+        for row in point.rows:
             count = sum(map(len, ledger.gaps(place, row)))
-            work[stop.methods[row].name] += count * stop.channels.entries
+            work[point.methods[row].name] += count * point.channels.entries
             answers += count
     with Tracker(str(plan.config["name"]), +work) as tracker:
         if answers:
             for notice in notices:  # now, since a run may be long; and again beside the results
                 tracker.say(notice)
-            tracker.announce(answers, len(plan.stops))
-        for place in range(len(plan.stops)):
-            _run_stop(ledger, place, tracker)
+            tracker.announce(answers, len(plan.points))
+        for place in range(len(plan.points)):
+            _run_point(ledger, place, tracker)
     if plan.config["save_solutions"]:
         save_solutions(ledger)
     if plan.config["profile"]["training"]:
@@ -63,60 +63,60 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
 
 def _pending(ledger: Ledger, place: int, row: int) -> Iterator[tuple[int, int, int]]:
     """(first, count, row) of the chunks to run, cut where those of an unbroken run would be."""
-    stop = ledger.plan.stops[place]
-    size = stop.chunk_size_for(stop.methods[row])
+    point = ledger.plan.points[place]
+    size = point.chunk_size_for(point.methods[row])
     for gap in ledger.gaps(place, row):
         first = gap.start
         while first < gap.stop:
-            count = min(size - (first - stop.channels.first) % size, gap.stop - first)
+            count = min(size - (first - point.channels.first) % size, gap.stop - first)
             yield first, count, row
             first += count
 
 
-def _run_stop(ledger: Ledger, place: int, tracker: Tracker) -> None:
-    plan, stop = ledger.plan, ledger.plan.stops[place]
+def _run_point(ledger: Ledger, place: int, tracker: Tracker) -> None:
+    plan, point = ledger.plan, ledger.plan.points[place]
     seed, standing = plan.config["seed"], {}
-    pending = heapq.merge(*(_pending(ledger, place, row) for row in stop.rows))
+    pending = heapq.merge(*(_pending(ledger, place, row) for row in point.rows))
     for (first, count), tasks in itertools.groupby(pending, lambda task: task[:2]):
         began = time.monotonic()
-        truth = stop.channels.take(first, count)
-        seen = stop.estimates(truth, first)
+        truth = point.channels.take(first, count)
+        seen = point.estimates(truth, first)
         truth = truth.to(torch.complex128)
         for *_, row in tasks:
-            method = stop.methods[row]
-            call = Call(method, stop.settings, seed)
-            tracker.begin(f"{method.name} {in_words(stop.point)}".strip())
+            method = point.methods[row]
+            call = Call(method, point.settings, seed)
+            tracker.begin(f"{method.name} {in_words(point.swept)}".strip())
             try:
                 if row not in standing:
                     call.warm_up(method.view_of(seen))
                     standing[row] = _standing_facts(plan, place, row, call, seen)
                     began = time.monotonic()
-                facts, arrays = _run_chunk(plan, stop, call, seen, truth, first)
+                facts, arrays = _run_chunk(plan, point, call, seen, truth, first)
             except ValueError as failure:
-                where = f"{in_words(stop.point)} draws from {first}".strip()
+                where = f"{in_words(point.swept)} draws from {first}".strip()
                 raise ValueError(f"method {method.name} ({where}): {failure}") from failure
-            if plan.config["profile"]["draws"] and first == stop.channels.first:
+            if plan.config["profile"]["draws"] and first == point.channels.first:
                 facts["profile"] = profile(plan, place, row)
             write_chunk(ledger.path(place, row, first), standing[row] | facts, arrays)
             seconds = time.monotonic() - began - call.repeated
-            tracker.end(method.name, count * stop.channels.entries, seconds)
+            tracker.end(method.name, count * point.channels.entries, seconds)
             began = time.monotonic()
 
 
 def _run_chunk(
-    plan: Plan, stop: Stop, call: Call, seen: Problem, truth: Problem, first: int
+    plan: Plan, point: SweepPoint, call: Call, seen: Problem, truth: Problem, first: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    method, offset, error = call.method, first * seen.states, stop.settings["estimation_error"]
+    method, offset, error = call.method, first * seen.states, point.settings["estimation_error"]
     given = method.view_of(seen)
-    answer, seconds = call.timed(given, offset, repeat=first == stop.channels.first)
+    answer, seconds = call.timed(given, offset, repeat=first == point.channels.first)
     # With outage, every row is scored by the rates that hold, be it blind to the error or not.
     scored = truth if seen.outage is None else seen.to(truth.dtype)
     scored = method.scored_on(scored)
     claimed, history = point_and_history(answer)
-    point = feasible_point(scored, claimed, call.options["phase_bits"], snap=call.needs_rounding)
-    arrays = scores(scored, point, answer) | {"instance": offset + np.arange(len(seen))}
-    if seen.outage is not None and not stop.channels.has_covariance:
-        arrays |= promises(given.to(truth.dtype), truth, point)
+    checked = feasible_point(scored, claimed, call.options["phase_bits"], snap=call.needs_rounding)
+    arrays = scores(scored, checked, answer) | {"instance": offset + np.arange(len(seen))}
+    if seen.outage is not None and not point.channels.has_covariance:
+        arrays |= promises(given.to(truth.dtype), truth, checked)
     if method.whole_model:  # of which solve has counted one layer
         del arrays["iterations"]
         if depth := method.whole_model["iterations"]:
@@ -130,16 +130,18 @@ def _run_chunk(
         if history is not None:
             arrays["history"] = history.double().mean(0).numpy(force=True)
     if plan.config["save_solutions"]:
-        arrays |= {name: x.to(seen.dtype).numpy(force=True) for name, x in point._asdict().items()}
+        arrays |= {
+            name: x.to(seen.dtype).numpy(force=True) for name, x in checked._asdict().items()
+        }
     facts = {"seconds": seconds} | call.conditions(given, answer)._asdict()
-    is_small = stop.channels.entries <= _MOST_ENTRIES_DRAWN * seen.states
-    if stop is plan.stops[0] and first == stop.channels.first and is_small:
-        about, example = _example(stop.channels, scored, point).as_saved()
+    is_small = point.channels.entries <= _MOST_ENTRIES_DRAWN * seen.states
+    if point is plan.points[0] and first == point.channels.first and is_small:
+        about, example = _example(point.channels, scored, checked).as_saved()
         facts, arrays = facts | about, arrays | example
     return facts, arrays
 
 
-def _example(channels: Channels, problem: Problem, point: Point) -> Example:
+def _example(channels: Draws, problem: Problem, point: Point) -> Example:
     """The first instance of the first draw."""
     one, answer = problem.replace(states=1)[0], Point(*(x[:1] for x in point))
     if channels.stored is not None or channels.link_gains:
@@ -152,7 +154,7 @@ def _standing_facts(
     plan: Plan, place: int, row: int, call: Call, sample: Problem
 ) -> dict[str, Any]:
     """What all chunks of one method at one point have in common."""
-    stop, method, notices = plan.stops[place], call.method, list(plan.notices)
+    point, method, notices = plan.points[place], call.method, list(plan.notices)
     given = method.view_of(sample)
     network = method.network_on(given)
     if call.needs_rounding:
@@ -160,22 +162,22 @@ def _standing_facts(
     # The layers of refined are those of preconditioned.
     shows_steps = method.solver != "refined" and not method.whole_model
     return {
-        "point": stop.point,
-        "channels": stop.channels.describe(sample),
+        "point": point.swept,
+        "channels": point.channels.describe(sample),
         "goal": goal_of(sample)._asdict(),
         "method": method.name,
         "label": method.label,
         "solver": method.solver,
         "weights": method.weights,
         "timing_only": method.timing_only,
-        "draws": stop.channels.count,
+        "draws": point.channels.count,
         "states": sample.states,
         "outage": sample.outage,
         "multi_start": call.is_multi_start,
         "ignores": method.ignores,
-        "power_cap": float((stop.channels.stored or sample).power.max()),
+        "power_cap": float((point.channels.stored or sample).power.max()),
         "notices": notices,
-        "untrained_for": departures(stop.channels, given, network.trained_on) if network else [],
+        "untrained_for": departures(point.channels, given, network.trained_on) if network else [],
         "steps": networks.learned_settings(network) if network and shows_steps else [],
         "release": unfold_irs.__version__,
         "code": plan.code(place, row),

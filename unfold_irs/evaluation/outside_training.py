@@ -6,10 +6,10 @@ from typing import Any
 
 from unfold_irs.channels.mix import DRAWN_FIELDS
 from unfold_irs.core.problem import Problem
-from unfold_irs.evaluation.draws import Channels, dbm_range, span
+from unfold_irs.evaluation.draws import Draws, dbm_range, span
 
 
-def departures(channels: Channels, sample: Problem, trained_on: dict[str, Any]) -> list[str]:
+def departures(channels: Draws, sample: Problem, trained_on: dict[str, Any]) -> list[str]:
     """How ``channels``, of which ``sample`` is a draw, lie outside a network's ``trained_on``."""
     if not trained_on:
         return []

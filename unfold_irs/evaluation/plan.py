@@ -11,12 +11,12 @@ from unfold_irs.core import limits
 from unfold_irs.core.checks import require_choice, require_flag, require_keys
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.evaluation import sweep
-from unfold_irs.evaluation.draws import Channels, configured_channels
+from unfold_irs.evaluation.code_hashes import PACKAGE, package_digest
+from unfold_irs.evaluation.draws import Draws, configured_channels
 from unfold_irs.evaluation.interpolations import Link, config_at
 from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
 from unfold_irs.evaluation.scoring import goal_of
-from unfold_irs.evaluation.code_hashes import PACKAGE, package_digest
-from unfold_irs.evaluation.sweep_point import Stop, stop_at
+from unfold_irs.evaluation.sweep_point import SweepPoint, point_at
 from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.results.study import point_key
 from unfold_irs.solvers.backend import BACKENDS
@@ -37,25 +37,30 @@ class Plan:
     config: dict[str, Any]
     links: list[Link]
     axes: dict[str, list[Any]]
-    stops: list[Stop]
+    points: list[SweepPoint]
     notices: list[str]
     package: str  #: a hash of this package's code
 
     @property
+    def stops(self) -> list[SweepPoint]:
+        """`points`."""
+        return self.points
+
+    @property
     def names(self) -> list[str]:
         """The name of the method in each row."""
-        return [method.name for method in self.stops[0].methods]
+        return [method.name for method in self.points[0].methods]
 
     def code(self, place: int, row: int) -> dict[str, str]:
         """Hashes of all that the results of a method at a point depend on, beside the config."""
-        stop = self.stops[place]
-        method = stop.methods[row]
+        point = self.points[place]
+        method = point.methods[row]
         linked = {
             f"the value of {link.key}": point_key(link.values[place])
             for link in self.links
             if _affects(link, method)
         }
-        return {PACKAGE: self.package} | stop.code | method.code | linked
+        return {PACKAGE: self.package} | point.code | method.code | linked
 
 
 def make_plan(
@@ -73,18 +78,18 @@ def make_plan(
     if config["save_solutions"] is not None:
         require_choice("save_solutions", config["save_solutions"], ("mat", "npz"))
     axes, links = sweep.configured_axes(config), list(links)
-    points = sweep.points_of(axes)
+    grid = sweep.points_of(axes)
     _require_sweepable(config, links)
-    configs = [config_at(config, links, place) for place in range(len(points))]
+    configs = [config_at(config, links, place) for place in range(len(grid))]
     methods, notices = _methods_at_each(configs, given)
     channels, doubts = configured_channels(config, [x for each in methods for x in each])
-    stops = [stop_at(*each, channels) for each in zip(configs, points, methods, strict=True)]
-    stops = _with_blind_row(stops) if require_flag("blind_row", config["blind_row"]) else stops
-    _check_references(config, [method.name for method in stops[0].methods])
-    _require_within_limits(config, stops)
-    stops, left_out = _with_able_methods(stops)
-    notices += _overruled(config, channels, axes) + left_out + doubts + _about_channels(stops)
-    return Plan(config, links, axes, stops, notices, package_digest())
+    points = [point_at(*each, channels) for each in zip(configs, grid, methods, strict=True)]
+    points = _with_blind_row(points) if require_flag("blind_row", config["blind_row"]) else points
+    _check_references(config, [method.name for method in points[0].methods])
+    _require_within_limits(config, points)
+    points, left_out = _with_able_methods(points)
+    notices += _overruled(config, channels, axes) + left_out + doubts + _about_channels(points)
+    return Plan(config, links, axes, points, notices, package_digest())
 
 
 def _affects(link: Link, method: Method) -> bool:
@@ -117,7 +122,7 @@ def _methods_at_each(
     return at_each, notices
 
 
-def _overruled(config: dict[str, Any], channels: Channels, axes: Collection[str]) -> list[str]:
+def _overruled(config: dict[str, Any], channels: Draws, axes: Collection[str]) -> list[str]:
     cases = sweep.configured_cases(config)
     keys = {f"scenario.{name}": name for name in changed_fields(channels.scenario)}
     keys |= {x: x for x in (*GOAL_DEFAULTS, "states", "outage") if config[x] is not None}
@@ -125,10 +130,10 @@ def _overruled(config: dict[str, Any], channels: Channels, axes: Collection[str]
     return [f"{key} is ignored: sweep.{x} sets it." for key, x in keys.items() if x in axes]
 
 
-def _about_channels(stops: list[Stop]) -> list[str]:
-    notices = list(dict.fromkeys(x for stop in stops for x in stop.channels.notices))
-    has_error = any(x.settings["estimation_error"] or x.channels.has_covariance for x in stops)
-    if any(stop.outage for stop in stops) and not has_error:
+def _about_channels(points: list[SweepPoint]) -> list[str]:
+    notices = list(dict.fromkeys(x for point in points for x in point.channels.notices))
+    has_error = any(x.settings["estimation_error"] or x.channels.has_covariance for x in points)
+    if any(point.outage for point in points) and not has_error:
         notices.append("outage changes nothing here: without estimation_error, channels are exact.")
     return notices
 
@@ -154,48 +159,48 @@ def _check_references(config: dict[str, Any], names: list[str]) -> None:
             require_choice(key, name, dict.fromkeys(known))
 
 
-def _with_blind_row(stops: list[Stop]) -> list[Stop]:
+def _with_blind_row(points: list[SweepPoint]) -> list[SweepPoint]:
     """Under ``outage``, add a row for the first method as it designs for exact channels."""
-    stop = next((stop for stop in stops if stop.outage), None)
-    if stop is None or any(method.ignores == "outage" for method in stop.methods):
-        return stops
-    sample, names = stop.sample(), [method.name for method in stop.methods]
-    for row, method in enumerate(stop.methods):
+    point = next((point for point in points if point.outage), None)
+    if point is None or any(method.ignores == "outage" for method in point.methods):
+        return points
+    sample, names = point.sample(), [method.name for method in point.methods]
+    for row, method in enumerate(point.methods):
         if not (method.ignores or method.obstacle(sample) or method.blind().name in names):
-            return [replace(x, methods=[*x.methods, x.methods[row].blind()]) for x in stops]
-    return stops
+            return [replace(x, methods=[*x.methods, x.methods[row].blind()]) for x in points]
+    return points
 
 
-def _require_within_limits(config: dict[str, Any], stops: list[Stop]) -> None:
-    methods = len(stops[0].methods)
-    names = "draws, sweep and methods" if len(stops) > 1 else "draws and methods"
-    answers = methods * sum(stop.channels.count * stop.channels.states for stop in stops)
+def _require_within_limits(config: dict[str, Any], points: list[SweepPoint]) -> None:
+    methods = len(points[0].methods)
+    names = "draws, sweep and methods" if len(points) > 1 else "draws and methods"
+    answers = methods * sum(point.channels.count * point.channels.states for point in points)
     limits.require_total(names, answers, "answers", limits.MAX_ANSWERS)
-    files = methods * sum(math.ceil(stop.channels.count / stop.chunk_size) for stop in stops)
+    files = methods * sum(math.ceil(point.channels.count / point.chunk_size) for point in points)
     limits.require_total("draws and chunk_size", files, "files of results", limits.MAX_CHUNKS)
-    largest = max(min(x.chunk_size, x.channels.count) * x.channels.states for x in stops)
+    largest = max(min(x.chunk_size, x.channels.count) * x.channels.states for x in points)
     held = config["history"] * largest
     limits.require_total("history and chunk_size", held, "values", limits.MAX_DRAW_ENTRIES)
 
 
-def _with_able_methods(stops: list[Stop]) -> tuple[list[Stop], list[str]]:
-    """``stops`` with their ``rows``, and a notice for each method that is missing from some."""
+def _with_able_methods(points: list[SweepPoint]) -> tuple[list[SweepPoint], list[str]]:
+    """``points`` with their ``rows``, and a notice for each method that is missing from some."""
     obstacles = []
-    for stop in stops:
-        sample = stop.sample()
+    for point in points:
+        sample = point.sample()
         goal_of(sample)  # checks what an own objective says of itself
-        obstacles.append([method.obstacle(sample) for method in stop.methods])
+        obstacles.append([method.obstacle(sample) for method in point.methods])
     left_out: dict[tuple[str, str], list[str]] = {}
-    for method, found in zip(stops[0].methods, zip(*obstacles, strict=True), strict=True):
+    for method, found in zip(points[0].methods, zip(*obstacles, strict=True), strict=True):
         if all(found) and method.asked_for:
             raise ValueError(f"methods: {method.name} cannot solve this problem ({found[0]})")
         if reason := next(filter(None, found), None):
             where = "" if all(found) else " at some points"
             left_out.setdefault((where, reason), []).append(method.name)
     able = [tuple(row for row, obstacle in enumerate(x) if obstacle is None) for x in obstacles]
-    for stop, rows, reasons in zip(stops, able, obstacles, strict=True):
+    for point, rows, reasons in zip(points, able, obstacles, strict=True):
         if not rows:
-            where = f" at {sweep.in_words(stop.point)}" if stop.point else ""
+            where = f" at {sweep.in_words(point.swept)}" if point.swept else ""
             raise ValueError(f"methods: none can solve the problem{where} ({reasons[0]})")
     notices = [f"Left out{where}: {', '.join(x)} ({why})." for (where, why), x in left_out.items()]
-    return [replace(stop, rows=rows) for stop, rows in zip(stops, able, strict=True)], notices
+    return [replace(point, rows=rows) for point, rows in zip(points, able, strict=True)], notices

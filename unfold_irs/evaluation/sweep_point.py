@@ -12,9 +12,9 @@ from unfold_irs.core.checks import require_choice, require_positive
 from unfold_irs.core.problem import Problem
 from unfold_irs.dataset import configured_goal
 from unfold_irs.evaluation import sweep
-from unfold_irs.evaluation.draws import Channels
-from unfold_irs.evaluation.methods import Method
 from unfold_irs.evaluation.code_hashes import source_digests
+from unfold_irs.evaluation.draws import Draws
+from unfold_irs.evaluation.methods import Method
 from unfold_irs.solvers.grid import MAX_BITS
 
 _COUNTS = {
@@ -27,15 +27,20 @@ _LARGEST_CHUNK = 250
 
 
 @dataclass(frozen=True)
-class Stop:
+class SweepPoint:
     """One point of the sweep."""
 
-    point: dict[str, Any]  #: the swept values
-    channels: Channels
+    swept: dict[str, Any]  #: the value of each axis
+    channels: Draws
     settings: dict[str, Any]  #: for every method that does not set them itself
     chunk_size: int
     methods: list[Method]  #: with their keys resolved at this point
     rows: tuple[int, ...] = ()  #: the methods that can solve its problem
+
+    @property
+    def point(self) -> dict[str, Any]:
+        """`swept`."""
+        return self.swept
 
     def chunk_size_for(self, method: Method) -> int:
         """The point's own, unless ``method`` has a smaller one."""
@@ -76,9 +81,9 @@ class Stop:
         return code | ({"the file in data.path": stored} if stored else {})
 
 
-def stop_at(
-    config: dict[str, Any], point: dict[str, Any], methods: list[Method], channels: Channels
-) -> Stop:
+def point_at(
+    config: dict[str, Any], point: dict[str, Any], methods: list[Method], channels: Draws
+) -> SweepPoint:
     """The checked settings and channels of ``point``, at which ``config`` is resolved."""
     changes = sweep.configured_cases(config).get(point.get(sweep.CASE, ""), {}) | point
     settings = {name: changes.get(name, config[name]) for name in sweep.POINT_SETTINGS}
@@ -98,4 +103,4 @@ def stop_at(
         limits.require_batch("chunk_size", min(size, channels.count), channels.entries)
     if config["save_solutions"] is not None:
         limits.require_batch("draws, with save_solutions", channels.count, channels.entries)
-    return Stop(point, channels, settings, size, methods)
+    return SweepPoint(point, channels, settings, size, methods)
