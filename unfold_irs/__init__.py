@@ -1,6 +1,6 @@
 """Deep unfolding for IRS-assisted multigroup multicast beamforming."""
 
-from unfold_irs.channels.fading import with_estimation_error
+from unfold_irs.channels.estimation_error import with_estimation_error
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core import problem_protocols
 from unfold_irs.core.problem import Point, Problem

@@ -10,7 +10,7 @@ from unfold_irs.channels.gaussian import gaussian_draws
 from unfold_irs.channels.geometry import distances, place_users
 from unfold_irs.channels.holdout import split_indices
 from unfold_irs.channels.mix import ScenarioMix
-from unfold_irs.channels.scenario import SPLITS
+from unfold_irs.channels.seeding import SPLITS
 
 
 def test_chunks_match_one_batch_and_splits_share_nothing():

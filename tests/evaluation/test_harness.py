@@ -70,7 +70,7 @@ def test_chunks_change_no_rate():
 
 def test_estimates_are_solved_and_the_truth_is_scored():
     evaluate("estimation_error=0.1")
-    answer = solve(with_estimation_error(PROBLEM, 0.1), "apg")
+    answer = solve(with_estimation_error(PROBLEM, 0.1, seed=0), "apg")
     np.testing.assert_allclose(rates("apg"), sum_rate(PROBLEM, answer.point), rtol=1e-4)
 
 

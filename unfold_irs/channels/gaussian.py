@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from unfold_irs.channels.fading import complex_gaussian
-from unfold_irs.channels.scenario import Scenario, draw_generator
+from unfold_irs.channels.scenario import Scenario
+from unfold_irs.channels.seeding import draw_generator
 from unfold_irs.core.problem import Problem
 
 #: The fields of a `Scenario` that `gaussian_draws` reads.

@@ -5,7 +5,7 @@ import hashlib
 import torch
 from torch import Tensor
 
-from unfold_irs.channels.scenario import SPLITS
+from unfold_irs.channels.seeding import SPLITS
 from unfold_irs.core.checks import require_choice, require_positive
 from unfold_irs.core.problem import Problem
 

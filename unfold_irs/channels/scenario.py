@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.channels import fading, geometry
+from unfold_irs.channels.seeding import SPLITS, draw_generator
 from unfold_irs.core import limits
 from unfold_irs.core.checks import (
     require_choice,
@@ -21,7 +22,6 @@ from unfold_irs.core.checks import (
 from unfold_irs.core.problem import Problem
 
 SPEED_OF_LIGHT = 3e8  # rounded as in the paper, where 2 GHz is 0.15 m
-SPLITS = ("test", "train", "validation")
 #: Draws are computed together up to so many entries, which spares calls and fits the cache.
 _BLOCK_ENTRIES = 30_000
 
@@ -29,12 +29,6 @@ _BLOCK_ENTRIES = 30_000
 def dbm_to_watts(dbm: float) -> float:
     """10^((dBm - 30) / 10)."""
     return 10 ** ((dbm - 30) / 10)
-
-
-def draw_generator(seed: int, split: str, number: int, *branch: int) -> np.random.Generator:
-    """The random numbers of one draw, which depend on nothing else; a ``branch`` has its own."""
-    key = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), number, *branch))
-    return np.random.default_rng(key)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import torch
 
 from unfold_irs.channels.gaussian import USED_FIELDS, gaussian_draws
 from unfold_irs.channels.holdout import fingerprint, split_indices
-from unfold_irs.channels.scenario import SPLITS, Scenario, changed_fields, dbm_to_watts
+from unfold_irs.channels.scenario import Scenario, changed_fields, dbm_to_watts
+from unfold_irs.channels.seeding import SPLITS
 from unfold_irs.core.checks import (
     from_mapping,
     require_choice,

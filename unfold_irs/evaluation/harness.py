@@ -130,9 +130,7 @@ def _run_chunk(
         if history is not None:
             arrays["history"] = history.double().mean(0).numpy(force=True)
     if plan.config["save_solutions"]:
-        arrays |= {
-            name: x.to(seen.dtype).numpy(force=True) for name, x in checked._asdict().items()
-        }
+        arrays |= {k: x.to(seen.dtype).numpy(force=True) for k, x in checked._asdict().items()}
     facts = {"seconds": seconds} | call.conditions(given, answer)._asdict()
     is_small = point.channels.entries <= _MOST_ENTRIES_DRAWN * seen.states
     if point is plan.points[0] and first == point.channels.first and is_small:

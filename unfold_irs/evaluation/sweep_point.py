@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from unfold_irs.channels.fading import with_estimation_error
+from unfold_irs.channels.estimation_error import with_estimation_error
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_choice, require_positive
 from unfold_irs.core.problem import Problem

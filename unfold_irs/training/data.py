@@ -5,10 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from unfold_irs.channels.fading import with_estimation_error
+from unfold_irs.channels.estimation_error import with_estimation_error
 from unfold_irs.channels.holdout import fingerprint, split_indices
 from unfold_irs.channels.mix import ScenarioMix
-from unfold_irs.channels.scenario import SPLITS, Scenario
+from unfold_irs.channels.scenario import Scenario
+from unfold_irs.channels.seeding import SPLITS
 from unfold_irs.core.problem import Problem
 from unfold_irs.training.goals import with_drawn_goal
 
