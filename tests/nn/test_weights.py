@@ -1,5 +1,6 @@
 import functools
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -155,3 +156,19 @@ def test_no_network_holds_double_precision_and_format_1_loses_nothing_by_it():
         assert {x.dtype for x in network.state_dict().values()} == {torch.float32}
     for name, value in old.layers[2].named_settings().items():
         assert value == pytest.approx(stored[f"layers.2.log_{name}"].exp().item(), rel=1e-14)
+
+
+class Rotated(torch.nn.Module):
+    def __init__(self, pad=1):
+        super().__init__()
+        self.a = torch.nn.Parameter(torch.ones(pad, dtype=torch.float64))
+        self.b = torch.nn.Parameter(torch.arange(64.0).double() * (1 + 2j))
+
+
+@pytest.mark.parametrize("pad", [1, 2])
+def test_a_complex128_parameter_comes_back_wherever_it_lies_in_the_file(pad, tmp_path):
+    network = UnfoldedAPG(2, layer=Rotated, pad=pad)
+    save_network(network, tmp_path / "w")
+    with mock.patch("torch.view_as_complex", wraps=torch.view_as_complex) as viewed:
+        assert_close(load_network(tmp_path / "w", Rotated).state_dict(), network.state_dict(), 0)
+    assert {call.args[0].data_ptr() % 16 for call in viewed.call_args_list} == {0}

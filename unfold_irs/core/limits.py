@@ -8,7 +8,7 @@ MAX_ANTENNAS = 10_000
 MAX_TILES = 1_000_000
 MAX_USERS = 100_000
 MAX_GROUPS = 1_000
-#: Complex entries of one draw's three links, M N + K M + K N, and of the draws held at once.
+#: The `instance_entries` of one draw, and of the draws held at once.
 MAX_DRAW_ENTRIES = 200_000_000
 MAX_BATCH_ENTRIES = 2_000_000_000
 MAX_DRAWS = 50_000_000
@@ -20,6 +20,11 @@ MAX_HISTORY = 100_000
 MAX_ITERATIONS = 10_000_000
 MAX_STARTS = 1_000_000
 MAX_THREADS = 1_024
+
+
+def instance_entries(antennas: int, tiles: int, users: int, *, covariance: bool = False) -> int:
+    """The complex numbers in one instance: M N + K M + K N, and K N^2 of an error covariance."""
+    return tiles * antennas + users * (tiles + antennas) + covariance * users * antennas**2
 
 
 def require_within(name: str, value: Any, limit: int, minimum: int = 1) -> int:

@@ -14,6 +14,7 @@ from unfold_irs.core.checks import (
     per_instance,
 )
 from unfold_irs.core.forking import survive_forks
+from unfold_irs.core.limits import instance_entries
 from unfold_irs.core.problem_arguments import ARGUMENTS, BATCHED, SETTINGS
 
 #: Among a problem's tensors, those of ``extras`` have names that begin so.
@@ -163,6 +164,12 @@ class Problem:
         """The number of users in each group."""
         labels = self._labels or self.groups.tolist()
         return tuple(labels.count(group) for group in range(self.num_groups))
+
+    @property
+    def entries(self) -> int:
+        """The complex numbers in one instance, with its error covariance."""
+        sizes = self.num_antennas, self.num_tiles, self.num_users
+        return instance_entries(*sizes, covariance=self.outage is not None)
 
     @property
     def dtype(self) -> torch.dtype:

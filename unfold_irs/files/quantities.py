@@ -3,6 +3,7 @@
 import numpy as np
 
 from unfold_irs.core.checks import as_tensor
+from unfold_irs.core.units import dbm_to_watts
 from unfold_irs.files.lookup import Catalogue
 from unfold_irs.files.suggestions import option
 
@@ -38,7 +39,7 @@ def watts(catalogue: Catalogue, **given: object) -> np.ndarray | None:
     if values is None:
         return None
     with np.errstate(over="ignore"):
-        power = 10 ** ((values - 30) / 10) if name.endswith("_dbm") else values
+        power = dbm_to_watts(values) if name.endswith("_dbm") else values
     if not (np.isfinite(power) & (power > 0)).all():
         expected = "finite dBm" if name.endswith("_dbm") else "positive watts (or use the _dbm one)"
         raise ValueError(f"{name}: expected {expected}, got {values[:8].tolist()}")

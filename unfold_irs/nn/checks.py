@@ -1,7 +1,5 @@
 """What can go wrong between a network and a problem without raising an error by itself."""
 
-import math
-
 import torch
 
 from unfold_irs.core.algebra import abs2
@@ -9,6 +7,7 @@ from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project
 from unfold_irs.core.torch_internals import as_list
+from unfold_irs.core.units import watts_to_dbm
 from unfold_irs.nn.unfolded import UnfoldedAPG
 
 TOLERANCE = 1e-4
@@ -42,7 +41,7 @@ def warn_outside_training(network: UnfoldedAPG, problem: Problem) -> None:
     """Warn if ``network`` has raw steps that were trained on other sizes or another power."""
     if not network.trained_on or not any(getattr(x, "raw_steps", False) for x in network.layers):
         return
-    dbm = [30 + 10 * math.log10(watts) for watts in as_list(problem.power)]
+    dbm = [watts_to_dbm(watts) for watts in as_list(problem.power)]
     here = {
         "num_antennas": [problem.num_antennas],
         "num_tiles": [problem.num_tiles],

@@ -23,7 +23,7 @@ from unfold_irs.nn.records import Makers, MissingLayerError, Record, rebuild, re
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 
 FORMAT_VERSION = 2
-SHIPPED_METHODS = ("unfolded", "preconditioned")
+SHIPPED_METHODS = ("unfolded", "unfolded_deep", "preconditioned")
 _SHIPPED = Path(__file__).with_name("shipped")
 
 
@@ -79,7 +79,8 @@ def _load(path: str | os.PathLike[str], layer: Makers) -> UnfoldedAPG:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             names = file.keys()
-            tensors = {name: file.get_tensor(name) for name in names}
+            # The file aligns tensors to 8 bytes. A copy has the 16 that complex128 needs.
+            tensors = {name: file.get_tensor(name).clone() for name in names}
     except (SafetensorError, OSError) as error:
         hint = "; train.py writes weights.safetensors beside the folder checkpoints"
         raise ValueError(
@@ -107,9 +108,10 @@ def shipped_path(method: str, objective: str = "sum") -> Path:
 
 
 def shipped_network(method: str, objective: str = "sum") -> UnfoldedAPG:
-    """A fresh, trainable copy of the packaged ``"unfolded"`` or ``"preconditioned"`` network.
+    """A fresh, trainable copy of a packaged network.
 
     Args:
+        method: ``"unfolded"``, ``"unfolded_deep"`` (more of its layers) or ``"preconditioned"``.
         objective: ``"sum"``, ``"max_min"``, ``"min_power"``, or ``"min_rate"`` for the sum with
             minimum rates. The last three share one network, which is the sum's if no other ships.
     """
