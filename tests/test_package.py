@@ -76,6 +76,23 @@ def test_the_dotted_paths_of_earlier_releases_still_import():
     assert output_of(sys.executable, "-c", code, cwd=ROOT).split() == ["True", "True"]
 
 
+def test_without_numbas_jit_all_runs_in_torch_and_a_kernel_is_refused():
+    code = """
+import sys, unfold_irs as u
+problem = u.Scenario(num_tiles=4).sample(1)
+with u.use_backend("auto"):
+    u.sum_rate(problem, u.UnfoldedAPG(1)(problem)).backward()
+print(u.solve(problem, "unfolded").backend, "numba" in sys.modules)
+try:
+    u.solve(problem, "apg", backend="numba")
+except ValueError as error:
+    print(error)
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = output_of(sys.executable, "-c", code, cwd=ROOT, env=environment)
+    assert printed.startswith("torch False\nNUMBA_DISABLE_JIT: ")
+
+
 def pins_in(name):
     lines = (ROOT / name).read_text("utf-8").lower().splitlines()
     return dict(line.split("==") for line in lines if "==" in line)

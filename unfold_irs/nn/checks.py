@@ -1,5 +1,8 @@
 """What can go wrong between a network and a problem without raising an error by itself."""
 
+from collections.abc import Collection
+from typing import Any
+
 import torch
 
 from unfold_irs.core.algebra import abs2
@@ -41,34 +44,42 @@ def warn_outside_training(network: UnfoldedAPG, problem: Problem) -> None:
     """Warn if ``network`` has raw steps that were trained on other sizes or another power."""
     if not network.trained_on or not any(getattr(x, "raw_steps", False) for x in network.layers):
         return
-    dbm = [watts_to_dbm(watts) for watts in as_list(problem.power)]
-    here = {
-        "num_antennas": [problem.num_antennas],
-        "num_tiles": [problem.num_tiles],
-        "num_groups": [problem.num_groups],
-        "group_size": problem.group_sizes,
-        "power_dbm": dbm,
-    }
-    outside = []
-    for name, (low, high) in _trained_ranges(network).items():
-        slack = _POWER_SLACK_DB * (name == "power_dbm")
-        if found := [x for x in here.get(name, ()) if not low - slack <= x <= high + slack]:
-            trained = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-            outside.append(f"{name} {found[0]:.4g} (trained on {trained})")
-    if outside:
+    if outside := sizes_outside_training(network.trained_on, problem):
         warn_caller(
-            f"weights: raw steps run outside their training scenario, with {', '.join(outside)}, "
+            f"weights: raw steps run outside their training scenario ({'; '.join(outside)}), "
             "and may end below their start; the shipped weights serve any size",
             OutsideTrainingWarning,
         )
 
 
-def _trained_ranges(network: UnfoldedAPG) -> dict[str, tuple[float, float]]:
-    mix, scenario = (network.trained_on.get(key) or {} for key in ("mix", "scenario"))
-    names = ("num_antennas", "num_tiles", "num_groups", "group_size", "power_dbm")
-    if mix:
-        return {name: (mix[name][0], mix[name][1]) for name in names if name in mix}
-    values = {name: [scenario[name]] for name in names if scenario.get(name) is not None}
+def sizes_outside_training(trained_on: dict[str, Any], problem: Problem) -> list[str]:
+    """A text such as "num_tiles 400, trained on 32 to 512" for each size or power outside."""
+    here = {
+        "num_antennas": [problem.num_antennas],
+        "num_tiles": [problem.num_tiles],
+        "power_dbm": [watts_to_dbm(watts) for watts in as_list(problem.power)],
+        "num_groups": [problem.num_groups],
+        "group_size": problem.group_sizes,
+    }
+    trained = trained_on.get("mix") or _as_ranges(trained_on.get("scenario") or {})
+    outside = []
+    for name, values in here.items():
+        if not (known := trained.get(name)):
+            continue
+        slack = _POWER_SLACK_DB if name == "power_dbm" else 0
+        if min(values) < min(known) - slack or max(values) > max(known) + slack:
+            outside.append(f"{name} {_span(values)}, trained on {_span(known)}")
+    return outside
+
+
+def _as_ranges(scenario: dict[str, Any]) -> dict[str, Any]:
+    """One scenario's values, in lists and under the names that a mix has."""
+    ranges = {name: [value] for name, value in scenario.items() if value is not None}
     if sizes := scenario.get("group_sizes"):
-        values |= {"num_groups": [len(sizes)], "group_size": sizes}
-    return {name: (min(each), max(each)) for name, each in values.items()}
+        ranges |= {"num_groups": [len(sizes)], "group_size": sizes}
+    return ranges
+
+
+def _span(values: Collection[float]) -> str:
+    low, high = (f"{round(x, 4) + 0:g}" for x in (min(values), max(values)))  # + 0 turns -0 into 0
+    return low if low == high else f"{low} to {high}"

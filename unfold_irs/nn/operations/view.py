@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.torch_internals import versions_of
+from unfold_irs.nn.backend import jit_is_disabled
 
 
 class LazyModule:
@@ -23,6 +24,10 @@ class LazyModule:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # tools probe for such names, and must not cause the import
             raise AttributeError(name)
+        if jit_is_disabled():
+            raise ValueError(
+                "NUMBA_DISABLE_JIT: is set, so no kernel can run; unset it, or use backend torch"
+            )
         value = vars(self)[name] = getattr(importlib.import_module(self._path), name)
         return value
 
