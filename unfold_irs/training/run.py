@@ -28,7 +28,7 @@ from unfold_irs.training.trainer import configured_trainer
 
 RECORD = "train_config.yaml"
 WEIGHTS = "weights.safetensors"
-_SECTIONS = ("model", "training", "scenario", "mix", "data", "trainer")
+_SECTIONS = ("model", "training", "scenario", "mix", "data", "channels", "pilots", "trainer")
 _KEYS = ("seed", "threads", "estimation_error", "outage", "states", *_SECTIONS, *GOAL_DEFAULTS)
 _MAY_CHANGE = (
     *("training.epochs", "training.instance_clip", "threads", "trained_on.whole_model"),
