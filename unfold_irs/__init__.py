@@ -37,7 +37,7 @@ from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.solvers.derivatives import GradientWarning
 from unfold_irs.solvers.solve import solve
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 LAYER_TYPES["preconditioned"] = PreconditionedLayer
 problem_protocols.register()
