@@ -23,18 +23,21 @@ from unfold_irs import (
     sum_rate,
     use_backend,
 )
+from unfold_irs.core.apg import algorithm_1
 from unfold_irs.core.objectives import smoothed_objective
 from unfold_irs.core.rates import reception_at
 
 LAYERS = {
     "apg": lambda: APGLayer(0.05, 0.3, 2.0, learn_steps=True, learn_tau=True),
-    "scaled": lambda: ScaledAPGLayer(learn_steps=True, learn_tau=True),
+    "scaled": lambda: ScaledAPGLayer(
+        extra_noise=0.2, learn_steps=True, learn_tau=True, learn_noise=True
+    ),
     "preconditioned": PreconditionedLayer,
 }
 each_type = pytest.mark.parametrize("kind", LAYERS)
 
 
-def algorithm_1(problem, point, step_beam, step_irs, tau):
+def by_autograd(problem, point, step_beam, step_irs, tau):
     """One iteration as the paper states it, with gradients from autograd."""
 
     def gradient(beams, tiles, which):
@@ -49,17 +52,21 @@ def algorithm_1(problem, point, step_beam, step_irs, tau):
     return Point(beams, tiles / tiles.abs())
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("scale", [1.0, 0.1])
-def test_the_untrained_network_is_the_papers_algorithm(scale):
+def test_the_untrained_network_is_the_papers_algorithm(scale, backend):
     problem = gaussian_problem()
     beams, tiles = initial_point(problem, "random")
     expected = start = Point(scale * beams, tiles)
     network = UnfoldedAPG(5, step_beam=0.02, step_irs=0.4, tau=50.0)
-    for point in network.trajectory(problem, start):
-        expected = algorithm_1(problem, expected, 0.02, 0.4, 50.0)
-        assert_close(point, expected)
-    assert_close(network(problem, start), expected)
-    assert_close(APGLayer(0.02, 0.4)(problem, start), algorithm_1(problem, start, 0.02, 0.4, 50.0))
+    with use_backend(backend):
+        for count, point in enumerate(network.trajectory(problem, start), 1):
+            expected = by_autograd(problem, expected, 0.02, 0.4, 50.0)
+            assert_close(point, expected)
+            assert_close(algorithm_1(problem, start, 0.02, 0.4, 50.0, count), expected)
+        assert_close(network(problem, start), expected)
+        once = algorithm_1(problem, start, 0.02, 0.4, 50.0, 1)
+        assert_close(APGLayer(0.02, 0.4)(problem, start), once)
 
 
 def test_settings_can_be_given_for_each_instance():

@@ -28,9 +28,11 @@ from unfold_irs.nn.operations.view import PROBLEM_TENSORS
 GOALS = [("sum", False), ("sum", True), ("max_min", False), ("max_min", True), ("min_power", True)]
 
 
-def stack(kinds, problem, point, tau):
+def stack(kinds, problem, point, tau, noisy=()):
     layers = [kind(0.05, 0.4) for kind in kinds]
     for depth, layer in enumerate(layers):
+        if depth in noisy:
+            layer.log_extra_noise = (tau / 9).log() - depth
         for name in layer.names:
             setattr(
                 layer,
@@ -63,6 +65,13 @@ OPERATIONS = {
     "scaled layer": lambda problem, point, tau: ScaledAPGLayer()(
         problem, point, step_beam=tau / 4, step_irs=tau / 3, tau=tau
     ),
+    "noisy layer": lambda problem, point, tau: APGLayer(0.05, 0.3, 2.0)(
+        problem, point, extra_noise=tau.flip(0) / 9
+    ),
+    "layer at no noise": lambda problem, point, tau: ScaledAPGLayer()(
+        problem, point, extra_noise=tau - tau.detach()
+    ),
+    "noisy stack": lambda *inputs: stack([ScaledAPGLayer] * 3, *inputs, noisy=(0, 2)),
     "stack": lambda *inputs: stack([APGLayer, ScaledAPGLayer, APGLayer], *inputs),
     "best of a stack": lambda *inputs: stack([ScaledAPGLayer] * 3, *inputs),
 }

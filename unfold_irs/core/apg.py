@@ -1,18 +1,18 @@
 """The paper's Algorithm 1: alternating projected gradient ascent on the smoothed objective.
 
-`apg_iteration` is one iteration, and `APGLayer` runs it. The method ``apg`` repeats its two steps,
-with lengths from `backtrack`. Gradients are d/d(conj x), as in the paper.
+`algorithm_1` is as the paper has it. `apg_iteration` is the general form of one of its iterations,
+which the layers run. Gradients are d/d(conj x), as in the paper.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import adjoint, inner, negligible
+from unfold_irs.core.algebra import inner, negligible
 from unfold_irs.core.constants import MAX_HALVINGS
-from unfold_irs.core.objectives import Objective, RateObjective
+from unfold_irs.core.gradients import beam_gradient, reflection_gradient
+from unfold_irs.core.objectives import Gradient, Objective, amplitude_gradient
 from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import (
@@ -20,97 +20,71 @@ from unfold_irs.core.projections import (
     overrides,
     project,
     project_beams,
+    project_reflection,
     project_tiles,
 )
-from unfold_irs.core.rates import effective_channel
-from unfold_irs.core.states import mean_over_states
+from unfold_irs.core.rates import effective_channel, receive
+from unfold_irs.core.step_scale import beam_scale, tile_scale
 
-#: A unit [B] for a step, from the `Slope` and the gradient that the step follows.
-Scale = Callable[["Slope", Tensor], Tensor]
+
+def algorithm_1(
+    problem: Problem, start: Point, step_beam: float, step_irs: float, tau: float, iterations: int
+) -> Point:
+    """Climb the smoothed sum rate from ``start``, in the beams F and the tiles theta by turns."""
+    beams, tiles = start
+    for _ in range(iterations):
+        channel = effective_channel(problem, tiles)  # Z = direct + (irs_user * theta) @ tx_irs
+
+        # Step F along its gradient Z^H D, and scale it back into the power budget.
+        in_amplitudes = amplitude_gradient(problem, receive(problem, channel @ beams), tau)  # D
+        gradient = beam_gradient(channel, in_amplitudes)
+        beams = project_beams(beams + step_beam * gradient, problem.power)
+
+        # Step theta along its gradient at the new F, and put each tile back on the unit circle.
+        in_amplitudes = amplitude_gradient(problem, receive(problem, channel @ beams), tau)
+        gradient = reflection_gradient(problem, problem.tx_irs @ beams, in_amplitudes)
+        tiles = project_reflection(tiles + step_irs * gradient)
+    return Point(beams, tiles)
+
+
+class Settings(NamedTuple):
+    """What one iteration can learn. Each is a number or [B]."""
+
+    step_beam: Tensor | float
+    step_irs: Tensor | float
+    tau: Tensor | float
+    extra_noise: Tensor | None = None
 
 
 def apg_iteration(
-    problem: Problem,
-    objective: Objective,
-    point: Point,
-    step_beam: Tensor | float,
-    step_irs: Tensor | float,
-    tau: Tensor | float,
-    beam_scale: Scale | None = None,
-    tile_scale: Scale | None = None,
+    problem: Problem, objective: Objective, point: Point, settings: Settings, scaled: bool
 ) -> Point:
-    """Step F, then theta at the new F. The steps and tau are numbers or [B]."""
-    slope = Slope(problem, objective, point, tau)
-    gradient = slope.in_beams()
-    if beam_scale:
-        step_beam = step_beam * beam_scale(slope, gradient)
+    """One iteration for any objective and feasible set; if ``scaled``, steps are in step scales.
+
+    With extra noise, both steps climb the rates of users whose noise is 1 + extra_noise S_k, where
+    S_k is the signal at ``point``.
+    """
+    step_beam, step_irs, tau, extra_noise = settings
+    noisy, channel = problem, None
+    if extra_noise is not None:
+        channel = effective_channel(problem, point.reflection)
+        extra = extra_noise.reshape(-1, 1) * receive(problem, channel @ point.beamformers).signal
+        noisy = problem.with_noise(extra + (1 if problem.noise is None else problem.noise))
+
+    here = Gradient(noisy, objective, point, tau, channel)
+    gradient = here.in_beams()
+    if scaled:
+        step_beam = step_beam * beam_scale(here, gradient)
     elif problem.objective == "min_power":
         step_beam = step_beam * beam_budget(problem, point) / problem.power
     point = step_beams(problem, point, gradient, step_beam)
 
-    slope = slope.at(point)
-    gradient = slope.in_tiles()
-    if tile_scale:
-        step_irs = step_irs * tile_scale(slope, gradient)
+    here = here.at(point)
+    gradient = here.in_tiles()
+    if scaled:
+        step_irs = step_irs * tile_scale(here, gradient)
     point = step_tiles(problem, point, gradient, step_irs)
     return objective.rescale(problem, point)
-
-
-class Slope:
-    """The smoothed objective's gradients at ``point``. ``channel`` is Z, if it is known already.
-
-    Both come from D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), the gradient in Y = Z F, where w_k
-    is the objective's slope in the rate R_k. An objective without closed forms takes autograd.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        objective: Objective,
-        point: Point,
-        tau: Tensor | float,
-        channel: Tensor | None = None,
-    ) -> None:
-        self.problem, self.objective, self.point, self.tau = problem, objective, point, tau
-        self.is_closed_form = isinstance(objective, RateObjective)
-        if not isinstance(objective, RateObjective):
-            self.by_autograd = objective.gradient(problem, point, tau)
-            return
-        own = problem.membership
-        self.channel = effective_channel(problem, point.reflection) if channel is None else channel
-        amplitudes = torch.bmm(self.channel, point.beamformers)
-        parts = torch.view_as_real(amplitudes)
-        gains = (parts * parts).sum(3)
-        interference = gains.masked_fill(own, 0).sum(2, keepdim=True) + 1
-        # Each user's SINR for every beam: the rest of a row is masked wherever it is used.
-        sinr = gains / interference
-        attention = objective.attention_by_group(problem, sinr.log1p(), tau)
-        in_own_gain = attention / (gains + interference)
-        harm = (in_own_gain * sinr).sum(2, keepdim=True)
-        #: w_k dR_k / d|Y_kl|^2, real [B, K, G]
-        self.in_gains = in_own_gain.where(own, -harm)
-        #: D, complex [B, K, G]
-        self.in_amplitudes = amplitudes * self.in_gains
-
-    def at(self, point: Point) -> "Slope":
-        """The slope at another point. Z is kept if theta has not moved."""
-        is_kept = self.is_closed_form and point.reflection is self.point.reflection
-        channel = self.channel if is_kept else None
-        return Slope(self.problem, self.objective, point, self.tau, channel)
-
-    def in_beams(self) -> Tensor:
-        """Z^H D, complex [B, N, G]."""
-        if not self.is_closed_form:
-            return self.by_autograd.beamformers
-        return torch.bmm(adjoint(self.channel), self.in_amplitudes)
-
-    def in_tiles(self) -> Tensor:
-        """The row sums of (irs_user^H D) * conj(tx_irs F), [B, M]; with states, their mean."""
-        if not self.is_closed_form:
-            return mean_over_states(self.problem, self.by_autograd.reflection)
-        illumination = torch.bmm(adjoint(self.point.beamformers), adjoint(self.problem.tx_irs))
-        heard = torch.bmm(self.in_amplitudes.mT, adjoint(self.problem.irs_user).mT)
-        return mean_over_states(self.problem, (heard * illumination).sum(1))
 
 
 def step_beams(problem: Problem, point: Point, gradient: Tensor, step: Tensor | float) -> Point:

@@ -1,6 +1,6 @@
-"""The chain rule from the rates, in nats, back to the beams and the tiles.
+"""The chain rule from D, the gradient in Y = Z F, back to the beams and the tiles; and autograd.
 
-They are d/d(conj x), as in the paper. PyTorch's ``.grad`` is twice that.
+Gradients are d/d(conj x), as in the paper. PyTorch's ``.grad`` is twice that.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,7 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import adjoint, conj
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import Reception
 from unfold_irs.core.torch_internals import in_forward_mode, in_func_transform
-
-
-def rate_slopes(problem: Problem, reception: Reception) -> Tensor:
-    """dR_k / d|Y_kl|^2 = 1/T_k - [l != g(k)] / I_k, real [B, K, G]."""
-    inverse_total = 1 / (reception.interference + reception.signal)
-    harm = reception.signal * inverse_total / reception.interference
-    return inverse_total[..., None].where(problem.membership, -harm[..., None])
 
 
 def beam_gradient(channel: Tensor, in_amplitudes: Tensor) -> Tensor:
@@ -42,17 +34,29 @@ def require_gradient(value: Tensor) -> None:
 
 def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Point:
     """d ``function(point).sum()`` / d conj(x) by autograd; differentiable if gradients are on."""
-    is_traced = torch.compiler.is_compiling() or in_func_transform() or in_forward_mode()
     differentiate = torch.func.grad(lambda *x: function(Point(*x)).sum(), (0, 1))
-    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+    if torch.compiler.is_compiling():
+        twice = differentiate(*point)
+    elif torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():  # within it, torch 2.6 gives zeros
-            slopes = differentiate(*point)
-    elif is_traced or torch.is_grad_enabled():
-        slopes = differentiate(*point)
-    else:  # plain autograd, under which the compiled operations run
-        leaves = Point(*(x.detach().requires_grad_() for x in point))
-        with torch.enable_grad():
-            total = function(leaves).sum()
-        require_gradient(total)
-        slopes = torch.autograd.grad(total, leaves, materialize_grads=True)
-    return Point(*(x / 2 for x in slopes))
+            twice = differentiate(*point)
+    elif in_func_transform() or in_forward_mode():
+        twice = differentiate(*point)
+    else:
+        twice = _plain_gradient(function, point)
+    return Point(*(x / 2 for x in twice))
+
+
+def _plain_gradient(function: Callable[[Point], Tensor], point: Point) -> tuple[Tensor, ...]:
+    """By ``torch.autograd.grad``, under which the compiled operations run."""
+    is_differentiated = torch.is_grad_enabled() and (
+        any(x.requires_grad for x in point) or function(point).requires_grad
+    )
+    with torch.enable_grad():
+        # Fresh views give partial derivatives, even where the function itself came from the point.
+        inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in point]
+        total = function(Point(*inputs)).sum()
+    require_gradient(total)
+    return torch.autograd.grad(
+        total, inputs, create_graph=is_differentiated, materialize_grads=True
+    )

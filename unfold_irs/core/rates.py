@@ -17,7 +17,7 @@ class Reception(NamedTuple):
 
     amplitudes: Tensor  #: Y = Z F, complex [B, K, G]
     signal: Tensor  #: |Y_k,g(k)|^2, [B, K]
-    leakage: Tensor  #: the sum over l != g(k) of |Y_kl|^2, [B, K]
+    leakage: Tensor  #: the sum over l != g(k) of |Y_kl|^2, and any extra noise, [B, K]
 
     @property
     def gains(self) -> Tensor:
@@ -47,7 +47,25 @@ def scaled_channel(problem: Problem, reflection: Tensor) -> Tensor:
 
 def receive(problem: Problem, amplitudes: Tensor) -> Reception:
     """Split Y [B, K, G] into each user's signal and interference."""
-    return Reception(amplitudes, *split_gains(problem, abs2(amplitudes)))
+    signal, leakage = split_gains(problem, abs2(amplitudes))
+    if problem.noise is not None:
+        leakage = leakage + (problem.noise - 1)
+    return Reception(amplitudes, signal, leakage)
+
+
+def with_unit_noise(problem: Problem) -> Problem:
+    """The same rates without a ``noise``: each user's channels are divided by its root."""
+    if problem.noise is None:
+        return problem
+    factor, covariance = problem.noise.rsqrt()[..., None], problem.error_covariance
+    return problem.snapshot(
+        direct=problem.direct * factor,
+        irs_user=problem.irs_user * factor,
+        error_covariance=None
+        if covariance is None
+        else covariance / problem.noise[..., None, None],
+        noise=None,
+    )
 
 
 def split_gains(problem: Problem, gains: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,10 +112,11 @@ def weighted_sum(problem: Problem, reception: Reception) -> Tensor:
 
 def user_nats(problem: Problem, point: Point) -> Tensor:
     """Every user's rate at a checked point, [B, K]; with ``outage``, the rate that holds."""
-    reception = reception_at(problem, point)
     if problem.outage is None:
-        return reception.nats
-    return outage_nats(problem, reception.amplitudes, point.beamformers)
+        return reception_at(problem, point).nats
+    problem = with_unit_noise(problem)
+    amplitudes = effective_channel(problem, point.reflection) @ point.beamformers
+    return outage_nats(problem, amplitudes, point.beamformers)
 
 
 def group_nats(problem: Problem, nats: Tensor, tau: Tensor | None = None) -> Tensor:

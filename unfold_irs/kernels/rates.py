@@ -11,6 +11,7 @@ from unfold_irs.kernels.instance import (
     NATS,
     SIGNAL,
     Instance,
+    Vector,
 )
 from unfold_irs.kernels.matrices import (
     Matrix,
@@ -36,22 +37,35 @@ def update_channel(it: Instance, tiles: Matrix) -> None:
 
 
 @routine
-def receive(it: Instance) -> float:
-    """Every user's signal, interference and rate from Y. Returns the objective's merit."""
-    for g in range(it.counts[1]):
-        it.worst[g] = math.inf
+def split_gains(it: Instance) -> None:
+    """Every user's signal and leakage, from Y."""
     for k in range(it.counts[0]):
         wanted = unwanted = zeros(it.own)
         for lane in range(0, it.own.shape[1], WIDTH):
             power, own = abs2(load(it.amplitudes, k, lane)), load(it.own, k, lane)
             wanted += power * own
             unwanted += power * (1 - own)
-        signal, leakage = float(total(wanted)), float(total(unwanted))
-        sinr = signal / (1.0 + leakage)
+        it.users[SIGNAL, k], it.users[LEAKAGE, k] = total(wanted), total(unwanted)
+
+
+@routine
+def rates_with(it: Instance, noise: Vector | None) -> None:
+    """Every user's interference and rate, after `split_gains`. The ``noise`` [K] is 1 if None."""
+    for g in range(it.counts[1]):
+        it.worst[g] = math.inf
+    for k in range(it.counts[0]):
+        interference = (1.0 if noise is None else noise[k]) + it.users[LEAKAGE, k]
+        sinr = it.users[SIGNAL, k] / interference
         nats = math.log(1 + sinr) if sinr > 0.1 else math.log1p(sinr)  # which is slower
-        it.users[SIGNAL, k], it.users[LEAKAGE, k] = signal, leakage
-        it.users[INTERFERENCE, k], it.users[NATS, k] = 1.0 + leakage, nats
+        it.users[INTERFERENCE, k], it.users[NATS, k] = interference, nats
         it.worst[it.group[k]] = lower(it.worst[it.group[k]], nats)
+
+
+@routine
+def receive(it: Instance) -> float:
+    """Every user's signal, interference and rate from Y. Returns the objective's merit."""
+    split_gains(it)
+    rates_with(it, None)
     return merit(it)
 
 

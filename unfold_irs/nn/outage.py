@@ -25,7 +25,7 @@ _WORK_PER_PAIR = 100
 
 def outage_nats(problem: Problem, point: Point) -> Tensor:
     """Every user's rate at its ``outage`` quantile: [B, K], in nats."""
-    return _OutageRates()(problem, *shaped_point(problem, point))[0]
+    return _OutageRates()(rates.with_unit_noise(problem), *shaped_point(problem, point))[0]
 
 
 class _OutageRates(Operation):

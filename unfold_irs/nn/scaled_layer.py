@@ -1,7 +1,9 @@
 """The paper's iteration, with steps that fit any instance."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
+import numpy as np
 from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
@@ -25,8 +27,11 @@ class ScaledAPGLayer(APGLayer):
         factor_beam: times the scale, the step of F.
         factor_irs: the same for theta.
         tau: per nat.
+        extra_noise: a share of each user's signal, as in `APGLayer`.
         learn_steps: make the two factors parameters. Otherwise they are buffers.
-        learn_tau: the same for tau. In an `UnfoldedAPG` all three are learned by default.
+        learn_tau: the same for tau.
+        learn_noise: the same for the extra noise. An `UnfoldedAPG` learns all four by default,
+            and begins with the `schedule`.
 
     >>> from unfold_irs import Scenario, initial_point, sum_rate
     >>> problem = Scenario(num_tiles=400, power_dbm=50).sample(3, seed=0)
@@ -49,13 +54,37 @@ class ScaledAPGLayer(APGLayer):
         factor_beam: float = 0.9,
         factor_irs: float = 0.9,
         tau: float = 3.0,
+        extra_noise: float = 0.0,
         *,
         learn_steps: bool = False,
         learn_tau: bool = False,
+        learn_noise: bool = False,
     ) -> None:
-        super().__init__(factor_beam, factor_irs, tau, learn_steps=learn_steps, learn_tau=learn_tau)
+        super().__init__(
+            factor_beam,
+            factor_irs,
+            tau,
+            extra_noise,
+            learn_steps=learn_steps,
+            learn_tau=learn_tau,
+            learn_noise=learn_noise,
+        )
 
     @staticmethod
     def advance(problem: Problem, state: Point, settings: Tensor) -> Point:
-        """`forward` with the factors and tau in ``settings`` [3] or [3, B]."""
+        """`forward` with ``settings`` [3] or [3, B]; a fourth row is the extra noise."""
         return Iterations([True]).run(problem, state, settings)
+
+
+def schedule(depth: int, given: Mapping[str, object]) -> list[dict[str, object]]:
+    """The options of each layer of a new stack: both smoothings fade, unless they are ``given``.
+
+    The extra noise falls geometrically from 0.3 to 0.01, and tau rises from 1.5 to 10. The noise is
+    learned if tau is.
+    """
+    learn_noise = given.get("learn_tau", True) and given.get("extra_noise") != 0
+    taus, noises = np.geomspace(1.5, 10, depth).tolist(), np.geomspace(0.3, 0.01, depth).tolist()
+    return [
+        {"tau": tau, "extra_noise": noise, "learn_noise": learn_noise, **given}
+        for tau, noise in zip(taus, noises, strict=True)
+    ]

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core import objectives, projections, rates
-from unfold_irs.core.apg import Slope
 from unfold_irs.core.checks import per_instance, require_choice, require_positive
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.points import conform_point, shaped_point
@@ -71,7 +70,7 @@ def sum_rate(problem: Problem, point: Point) -> Tensor:
 def merit(problem: Problem, point: Point) -> Tensor:
     """What points are ranked by, [B]: see `Objective.merit`. It carries no gradient."""
     operation = Evaluation("merit", _merit, None, takes_nan=True)
-    way = operation.definition if problem.extensions else operation
+    way = operation.definition if problem.extensions else operation.compiled
     return way(problem, *shaped_point(problem, point), None)[0]
 
 
@@ -164,7 +163,7 @@ def _rates(quantity: str, definition: Definition, problem: Problem, point: Point
     if problem.outage is not None:
         return definition(problem, point, problem.smoothing)[0]
     inputs = (*shaped_point(problem, point), problem.smoothing)
-    return Evaluation(quantity, definition, None)(problem, *inputs)[0]
+    return Evaluation(quantity, definition, None).compiled(problem, *inputs)[0]
 
 
 def _at_tau(
@@ -178,7 +177,7 @@ def _at_tau(
             per_instance("tau", tau, problem.power),
         )
     has_closed_forms = isinstance(problem.objective, str) and problem.outage is None
-    way = operation if has_closed_forms else operation.definition
+    way = operation.compiled if has_closed_forms else operation.definition
     return way(problem, *shaped_point(problem, point), taus)
 
 
@@ -212,11 +211,11 @@ def _smoothed(problem: Problem, point: Point, tau: Tensor | float) -> tuple[Tens
 
 
 def _gradients(problem: Problem, point: Point, tau: Tensor | float) -> Point:
-    slope = Slope(problem, objective_of(problem), point, tau)
-    return Point(slope.in_beams(), slope.in_tiles())
+    here = objectives.Gradient(problem, objective_of(problem), point, tau)
+    return Point(here.in_beams(), here.in_tiles())
 
 
 def _scales(problem: Problem, point: Point, tau: Tensor | float) -> tuple[Tensor]:
-    slope = Slope(problem, objective_of(problem), point, tau)
-    scales = beam_scale(slope, slope.in_beams()), tile_scale(slope, slope.in_tiles())
+    here = objectives.Gradient(problem, objective_of(problem), point, tau)
+    scales = beam_scale(here, here.in_beams()), tile_scale(here, here.in_tiles())
     return (torch.stack(scales, 1),)

@@ -25,7 +25,7 @@ from unfold_irs.nn.convention import (
     uncompiled,
 )
 from unfold_irs.nn.operations.iteration import Iterations, best_so_far
-from unfold_irs.nn.scaled_layer import ScaledAPGLayer
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer, schedule
 from unfold_irs.nn.tools import initial_point
 
 DEFAULT_DEPTH = 20
@@ -213,9 +213,11 @@ def _stack(
             raise ValueError(
                 f"layer: expected a name, a class, a factory or modules, got {type(layer).__name__}"
             )
+        depth = depth or DEFAULT_DEPTH
+        each = schedule(depth, options) if layer is ScaledAPGLayer else [options] * depth
         if share_weights:
-            return [build_layer(layer, options)] * (depth or DEFAULT_DEPTH)
-        return [build_layer(layer, options) for _ in range(depth or DEFAULT_DEPTH)]
+            return [build_layer(layer, each[depth // 2])] * depth
+        return [build_layer(layer, own) for own in each]
     for name in (*options, *["share_weights"] * (share_weights and is_list)):
         raise ValueError(f"{name}: has no effect on layers that are already built")
     layers: list[Any] = list(layer) if is_list else [layer] * (depth or DEFAULT_DEPTH)  # type: ignore[call-overload]

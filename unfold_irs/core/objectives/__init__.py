@@ -8,10 +8,12 @@ from unfold_irs.core.objectives.choice import (
     rate_objective_of,
     smoothed_objective,
 )
+from unfold_irs.core.objectives.gradient import Gradient
 from unfold_irs.core.objectives.targets import meets_targets
 
 __all__ = [
     "OBJECTIVES",
+    "Gradient",
     "Objective",
     "RateObjective",
     "amplitude_gradient",

@@ -6,10 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfold_irs.core.gradients import (
-    autograd_gradient,
-    rate_slopes,
-)
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
 from unfold_irs.core.rates import NATS_PER_BIT, Reception, reception_at
@@ -55,10 +51,6 @@ class Objective(ABC):
         missed = mean_over_states(problem, merit.clamp_max(0))
         return missed.where(missed < 0, mean)
 
-    def gradient(self, problem: Problem, point: Point, tau: Tensor | float) -> Point:
-        """d `smoothed` / d conj(x) in the beams [B, N, G] and in each state's theta [B, M]."""
-        return autograd_gradient(lambda x: self.smoothed(problem, x, tau), point)
-
     def value_of_merit(self, problem: Problem, merit: Tensor) -> Tensor:
         """The `value` that a ``merit`` [B, T] stands for, as histories show it."""
         return merit
@@ -90,11 +82,6 @@ class RateObjective(Objective):
     def attention(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
         """w_k = d `soft` / d R_k, [B, K]."""
 
-    def attention_by_group(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
-        """`attention` from and to [B, K, G]: in each user's own column, with 0 in the others."""
-        own = problem.membership
-        return self.attention(problem, nats.where(own, 0).sum(2), tau).unsqueeze(2) * own
-
     def envelope(self, problem: Problem, point: Point, tau: Tensor) -> Tensor:
         """What has the gradient of the optimal `value`, if ``point`` is stationary at ``tau``."""
         return self.smoothed(problem, point, tau) * self.value_per_nat(problem)
@@ -122,12 +109,15 @@ class RateObjective(Objective):
     def smoothed(self, problem: Problem, point: Point, tau: Tensor | float) -> Tensor:
         return self.soft(problem, reception_at(problem, point).nats, tau)
 
-    def amplitude_gradient(
-        self, problem: Problem, reception: Reception, tau: Tensor | float
-    ) -> Tensor:
-        """D_kl = w_k Y_kl (1/T_k - [l != g(k)] / I_k), the gradient in Y: complex [B, K, G]."""
-        attention = self.attention(problem, reception.nats, tau)
-        return reception.amplitudes * (attention[..., None] * rate_slopes(problem, reception))
+    def gain_gradient(self, problem: Problem, reception: Reception, tau: Tensor | float) -> Tensor:
+        """d `soft` / d|Y_kl|^2 = w_k (1/T_k - [l != g(k)] / I_k): real [B, K, G].
+
+        Times Y_kl it is D_kl, the gradient in Y.
+        """
+        interference = reception.interference
+        sinr = reception.signal / interference
+        own = self.attention(problem, sinr.log1p(), tau) / (reception.signal + interference)
+        return own[..., None].where(problem.membership, (own * -sinr)[..., None])
 
     def settle(self, problem: Problem, point: Point) -> Point:
         if not has_power_budget(problem):

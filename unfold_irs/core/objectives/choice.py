@@ -43,5 +43,6 @@ def smoothed_objective(problem: Problem, reception: Reception, tau: Tensor | flo
 
 
 def amplitude_gradient(problem: Problem, reception: Reception, tau: Tensor | float) -> Tensor:
-    """The gradient of `smoothed_objective` in Y, complex [B, K, G]."""
-    return rate_objective_of(problem, "a closed form").amplitude_gradient(problem, reception, tau)
+    """D, the gradient of `smoothed_objective` in Y: complex [B, K, G]."""
+    objective = rate_objective_of(problem, "a closed form")
+    return reception.amplitudes * objective.gain_gradient(problem, reception, tau)

@@ -28,9 +28,5 @@ class SumRate(RateObjective):
     def attention(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
         return softmax_in_group(problem, -over_users(tau) * nats) * problem.weights[problem.groups]
 
-    def attention_by_group(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
-        sharpness = tau[:, None, None] if isinstance(tau, Tensor) and tau.ndim else tau
-        return (nats * -sharpness).where(problem.membership, -math.inf).softmax(1) * problem.weights
-
     def settle(self, problem: Problem, point: Point) -> Point:
         return point

@@ -1,4 +1,19 @@
-"""Twin of `core.apg.apg_iteration`, for any number of layers in one call."""
+"""Twin of `core.apg.apg_iteration`, for any number of layers in one call.
+
+One iteration from (F, theta), whose signals are S, is four steps:
+
+    noise  = 1 + extra_noise S                                                   `_set_noise`
+    F'     = onto_ball(F + step_beam unit gradient(F, theta; noise, tau))        `_step_beams`
+    theta' = onto_circle(theta + step_irs unit gradient(F', theta; noise, tau))  `_step_tiles`
+    F''    = F' at the least power that meets the true rates, for min_power      `_rescale`
+
+The backward pass takes them in reverse. Both middle steps have the form x' = project(m) with
+m = x + step unit g. So once the projection has turned d_x' into d_m,
+
+    d_x = d_m      d_g = step unit d_m      d_step = unit <d_m, g>      d_unit = step <d_m, g>
+
+and d_g and d_unit go on through `slope` and `step_scale` to the point, the noise and the problem.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,175 +39,240 @@ from unfold_irs.kernels.differentiable.workspace import (
     read_instance,
     take_problem_gradients,
 )
-from unfold_irs.kernels.instance import GOAL, MIN_POWER, Batch, Instance, new_instance
+from unfold_irs.kernels.instance import GOAL, MIN_POWER, SIGNAL, Batch, Instance, new_instance
 from unfold_irs.kernels.matrices import Matrix, blend, copy, inner, padded, read, write
-from unfold_irs.kernels.rates import update_channel
+from unfold_irs.kernels.rates import rates_with, update_channel
 from unfold_irs.kernels.simd.jit import allocating, kernel, routine
 from unfold_irs.kernels.simd.shared import release, share
 
+#: The columns of a layer's row in the table. The last is left out if no layer has extra noise.
+STEP_BEAM, STEP_IRS, TAU, EXTRA_NOISE = range(4)
 
-class _Settings(NamedTuple):
+
+class _Layer(NamedTuple):
     step_beam: float
     step_irs: float
     tau: float
+    extra_noise: float
     scaled: bool
 
 
 class _Tape(NamedTuple):
-    """For each layer, its input and what its backward pass needs beside that."""
+    """Slots, each for the input of an iteration and for what its backward pass needs."""
 
-    beams: np.ndarray
-    tiles: np.ndarray
-    channels: np.ndarray  # Z at the input
-    stepped_beams: np.ndarray  # before any rescaling
-    tile_gradients: np.ndarray
+    beams: np.ndarray  # F
+    tiles: np.ndarray  # theta
+    channels: np.ndarray  # Z at theta
+    noises: np.ndarray  # [slots, K]
+    stepped_beams: np.ndarray  # F'
+    tile_gradients: np.ndarray  # at (F', theta)
 
 
 @allocating
-def _new_tape(batch: Batch, length: int) -> _Tape:
+def _new_tape(batch: Batch, slots: int) -> _Tape:
     _, users, antennas = batch.direct.shape
     dtype = batch.power.dtype
-    beams = np.zeros((2, length, antennas, 2, padded(len(batch.weights))), dtype)
-    tiles = np.zeros((2, length, 1, 2, padded(batch.tx_irs.shape[1])), dtype)
-    channels = np.zeros((length, users, 2, padded(antennas)), dtype)
-    return _Tape(beams[0], tiles[0], channels, beams[1], tiles[1])
+    beams = np.zeros((2, slots, antennas, 2, padded(len(batch.weights))), dtype)
+    tiles = np.zeros((2, slots, 1, 2, padded(batch.tx_irs.shape[1])), dtype)
+    channels = np.zeros((slots, users, 2, padded(antennas)), dtype)
+    return _Tape(beams[0], tiles[0], channels, np.ones((slots, users)), beams[1], tiles[1])
 
 
 @routine
-def _settings(table: np.ndarray, scaled: np.ndarray, layer: int, b: int) -> _Settings:
-    """Layer -1 takes no step, and so has the backward pass of `_make_feasible`."""
-    if layer < 0:
-        return _Settings(0.0, 0.0, 1.0, bool(0))
-    own = b % table.shape[2]
-    return _Settings(
-        table[layer, 0, own], table[layer, 1, own], table[layer, 2, own], scaled[layer]
-    )
+def _layer_at(table: np.ndarray, scaled: np.ndarray, depth: int, instance: int) -> _Layer:
+    row = table[depth, :, instance if table.shape[2] > 1 else 0]
+    extra_noise = row[EXTRA_NOISE] if len(row) > EXTRA_NOISE else 0.0
+    return _Layer(row[STEP_BEAM], row[STEP_IRS], row[TAU], extra_noise, scaled[depth])
 
 
 @routine
-def _plain_scale(value: float) -> Scale:
-    return Scale(value, 0.0, 0.0, 0.0, 0.0)
+def _is_valid(layer: _Layer) -> bool:
+    steps_are_valid = 0 <= layer.step_beam < math.inf and 0 <= layer.step_irs < math.inf
+    return steps_are_valid and 0 < layer.tau < math.inf and 0 <= layer.extra_noise < math.inf
 
 
 @routine
-def _move_beams(it: Instance, work: Forward, beams: Matrix, settings: _Settings) -> Scale:
-    """Fill ``moved_beams``, after `reception`. Returns the unit of the step."""
-    slope.slopes(it, work, settings.tau)
+def _receive(it: Instance, work: Forward, tape: _Tape, slot: int) -> float:
+    """Set Z and the true rates at the point in ``slot``. Returns its merit."""
+    update_channel(it, tape.tiles[slot])
+    copy(it.channel, tape.channels[slot])
+    return slope.reception(it, work, tape.beams[slot])
+
+
+@routine
+def _set_noise(it: Instance, noise: np.ndarray, layer: _Layer) -> None:
+    for k in range(len(noise)):
+        noise[k] = 1 + layer.extra_noise * it.users[SIGNAL, k]
+
+
+@routine
+def _set_noise_backward(it: Instance, d: Backward, layer: _Layer) -> float:
+    """From ``d.noise``, which it uses up, to the signals. Returns d_extra_noise."""
+    d_extra_noise = 0.0
+    for k in range(len(d.noise)):
+        d.signal[k] += d.noise[k] * layer.extra_noise
+        d_extra_noise += d.noise[k] * it.users[SIGNAL, k]
+        d.noise[k] = 0.0
+    return d_extra_noise
+
+
+@routine
+def _move_beams(it: Instance, work: Forward, beams: Matrix, layer: _Layer) -> Scale:
+    """m of the step in F, from the noisy rates at F. Returns the step's unit."""
+    slope.slopes(it, work, layer.tau)
     slope.beam_gradient(it, work)
-    if settings.scaled:
-        scale = step_scale.beam_scale(it, work, beams)
+    if layer.scaled:
+        unit = step_scale.beam_scale(it, work, beams)
     else:
-        scale = _plain_scale(least_power.beam_budget(it, work) / work.power[0])
-    blend(1.0, beams, settings.step_beam * scale.value, work.beam_gradient, work.moved_beams)
-    return scale
+        unit = Scale(least_power.beam_budget(it, work) / work.power[0], 0.0, 0.0, 0.0, 0.0)
+    blend(1.0, beams, layer.step_beam * unit.value, work.beam_gradient, work.moved_beams)
+    return unit
 
 
 @routine
-def _move_tiles(
-    it: Instance, work: Forward, tiles: Matrix, gradient: Matrix, settings: _Settings
-) -> Scale:
-    """Fill ``moved_tiles``, after `slopes` and `illuminate`. Returns the unit of the step."""
-    if settings.scaled:
-        scale = step_scale.tile_scale(it, work, tiles, gradient)
+def _step_beams(it: Instance, work: Forward, tape: _Tape, slot: int, layer: _Layer) -> None:
+    if layer.extra_noise:  # or else the true rates, which are at hand, are the noisy ones
+        rates_with(it, tape.noises[slot])
+    _move_beams(it, work, tape.beams[slot], layer)
+    onto_ball(work.moved_beams, least_power.beam_budget(it, work), tape.stepped_beams[slot])
+
+
+@routine
+def _step_beams_backward(
+    it: Instance, work: Forward, d: Backward, tape: _Tape, slot: int, layer: _Layer
+) -> tuple[float, float]:
+    """As far as the rates and Y at F, which it leaves current. Returns d_step_beam and d_tau."""
+    beams = tape.beams[slot]
+    slope.noisy_reception(it, work, beams, tape.noises[slot])
+    unit = _move_beams(it, work, beams, layer)
+    d_budget = onto_ball_backward(work.moved_beams, least_power.beam_budget(it, work), d.beams)
+    along = inner(d.beams, work.beam_gradient)
+    d_unit = layer.step_beam * along
+    blend(layer.step_beam * unit.value, d.beams, 0.0, d.beams, d.beam_gradient)
+    if layer.scaled:
+        step_scale.beam_scale_backward(it, work, d, beams, unit, d_unit)
+    elif it.counts[GOAL] == MIN_POWER:  # whose unit is the budget over the power
+        d_budget += d_unit / work.power[0]
+        d.power[0] -= d_unit * unit.value / work.power[0]
+    least_power.beam_budget_backward(it, d, beams, d_budget)
+    slope.beam_gradient_backward(it, work, d)
+    d_tau = slope.slopes_backward(it, d, layer.tau, 0.0)
+    slope.noise_backward(it, d)
+    return unit.value * along, d_tau
+
+
+@routine
+def _move_tiles(it: Instance, work: Forward, tape: _Tape, slot: int, layer: _Layer) -> Scale:
+    """m of the step in theta, from the gradient on the tape. Returns the step's unit."""
+    tiles, gradient = tape.tiles[slot], tape.tile_gradients[slot]
+    if layer.scaled:
+        unit = step_scale.tile_scale(it, work, tiles, gradient)
     else:
-        scale = _plain_scale(1.0)
-    blend(1.0, tiles, settings.step_irs * scale.value, gradient, work.moved_tiles)
-    return scale
+        unit = Scale(1.0, 0.0, 0.0, 0.0, 0.0)
+    blend(1.0, tiles, layer.step_irs * unit.value, gradient, work.moved_tiles)
+    return unit
 
 
 @routine
-def _arrive(it: Instance, work: Forward, tape: _Tape, here: int) -> float:
-    """Receive at the point in slot ``here``. Returns its merit."""
-    update_channel(it, tape.tiles[here])
-    copy(it.channel, tape.channels[here])
-    return slope.reception(it, work, tape.beams[here])
+def _step_tiles(
+    it: Instance, work: Forward, tape: _Tape, slot: int, output: int, layer: _Layer
+) -> None:
+    beams = tape.stepped_beams[slot]
+    slope.noisy_reception(it, work, beams, tape.noises[slot])
+    slope.slopes(it, work, layer.tau)
+    slope.illuminate(it, beams)
+    slope.tile_gradient(it, work, tape.tile_gradients[slot])
+    _move_tiles(it, work, tape, slot, layer)
+    onto_circle(work.moved_tiles, it.counts[2], tape.tiles[output])
 
 
 @routine
-def _make_feasible(it: Instance, work: Forward, tape: _Tape, here: int, there: int) -> float:
-    """What an `_iteration` with steps of 0 gives, and its merit."""
-    onto_ball(tape.beams[here], work.power[0], tape.beams[there])
-    onto_circle(tape.tiles[here], it.counts[2], tape.tiles[there])
-    merit = _arrive(it, work, tape, there)
+def _step_tiles_backward(
+    it: Instance, work: Forward, d: Backward, tape: _Tape, slot: int, layer: _Layer
+) -> tuple[float, float]:
+    """To F', theta, Z and the noise. Returns d_step_irs and d_tau."""
+    beams, tiles, gradient = tape.stepped_beams[slot], tape.tiles[slot], tape.tile_gradients[slot]
+    slope.noisy_reception(it, work, beams, tape.noises[slot])
+    slope.slopes(it, work, layer.tau)
+    if layer.scaled:
+        slope.illuminate(it, beams)
+    unit = _move_tiles(it, work, tape, slot, layer)
+    onto_circle_backward(work.moved_tiles, tape.tiles[slot + 1], d.tiles)
+    along = inner(d.tiles, gradient)
+    blend(layer.step_irs * unit.value, d.tiles, 0.0, d.tiles, d.tile_gradient)
+    if layer.scaled:
+        d_unit = layer.step_irs * along
+        step_scale.tile_scale_backward(it, work, d, beams, tiles, gradient, unit, d_unit)
+    slope.tile_gradient_backward(it, work, d, beams)
+    d_tau = slope.slopes_backward(it, d, layer.tau, 0.0)
+    slope.noise_backward(it, d)
+    slope.reception_backward(it, d, beams)
+    return unit.value * along, d_tau
+
+
+@routine
+def _rescale(it: Instance, work: Forward, tape: _Tape, slot: int, output: int) -> None:
+    copy(tape.stepped_beams[slot], tape.beams[output])
     if it.counts[GOAL] == MIN_POWER:
-        least_power.rescale(it, tape.beams[there], tape.beams[there])
-    return merit
+        _receive(it, work, tape, output)
+        least_power.rescale(it, tape.beams[output], tape.beams[output])
+
+
+@routine
+def _rescale_backward(it: Instance, work: Forward, d: Backward, tape: _Tape, slot: int) -> None:
+    if it.counts[GOAL] == MIN_POWER:
+        copy(tape.channels[slot + 1], it.channel)
+        slope.reception(it, work, tape.stepped_beams[slot])
+        least_power.rescale_backward(it, work, d, tape.stepped_beams[slot])
+        channel_backward(it, d, tape.tiles[slot + 1])
 
 
 @routine
 def _iteration(
-    it: Instance, work: Forward, tape: _Tape, here: int, there: int, settings: _Settings
+    it: Instance, work: Forward, tape: _Tape, slot: int, output: int, layer: _Layer
 ) -> None:
-    """From the point in slot ``here``, after `_arrive`, to that in slot ``there``."""
-    stepped, gradient = tape.stepped_beams[here], tape.tile_gradients[here]
-    _move_beams(it, work, tape.beams[here], settings)
-    onto_ball(work.moved_beams, least_power.beam_budget(it, work), stepped)
-
-    slope.reception(it, work, stepped)
-    slope.slopes(it, work, settings.tau)
-    slope.illuminate(it, stepped)
-    slope.tile_gradient(it, work, gradient)
-    _move_tiles(it, work, tape.tiles[here], gradient, settings)
-    onto_circle(work.moved_tiles, it.counts[2], tape.tiles[there])
-
-    copy(stepped, tape.beams[there])
-    if it.counts[GOAL] == MIN_POWER:
-        _arrive(it, work, tape, there)
-        least_power.rescale(it, stepped, tape.beams[there])
+    """From the point in ``slot``, after `_receive` there, to that in the slot ``output``."""
+    _set_noise(it, tape.noises[slot], layer)
+    _step_beams(it, work, tape, slot, layer)
+    _step_tiles(it, work, tape, slot, output, layer)
+    _rescale(it, work, tape, slot, output)
 
 
 @routine
 def _iteration_backward(
-    it: Instance, work: Forward, d: Backward, tape: _Tape, here: int, settings: _Settings
-) -> tuple[float, float, float]:
+    it: Instance, work: Forward, d: Backward, tape: _Tape, slot: int, layer: _Layer
+) -> tuple[float, float, float, float]:
     """Turns ``d.beams`` and ``d.tiles`` into the input's gradients. Returns the settings'."""
-    beams, tiles = tape.beams[here], tape.tiles[here]
-    stepped, gradient = tape.stepped_beams[here], tape.tile_gradients[here]
-    if it.counts[GOAL] == MIN_POWER:
-        copy(tape.channels[here + 1], it.channel)
-        slope.reception(it, work, stepped)
-        least_power.rescale_backward(it, work, d, stepped)
-        channel_backward(it, d, tape.tiles[here + 1])
-
-    copy(tape.channels[here], it.channel)
-    slope.reception(it, work, stepped)
-    slope.slopes(it, work, settings.tau)
-    if settings.scaled:
-        slope.illuminate(it, stepped)
-    scale = _move_tiles(it, work, tiles, gradient, settings)
-    onto_circle_backward(work.moved_tiles, tape.tiles[here + 1], d.tiles)
-    d_step = inner(d.tiles, gradient)
-    d_step_irs, d_scale = d_step * scale.value, d_step * settings.step_irs
-    blend(settings.step_irs * scale.value, d.tiles, 0.0, d.tiles, d.tile_gradient)
-    if settings.scaled:
-        step_scale.tile_scale_backward(it, work, d, stepped, tiles, gradient, scale, d_scale)
-    slope.tile_gradient_backward(it, work, d, stepped)
-    d_tau = slope.slopes_backward(it, d, settings.tau, 0.0)
-    slope.reception_backward(it, d, stepped)
-
-    slope.reception(it, work, beams)
-    scale = _move_beams(it, work, beams, settings)
-    d_budget = onto_ball_backward(work.moved_beams, least_power.beam_budget(it, work), d.beams)
-    d_step = inner(d.beams, work.beam_gradient)
-    d_step_beam, d_scale = d_step * scale.value, d_step * settings.step_beam
-    blend(settings.step_beam * scale.value, d.beams, 0.0, d.beams, d.beam_gradient)
-    if settings.scaled:
-        step_scale.beam_scale_backward(it, work, d, beams, scale, d_scale)
-    elif it.counts[GOAL] == MIN_POWER:
-        d_budget += d_scale / work.power[0]
-        d.power[0] -= d_scale * scale.value / work.power[0]
-    least_power.beam_budget_backward(it, d, beams, d_budget)
-    slope.beam_gradient_backward(it, work, d)
-    d_tau += slope.slopes_backward(it, d, settings.tau, 0.0)
-    slope.reception_backward(it, d, beams)
-    channel_backward(it, d, tiles)
-    return d_step_beam, d_step_irs, d_tau
+    _rescale_backward(it, work, d, tape, slot)
+    copy(tape.channels[slot], it.channel)
+    d_step_irs, d_tau_of_tiles = _step_tiles_backward(it, work, d, tape, slot, layer)
+    d_step_beam, d_tau_of_beams = _step_beams_backward(it, work, d, tape, slot, layer)
+    d_extra_noise = _set_noise_backward(it, d, layer)
+    slope.reception_backward(it, d, tape.beams[slot])
+    channel_backward(it, d, tape.tiles[slot])
+    return d_step_beam, d_step_irs, d_tau_of_tiles + d_tau_of_beams, d_extra_noise
 
 
 @routine
-def _is_valid(settings: _Settings) -> bool:
-    steps_are_valid = 0 <= settings.step_beam < math.inf and 0 <= settings.step_irs < math.inf
-    return steps_are_valid and 0 < settings.tau < math.inf
+def _make_feasible(it: Instance, work: Forward, tape: _Tape, slot: int, output: int) -> None:
+    """The start, projected and rescaled: the answer if no layer improves on it."""
+    onto_ball(tape.beams[slot], work.power[0], tape.stepped_beams[slot])
+    onto_circle(tape.tiles[slot], it.counts[2], tape.tiles[output])
+    _rescale(it, work, tape, slot, output)
+
+
+@routine
+def _make_feasible_backward(
+    it: Instance, work: Forward, d: Backward, tape: _Tape, slot: int
+) -> None:
+    _rescale_backward(it, work, d, tape, slot)
+    onto_circle_backward(tape.tiles[slot], tape.tiles[slot + 1], d.tiles)
+    d.power[0] += onto_ball_backward(tape.beams[slot], work.power[0], d.beams)
+
+
+@routine
+def _is_finite(tape: _Tape, slot: int) -> bool:
+    return is_finite(tape.beams[slot]) and is_finite(tape.tiles[slot])
 
 
 @kernel
@@ -214,7 +294,7 @@ def iterate(
     """Run L layers on instances ``first`` to ``last - 1``.
 
     Args:
-        table: [L, 3, B or 1], each layer's two steps and tau.
+        table: [L, 3 or 4, B or 1], each layer's two steps, tau and extra noise.
         scaled: bool [L], whether a layer's steps are in step scales.
         keeps_best: answer with the iterate of the highest merit, or the start made feasible.
         depths: [B], for the number of layers that led to the answer.
@@ -222,38 +302,41 @@ def iterate(
         is_sound: [1]; cleared by an invalid setting, and by NaN or Inf in a start or an answer.
     """
     it, work = share(new_instance(batch)), share(new_forward(batch))
-    tape = share(_new_tape(batch, 3))
-    best, is_judged = len(tape.beams) - 1, keeps_best or history.shape[1] > 0
+    tape = share(_new_tape(batch, 3))  # the iterates take turns in two slots
+    best, has_history = len(tape.beams) - 1, history.shape[1] > 0
     for b in range(first, last):
-        here = answer = depths[b] = 0
+        slot = depths[b] = 0
         read_instance(batch, b, it, work)
-        read(beamformers[b], tape.beams[here])
-        read(reflection[b : b + 1], tape.tiles[here])
-        sound = is_finite(tape.beams[here]) and is_finite(tape.tiles[here])
+        read(beamformers[b], tape.beams[slot])
+        read(reflection[b : b + 1], tape.tiles[slot])
+        sound = _is_finite(tape, slot)
         if keeps_best:
-            answer, record = best, _make_feasible(it, work, tape, here, best)
-            _arrive(it, work, tape, here)
+            _make_feasible(it, work, tape, slot, best)
+            record = _receive(it, work, tape, best)
+            _receive(it, work, tape, slot)
         else:
-            record = _arrive(it, work, tape, here)
-        for layer in range(len(table)):
-            if history.shape[1]:
-                history[b, layer] = record
-            settings = _settings(table, scaled, layer, b)
-            sound &= _is_valid(settings)
-            _iteration(it, work, tape, here, 1 - here, settings)
-            here = 1 - here
-            merit = _arrive(it, work, tape, here) if is_judged or layer + 1 < len(table) else 0.0
+            record = _receive(it, work, tape, slot)
+        for depth in range(len(table)):
+            if has_history:
+                history[b, depth] = record
+            layer = _layer_at(table, scaled, depth, b)
+            sound &= _is_valid(layer)
+            _iteration(it, work, tape, slot, 1 - slot, layer)
+            slot = 1 - slot
+            needs_rates = keeps_best or has_history or depth + 1 < len(table)
+            merit = _receive(it, work, tape, slot) if needs_rates else 0.0
             if not keeps_best:
-                answer, record, depths[b] = here, merit, layer + 1
+                record, depths[b] = merit, depth + 1
             elif not merit <= record:  # a NaN must show
-                copy(tape.beams[here], tape.beams[best])
-                copy(tape.tiles[here], tape.tiles[best])
-                record, depths[b] = merit, layer + 1
-        if history.shape[1]:
+                copy(tape.beams[slot], tape.beams[best])
+                copy(tape.tiles[slot], tape.tiles[best])
+                record, depths[b] = merit, depth + 1
+        if has_history:
             history[b, len(table)] = record
+        answer = best if keeps_best else slot
         write(tape.beams[answer], new_beamformers[b])
         write(tape.tiles[answer], new_reflection[b : b + 1])
-        if not (sound and is_finite(tape.beams[answer]) and is_finite(tape.tiles[answer])):
+        if not (sound and _is_finite(tape, answer)):
             is_sound[0] = False
     release(tape)
     release(work)
@@ -277,27 +360,29 @@ def iterate_backward(
 ) -> None:
     """Turn the point's gradients from the answer's into the start's, and fill the others.
 
-    ``d_table`` [L, 3, B] comes with zeros.
+    It runs the layers that led to each answer again, with a slot for each. ``d_table``
+    [L, 3 or 4, B] comes with zeros.
     """
     it, work = share(new_instance(batch)), share(new_forward(batch))
     d, tape = share(new_backward(batch, d_batch)), share(_new_tape(batch, len(table) + 1))
     for b in range(first, last):
-        count = max(depths[b], 1)
-        first_layer = depths[b] - count
         read_instance(batch, b, it, work)
         read(beamformers[b], tape.beams[0])
         read(reflection[b : b + 1], tape.tiles[0])
-        for here in range(count):
-            _arrive(it, work, tape, here)
-            settings = _settings(table, scaled, first_layer + here, b)
-            _iteration(it, work, tape, here, here + 1, settings)
         read(d_beamformers[b], d.beams)
         read(d_reflection[b : b + 1], d.tiles)
-        for here in range(count - 1, -1, -1):
-            settings = _settings(table, scaled, first_layer + here, b)
-            d_settings = _iteration_backward(it, work, d, tape, here, settings)
-            for i in range(len(d_settings) if depths[b] else 0):
-                d_table[here, i, b] = d_settings[i]
+        used = depths[b]
+        if used == 0:
+            _make_feasible(it, work, tape, used, used + 1)
+            _make_feasible_backward(it, work, d, tape, used)
+        for depth in range(used):
+            _receive(it, work, tape, depth)
+            _iteration(it, work, tape, depth, depth + 1, _layer_at(table, scaled, depth, b))
+        for depth in range(used - 1, -1, -1):
+            layer = _layer_at(table, scaled, depth, b)
+            d_settings = _iteration_backward(it, work, d, tape, depth, layer)
+            for column in range(table.shape[1]):
+                d_table[depth, column, b] = d_settings[column]
         write(d.beams, d_beamformers[b])
         write(d.tiles, d_reflection[b : b + 1])
         take_problem_gradients(d, b, d_batch)

@@ -1,4 +1,4 @@
-"""Twin of `core.apg.Slope`: what is received at a point, and the objective's gradients."""
+"""Twin of `core.objectives.Gradient`: what is received at a point, and the gradients there."""
 
 from unfold_irs.kernels.differentiable.objectives import smoothed_backward
 from unfold_irs.kernels.differentiable.products import (
@@ -9,7 +9,15 @@ from unfold_irs.kernels.differentiable.products import (
     push,
 )
 from unfold_irs.kernels.differentiable.workspace import Backward, Forward
-from unfold_irs.kernels.instance import ATTENTION, GOAL, INTERFERENCE, MIN_POWER, SIGNAL, Instance
+from unfold_irs.kernels.instance import (
+    ATTENTION,
+    GOAL,
+    INTERFERENCE,
+    MIN_POWER,
+    SIGNAL,
+    Instance,
+    Vector,
+)
 from unfold_irs.kernels.matrices import (
     Matrix,
     clear,
@@ -20,18 +28,45 @@ from unfold_irs.kernels.matrices import (
     negligible,
 )
 from unfold_irs.kernels.objectives import attention
-from unfold_irs.kernels.rates import amplitude_gradient, receive, reflection_gradient
+from unfold_irs.kernels.rates import (
+    amplitude_gradient,
+    rates_with,
+    receive,
+    reflection_gradient,
+    split_gains,
+)
 from unfold_irs.kernels.simd.jit import routine
 from unfold_irs.kernels.simd.lanes import WIDTH, conj, load, real, store, total, zeros
 
 
 @routine
-def reception(it: Instance, work: Forward, beams: Matrix) -> float:
-    """Y = Z F and the rates, with Z current. Returns the merit."""
+def _transmit(it: Instance, work: Forward, beams: Matrix) -> None:
     multiply(it.channel, len(it.group), beams, it.amplitudes)
     if it.counts[GOAL] == MIN_POWER:
         it.load[0] = inner(beams, beams) / work.power[0] + negligible(beams)
+
+
+@routine
+def reception(it: Instance, work: Forward, beams: Matrix) -> float:
+    """Y = Z F and the rates, with Z current. Returns the merit."""
+    _transmit(it, work, beams)
     return receive(it)
+
+
+@routine
+def noisy_reception(it: Instance, work: Forward, beams: Matrix, noise: Vector) -> None:
+    """`reception` by users with the ``noise`` [K]."""
+    _transmit(it, work, beams)
+    split_gains(it)
+    rates_with(it, noise)
+
+
+@routine
+def noise_backward(it: Instance, d: Backward) -> None:
+    """To the noise, which counts as the leakage does. It comes before `reception_backward`."""
+    for k in range(len(it.group)):
+        signal, interference = it.users[SIGNAL, k], it.users[INTERFERENCE, k]
+        d.noise[k] += d.leakage[k] - d.nats[k] * signal / ((signal + interference) * interference)
 
 
 @routine

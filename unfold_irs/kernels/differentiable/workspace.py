@@ -51,6 +51,7 @@ class Backward(NamedTuple):
     nats: Vector  # [K]
     signal: Vector  # [K]
     leakage: Vector  # [K]
+    noise: Vector  # [K]
     weight: Vector  # [G]
     target: Vector  # [G], per nat
     power: Vector  # [1]
@@ -89,7 +90,7 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
     _, users, antennas = batch.direct.shape
     tiles, groups, like = batch.tx_irs.shape[1], len(batch.weights), batch.power
     links = min(len(wanted.direct), 1)
-    of_users, of_groups = np.zeros((7, users)), np.zeros((5, groups))
+    of_users, of_groups = np.zeros((8, users)), np.zeros((5, groups))
     return Backward(
         complex_matrix(antennas, groups, like),
         complex_matrix(1, tiles, like),
@@ -103,6 +104,7 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
         of_users[3],
         of_users[4],
         of_users[5],
+        of_users[6],
         of_groups[0],
         of_groups[1],
         np.zeros(1),
@@ -113,7 +115,7 @@ def new_backward(batch: Batch, wanted: ProblemGradients) -> Backward:
         complex_matrix(1, tiles, like),
         complex_matrix(users, antennas, like),
         complex_matrix(groups, antennas, like),
-        of_users[6],
+        of_users[7],
         of_groups[2:],
     )
 

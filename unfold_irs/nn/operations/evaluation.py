@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfold_irs.core.points import conform_point
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.rates import with_unit_noise
 from unfold_irs.nn.operations.function import Operation
 from unfold_irs.nn.operations.view import (
     BRIDGE,
@@ -39,6 +40,10 @@ class Evaluation(Operation):
     ) -> None:
         self.takes_nan = takes_nan
         self.quantity, self.in_torch, self.tau = quantity, definition, tau
+
+    def compiled(self, problem: Problem, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+        """The operation. Its kernels take unit noise, so any other goes into the channels."""
+        return self(with_unit_noise(problem), *inputs)
 
     def definition(self, problem: Problem, *inputs: Any) -> tuple[Tensor, ...]:
         beams, tiles, tau = inputs

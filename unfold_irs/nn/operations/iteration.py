@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from unfold_irs.core.apg import apg_iteration
+from unfold_irs.core.apg import Settings, apg_iteration
 from unfold_irs.core.checks import is_hidden, require_positive_values
 from unfold_irs.core.points import conform_point, shaped_point, where_point
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.step_scale import scaled_iteration
 from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.nn import tools
 from unfold_irs.nn.operations.function import Operation
@@ -26,8 +24,6 @@ from unfold_irs.nn.operations.view import (
 )
 
 _KERNELS = LazyModule("unfold_irs.kernels.differentiable.iterate")
-#: The rows of a layer's table.
-SETTINGS = ("step_beam", "step_irs", "tau")
 
 
 class Outcome(NamedTuple):
@@ -42,9 +38,9 @@ class Outcome(NamedTuple):
 
 
 class Iterations(Operation):
-    """L iterations from the inputs F and theta, with the input table [3 L] or [3 L, B].
+    """L iterations from the inputs F and theta, with the input table [S L] or [S L, B].
 
-    The table holds each layer's two steps and tau in turn.
+    The table holds each layer's `Settings` in turn: all four, or the first three.
 
     Args:
         scaled: for each layer, whether its steps are in `step_scale`s.
@@ -58,20 +54,17 @@ class Iterations(Operation):
 
     def run(self, problem: Problem, point: Point, table: Tensor) -> Point:
         """The answer from ``point``, which is checked."""
-        way = self.definition if problem.extensions else self
+        way = self.definition if problem.extensions or problem.noise is not None else self
         return Point(*way(problem, *shaped_point(problem, point), table))
 
     def definition(self, problem: Problem, *inputs: Tensor) -> tuple[Tensor, ...]:
         start, objective = conform_point(problem, inputs[:2]), tools.objective_of(problem)
-        table = inputs[2].to(problem.power).reshape(len(self.scaled), 3, -1)
+        table = inputs[2].to(problem.power).unflatten(0, (len(self.scaled), -1))
         _require_valid(table)
 
         def iterates(point: Point) -> Iterator[Point]:
-            settings = iter(table.flatten(0, 1).squeeze(1).unbind())
-            for scaled in self.scaled:
-                iteration = scaled_iteration if scaled else apg_iteration
-                step_beam, step_irs, tau = islice(settings, 3)
-                point = iteration(problem, objective, point, step_beam, step_irs, tau)
+            for row, scaled in zip(table.unbind(), self.scaled, strict=True):
+                point = apg_iteration(problem, objective, point, Settings(*row.unbind()), scaled)
                 yield point
 
         for answer in (
@@ -108,10 +101,8 @@ class Iterations(Operation):
     def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
         batch, (beams, tiles, table) = view.batch, inputs
         count, depth = len(beams), len(self.scaled)
-        d_batch, d_table = (
-            BRIDGE.blank_gradients(batch, view.needed),
-            np.zeros((depth, 3, count), batch.power.dtype),
-        )
+        d_batch = BRIDGE.blank_gradients(batch, view.needed)
+        d_table = np.zeros((depth, len(table) // depth, count), batch.power.dtype)
         d_point = d_outputs[0].copy(), d_outputs[1].copy()
         given = (batch, beams, tiles, *self.replay)
         work = batch.irs_user.size * 6 * depth
@@ -121,9 +112,9 @@ class Iterations(Operation):
         return *BRIDGE.summed_gradients(d_batch), *d_point, d_table
 
     def _settings(self, table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        table = table.reshape(len(self.scaled), 3, -1)
-        if table.shape[2] not in (1, count):
-            raise Unserved("settings: expected one for all instances, or one for each")
+        table = table.reshape(len(self.scaled), len(table) // len(self.scaled), -1)
+        if table.shape[1] not in (3, 4) or table.shape[2] not in (1, count):
+            raise Unserved("settings: expected 3 or 4, for all instances or for each")
         return table.astype(float), np.array(self.scaled)
 
 
@@ -141,9 +132,9 @@ def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iter
 def _require_valid(table: Tensor) -> None:
     if is_hidden(table):
         return
-    steps, taus = table.detach().split(2, 1)
-    is_valid = (steps.min() >= 0) & (taus.min() > 0) & (table.detach().max() < math.inf)
+    values = table.detach()
+    is_valid = (values.min() >= 0) & (values[:, 2].min() > 0) & (values.max() < math.inf)
     if unwrap(unwrap(is_valid).all()):
         return
-    for name, column in zip(SETTINGS, table.unbind(1), strict=True):
+    for name, column in zip(Settings._fields, table.unbind(1), strict=False):
         require_positive_values(name, column, allow_zero=name != "tau")
