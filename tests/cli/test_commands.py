@@ -119,7 +119,7 @@ def test_the_slurm_config_composes(capsys):
 def test_configs_agree_with_the_code():
     common, presets, model = (
         yaml.safe_load((CONF / f"{x}.yaml").read_text())
-        for x in ("common", "presets", "model/unfolded")
+        for x in ("common", "presets", "recipe/evolution")
     )
     assert Scenario(**common["scenario"]) == Scenario()
     assert list(common["scenario"]) == [field.name for field in fields(Scenario)]

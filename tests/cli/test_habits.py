@@ -21,7 +21,7 @@ from unfold_irs.files.suggestions import in_hydra
 from unfold_irs.results.runs import dotted
 
 pytestmark = pytest.mark.usefixtures("here")
-KEYS = {"evaluate": keys_of("evaluate", "experiment"), "train": keys_of("train", "model")}
+KEYS = {"evaluate": keys_of("evaluate"), "train": keys_of("train")}
 
 
 @pytest.mark.parametrize(

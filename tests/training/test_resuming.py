@@ -6,12 +6,10 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.cli.parsing import settings_of
 from tests.helpers import FIXTURES, assert_close, call
 from tests.training.runs import SMALL, drawn_batches, learned, recorded, trained
 from unfold_irs import load_network
 from unfold_irs.training import module
-from unfold_irs.training.defaults import settled
 from unfold_irs.training.module import UnfoldingModule
 
 
@@ -135,15 +133,3 @@ def test_a_run_of_format_1_carries_on(here):
         assert checkpoint("old")["global_step"] == 3 * epochs
     assert load_network("old/weights.safetensors").layer_type == "apg"
     assert recorded("old")["training"]["learning_rate"] == 0.02
-
-
-def test_any_run_of_format_1_keeps_the_defaults_it_began_with():
-    old = recorded(FIXTURES / "format1" / "unfolded")
-    old |= {
-        "model": {"layer": "preconditioned", "num_layers": 20},
-        "mix": {"num_tiles": [16, 1024]},
-    }
-    today = settings_of("train", "model=preconditioned", "training.epochs=9")
-    config = settled(today, {"model", "training.epochs"}, old)
-    assert (config["model"], config["mix"]) == (old["model"], old["mix"])
-    assert config["training"] == old["training"] | {"epochs": 9}

@@ -98,7 +98,15 @@ def test_the_score_is_that_of_the_last_layer_on_true_validation_channels():
     assert not torch.allclose(errors[:4], errors[4:], atol=0.1)
 
 
-def test_steps_warm_up_decay_and_are_clipped():
+@pytest.mark.parametrize(
+    "options",
+    [
+        "training.steps_per_epoch=20",
+        "training.steps_per_epoch=39 trainer.accumulate_grad_batches=2",
+        "training.steps_per_epoch=99 trainer.limit_train_batches=20",
+    ],
+)
+def test_steps_warm_up_decay_are_clipped_and_are_logged_as_taken(options):
     rates, norms = [], []
 
     def note(optimizer, *_):
@@ -106,8 +114,12 @@ def test_steps_warm_up_decay_and_are_clipped():
         rates.append(group["lr"] / 0.035)
         norms.append(torch.stack([x.grad for x in group["params"]]).norm().item())
 
+    monitor = "trainer.callbacks=lightning.pytorch.callbacks.LearningRateMonitor"
+    options = ("training.learning_rate=0.035", "training.gradient_clip=1e-4", *options.split())
     with register_optimizer_step_post_hook(note):
-        trained("a", *SMALL, "training.steps_per_epoch=20", "training.gradient_clip=1e-4")
+        trained("a", *SMALL, *options, monitor, "trainer.logger=csv")
+    logged = [float(x["lr-Adam"]) for x in read_csv("a/csv/version_0/metrics.csv") if x["lr-Adam"]]
+    assert logged == pytest.approx([0.035 * rate for rate in rates])
     assert rates[:3] == pytest.approx([0.25, 0.75, 0.99], abs=0.01) and rates[-1] < 0.001
     assert rates[20] == pytest.approx(0.48, abs=0.01) and max(norms) == pytest.approx(1e-4, 0.02)
 
@@ -121,7 +133,7 @@ def test_a_gradient_that_is_not_finite_stops_the_run():
 def test_a_fall_in_validation_is_pointed_out_and_the_best_is_kept():
     with validating(9, 10, 9.8, 8), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert trained("a", *SMALL, "training.epochs=3").score == 10
+        assert trained("a", *SMALL, "training.epochs=3", "training.learning_rate=0.035").score == 10
     (text,) = (str(x.message) for x in caught if "fell" in str(x.message))
     assert "8.000" in text and "10.000 (epoch 1/3)" in text and "learning_rate=0.007" in text
     best = torch.load("a/checkpoints/best.ckpt")

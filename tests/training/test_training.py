@@ -129,9 +129,9 @@ def test_the_mix_draws_sizes_and_goals(here):
 @pytest.mark.parametrize(
     ("options", "layer", "batch_size", "has_mix"),
     [
-        ("", "scaled", 12, True),
-        ("scenario.num_tiles=9", "scaled", 12, False),
-        ("scenario.rician_direct=3 mix.num_tiles=[4,9]", "scaled", 12, True),
+        ("training.batch_size=12", "scaled", 12, True),
+        ("training.batch_size=12 scenario.num_tiles=100", "scaled", 12, False),
+        ("training.spread=null scenario.rician_direct=3 mix.num_tiles=[4,9]", "scaled", 12, True),
         ("model.step_irs=3", "apg", 64, False),
         ("model.layer=apg training.batch_size=12 mix.num_tiles=[4,9]", "apg", 12, True),
     ],

@@ -11,8 +11,13 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -22,18 +27,26 @@ from unfold_irs.cli import terminal
 from unfold_irs.cli.arguments import MULTIRUN_FLAGS, for_hydra, names_a_file
 from unfold_irs.cli.help import help_text
 from unfold_irs.cli.keys import CONFIG_DIR, Keys, keys_of
-from unfold_irs.cli.user_config import read_user_config
 from unfold_irs.cli.values import normalised
 from unfold_irs.core.checks import nearest_hint
+from unfold_irs.results.runs import dotted
 
 _SECTIONS = ("scenario", "data", "model", "training", "trainer", "presets", "profile", "parts")
-_GROUP_OF = {"train": "model", "evaluate": "experiment"}
 _COMMAND = "UNFOLD_IRS_COMMAND"  # in the environment, so that launchers' workers see it too
 
 
-def launch(task: Callable[[DictConfig], object], name: str) -> None:
-    """Run ``task`` on the config ``name``, as the command line changes it."""
-    given, keys = sys.argv[1:], keys_of(name, _GROUP_OF[name])
+def launch(
+    task: Callable[[DictConfig], object],
+    name: str,
+    implied: Callable[[DictConfig], list[str]] | None = None,
+) -> None:
+    """Run ``task`` on the config ``name``, as the command line changes it.
+
+    Args:
+        implied: gives the overrides with which ``task`` composes its config once more, so that
+            ``--cfg`` can show the outcome.
+    """
+    given, keys = sys.argv[1:], keys_of(name)
     short_messages = functools.partial(
         terminal.short_messages,
         (HydraException, OmegaConfBaseException),
@@ -55,12 +68,42 @@ def launch(task: Callable[[DictConfig], object], name: str) -> None:
         with short_messages():
             overrides, contents = for_hydra(given, keys)
             ConfigStore.instance().store("file", contents, group="user", package="_global_")
-            sys.argv = [sys.argv[0], *overrides]
+            shown = _implied_for_cfg(overrides, name, implied) if implied else []
+            sys.argv = [sys.argv[0], *shown, *overrides]
             hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
     finally:
         sys.argv = arguments
         os.environ.clear()
         os.environ.update(environment)
+
+
+def _implied_for_cfg(
+    arguments: list[str], name: str, implied: Callable[[DictConfig], list[str]]
+) -> list[str]:
+    """``--cfg`` runs no task, so the config is composed here, from where Hydra will look."""
+    flags = get_args_parser().parse_args(arguments)
+    if flags.cfg is None:
+        return []
+    folders = create_config_search_path(
+        str(Path(__file__).parent / (flags.config_path or CONFIG_DIR))
+    )
+    if flags.config_dir:  # which hydra.initialize has no argument for
+        folders.append(
+            "command-line", f"file://{os.path.abspath(flags.config_dir)}", SearchPathQuery("main")
+        )
+    Hydra.create_main_hydra2(name, folders)
+    try:
+        config = hydra.compose(flags.config_name or name, flags.overrides, return_hydra_config=True)
+        HydraConfig.instance().set_config(config)
+        return implied(config)
+    finally:
+        GlobalHydra.instance().clear()
+
+
+def recomposed(first: list[str]) -> DictConfig:
+    """This job's config, with the overrides ``first`` before its own."""
+    job = HydraConfig.get()
+    return hydra.compose(job.job.config_name, [*first, *job.overrides.hydra, *job.overrides.task])
 
 
 def program(name: str) -> str:
@@ -85,15 +128,33 @@ def resolved(config: DictConfig) -> dict[str, Any]:
             is_file = key == "data" and isinstance(plain[key], str)
             hint = f". Did you mean data.path={shlex.quote(plain[key])}?" if is_file else ""
             raise ValueError(f"{key}: expected keys and values, got {plain[key]!r}{hint}")
-    name = "train" if "training" in plain else "evaluate"
     settings = {key: value for key, value in plain.items() if key not in ("output_dir", "config")}
-    return normalised(settings, keys_of(name, _GROUP_OF[name]))
+    return normalised(settings, keys_of(_name_of(config)))
+
+
+def given_settings() -> dict[str, Any]:
+    """What the user set, by dotted key, in their file and on the command line."""
+    stored: Any = OmegaConf.to_container(ConfigStore.instance().load("user/file.yaml").node)
+    given = dotted(stored) if stored else {}
+    for override in OverridesParser.create().parse_overrides([*HydraConfig.get().overrides.task]):
+        given |= dotted({override.key_or_group: override.value()})
+    return given
 
 
 def given_keys(config: DictConfig) -> set[str]:
-    """The top-level keys that the user set, on the command line or in their file."""
-    typed = {re.split(r"[.=]", x.lstrip("+"))[0] for x in HydraConfig.get().overrides.task}
-    return typed | set(read_user_config(config.config) if config.config else ())
+    """The dotted keys that the user set, and their sections."""
+    return {x for key in given_settings() for x in (key, key.partition(".")[0])}
+
+
+def require_sweeper_direction(maximised: bool) -> None:
+    """Optuna minimises by default, and would then search for the worst settings."""
+    direction = HydraConfig.get().sweeper.get("direction")
+    wanted, better = ("maximize", "higher") if maximised else ("minimize", "lower")
+    if is_multirun() and direction is not None and wanted not in str(direction).lower():
+        raise ValueError(
+            f"hydra.sweeper.direction: a {better} score is better; "
+            f"add hydra.sweeper.direction={wanted}"
+        )
 
 
 def is_multirun() -> bool:
@@ -102,17 +163,33 @@ def is_multirun() -> bool:
 
 
 def output_folder(config: DictConfig) -> Path:
-    """``output_dir``, or this job's folder inside it in a multirun."""
+    """``output_dir``, or ``hydra.run.dir`` in its place, or this job's folder in a multirun."""
+    job = HydraConfig.get()
     if is_multirun():
-        return Path(HydraConfig.get().runtime.output_dir)
+        return Path(job.runtime.output_dir)
     if config.output_dir in (None, ""):
         raise ValueError("output_dir: expected a folder, got nothing")
-    return Path(str(config.output_dir)).expanduser()
+    folder = Path(str(config.output_dir)).expanduser()
+    if job.run.dir == ".":
+        return folder
+    run_dir = Path(job.runtime.cwd, job.run.dir)
+    unresolved: Any = OmegaConf.to_container(config)
+    is_default = unresolved["output_dir"] == keys_of(_name_of(config)).defaults["output_dir"]
+    if is_default or Path(job.runtime.cwd, folder) == run_dir:
+        return run_dir
+    if not job.job.chdir:
+        raise ValueError("hydra.run.dir: has no effect beside output_dir; give one of the two")
+    return folder
+
+
+def _name_of(config: DictConfig) -> str:
+    return "train" if "training" in config else "evaluate"
 
 
 def say_how_to_resume(folder: Path) -> None:
     """Tell the user what carries on after an interruption."""
-    where = "" if "output_dir=" in command() else f" {shlex.quote(f'output_dir={folder}')}"
+    is_named = "output_dir=" in command() or "hydra.run.dir=" in command()
+    where = "" if is_named else f" {shlex.quote(f'output_dir={folder}')}"
     print(f"\nInterrupted. To carry on: {command()}{where}", file=sys.stderr)
 
 

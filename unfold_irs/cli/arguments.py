@@ -15,10 +15,11 @@ from unfold_irs.cli.ranges import is_range
 from unfold_irs.cli.reading import is_text, python_literal, read_value, swept_key
 from unfold_irs.cli.user_config import read_with_ranges
 from unfold_irs.files.suggestions import in_hydra
+from unfold_irs.results.runs import dotted
 
 #: Sections that take keys of the user's choosing, for which Hydra would want a ``+``.
 _OPEN = (
-    *("sweep", "cases", "custom", "presets", "trainer", "model", "axis_labels"),
+    *("sweep", "cases", "custom", "presets", "trainer", "model", "channels", "axis_labels"),
     *("data.names", "data.axes", "data.path"),
 )
 _NAME_WITH_INDEX = re.compile(r"[\w./]+(?:[{(][\d, ]+[})][\w.]*)+")
@@ -40,6 +41,8 @@ def for_hydra(given: list[str], keys: Keys) -> tuple[list[str], dict[str, Any]]:
         choice = f"{keys.group}={contents.pop(keys.group)}"
         if keys.group not in map(_key, overrides):
             overrides.insert(0, choice)
+    if isinstance(contents.get("channels"), str):
+        contents["channels"] = {"_target_": contents["channels"]}
     data = contents.get("data")
     has_file = names_a_file(overrides) or (isinstance(data, dict) and bool(data.get("path")))
     for key in contents:
@@ -63,8 +66,11 @@ def prepared(argument: str, multirun: bool) -> str:
         return argument
     name = key.lstrip("+")
     value = _as_text(name, value, multirun) if is_text(name) else _as_value(name, value, multirun)
-    is_open = key.startswith(tuple(f"{section}." for section in _OPEN))
-    return f"{'++' * (is_open or (key in _OPEN and value[:1] == '{'))}{key}={value}"
+    if name == "channels" and value != "null" and value[:1] != "{":
+        name += "._target_"  # so that its own keys can stand beside it
+    is_inside = name.startswith(tuple(f"{section}." for section in _OPEN))
+    is_open = is_inside or (name in _OPEN and value[:1] == "{")
+    return f"++{name}={value}" if is_open else f"{key}={value}"
 
 
 def value_of(key: str, arguments: list[str]) -> Any:
@@ -145,7 +151,7 @@ def _move_to_sweep(
     contents: dict[str, Any], ranges: set[str], keys: Keys, typed: list[str]
 ) -> None:
     """As `_placed` does, for the ``contents`` of a file. What is ``typed`` wins over them."""
-    for section in ("", "scenario", "data"):
+    for section in ("", "scenario", "data", "pilots", "channels"):
         settings = contents.get(section) if section else contents
         if not isinstance(settings, dict):
             continue
@@ -158,9 +164,10 @@ def _move_to_sweep(
             if key in typed:
                 continue
             sweep = contents["sweep"] = contents.get("sweep") or {}
-            if not isinstance(sweep, dict) or leaf in sweep:
-                raise ValueError(f"{key}: has several values, and sweep sets {leaf} too")
-            sweep[leaf] = value
+            name = swept.removeprefix("sweep.")
+            if not isinstance(sweep, dict) or name in dotted(sweep):
+                raise ValueError(f"{key}: has several values, and sweep sets {name} too")
+            sweep[name] = value
             print(f"note: {key} is read as {swept}", file=sys.stderr)
 
 

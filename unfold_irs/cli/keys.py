@@ -15,6 +15,11 @@ from unfold_irs.core.checks import nearest_hint
 _PACKAGE = Path(__file__).parents[1]
 #: A wheel carries the configs inside the package; a checkout has them beside it.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+#: Each command's config group, and the files that have its keys.
+_COMMANDS = {
+    "evaluate": ("experiment", ("presets", "evaluate")),
+    "train": ("model", ("train", "recipe/*", "model/unfolded")),
+}
 _HYDRAS_OWN = ("defaults", "hydra")
 #: Where a key without its section is looked for, after that of the channels.
 _SECTIONS = ("model", "training", "trainer", "profile")
@@ -61,7 +66,7 @@ class Keys:
     def full(self, key: str, has_file: bool) -> str:
         """The setting that ``key`` stands for, if it lacks its section; otherwise ``key``."""
         head, dot, rest = key.partition(".")
-        if head in (*self.defaults, self.group, "hydra"):
+        if head in (*self.defaults, self.group, "recipe", "hydra"):
             return key
         if top := spelled_as(head, [*self.under(""), self.group]):
             return f"{top}{dot}{rest}"
@@ -90,18 +95,21 @@ class Keys:
 
 
 @functools.cache
-def keys_of(name: str, group: str) -> Keys:
-    """The keys of the config ``name``, and those that the members of its ``group`` add."""
-    members = sorted((CONFIG_DIR / group).glob("*.yaml"))
-    own = _read(CONFIG_DIR / f"{name}.yaml")
-    included = [CONFIG_DIR / f"{x}.yaml" for x in own["defaults"] if isinstance(x, str)]
-    trees = [*(_read(path) for path in included if path.is_file()), own]
-    if group != "experiment":  # an experiment only changes keys
-        trees += map(_read, members)
+def keys_of(name: str) -> Keys:
+    """The keys of the command ``name``."""
+    group, files = _COMMANDS[name]
     defaults: dict[str, object] = {}
-    for tree in trees:
+    for tree in shipped_configs("common", *files):
         defaults |= _dotted({key: x for key, x in tree.items() if key not in _HYDRAS_OWN})
-    return Keys(defaults, group, tuple(path.stem for path in members))
+    return Keys(defaults, group, tuple(sorted(x.stem for x in CONFIG_DIR.glob(f"{group}/*.yaml"))))
+
+
+@functools.cache
+def shipped_configs(*patterns: str) -> list[dict[str, Any]]:
+    """The contents of the files in conf that match ``patterns``, such as ``model/*``."""
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    paths = [path for pattern in patterns for path in sorted(CONFIG_DIR.glob(f"{pattern}.yaml"))]
+    return [yaml.load(path.read_text("utf-8"), loader) for path in paths]
 
 
 def spelled_as(word: str, choices: Collection[str]) -> str | None:
@@ -114,11 +122,6 @@ def spelled_as(word: str, choices: Collection[str]) -> str | None:
 
 def _squashed(word: str) -> str:
     return re.sub(r"[-_ ]", "", word.lower())
-
-
-def _read(path: Path) -> dict[str, Any]:
-    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-    return dict(yaml.load(path.read_text("utf-8"), loader))
 
 
 def _dotted(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:

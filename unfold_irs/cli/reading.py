@@ -62,7 +62,11 @@ def python_literal(text: str, otherwise: Any) -> Any:
 def swept_key(key: str, keys: Keys, *, is_range: bool) -> str:
     """The key under ``sweep`` if a list, or a range, is too much for ``key``; otherwise ``key``."""
     section, _, leaf = key.rpartition(".")
-    if "sweep" not in keys.defaults or key not in keys.defaults:
+    if "sweep" not in keys.defaults:
+        return key
+    if section == "pilots" or (section == "channels" and is_range):
+        return f"sweep.{key}"
+    if key not in keys.defaults:
         return key
     is_number = leaf in _ONE_NUMBER or isinstance(keys.defaults[key], Real)
     can_sweep = section == "scenario" or key in (*_ONE_NUMBER, "estimation_error")

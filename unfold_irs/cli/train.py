@@ -6,21 +6,30 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from unfold_irs.cli import app
-from unfold_irs.cli.user_config import read_user_config
+from unfold_irs.cli.keys import keys_of
+from unfold_irs.cli.recipes import changed_keys, implied_overrides
 from unfold_irs.dataset import GOAL_DEFAULTS
-from unfold_irs.files.suggestions import as_overrides
+from unfold_irs.files.suggestions import in_hydra
 from unfold_irs.results.runs import dotted
+
+#: What an evaluation needs to pose the problems that were trained on.
+_PROBLEM_KEYS = (
+    *("scenario", "data", "channels", "pilots", "estimation_error", "outage", "states"),
+    *GOAL_DEFAULTS,
+)
 
 
 def main() -> None:
     """Train a network as the command line says."""
-    app.launch(_task, "train")
+    app.launch(_task, "train", _implied)
 
 
 def _task(config: DictConfig) -> float | None:
@@ -28,23 +37,37 @@ def _task(config: DictConfig) -> float | None:
     with _loading():  # Lightning takes seconds to load; --help need not wait
         from unfold_irs.training.run import train
 
-    _require_maximising_sweeper()
-    folder = app.output_folder(config)
+    app.require_sweeper_direction(maximised=True)
+    folder, given = app.output_folder(config), _given(config)
+    if implied := _implied(config):
+        config = app.recomposed(implied)
+    settings = app.resolved(config)
     try:
-        trained = train(app.resolved(config), folder, app.command(), _given_keys(config))
+        trained = train(settings, folder, app.command(), given)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns the first into the second
         app.say_how_to_resume(folder)
         raise KeyboardInterrupt from None
     if trained is None:
         return None
-    overrides = [
-        f"weights={trained.weights}",
-        *_same_channels(config),
-        *_same_code_and_goal(config),
-    ]
+    overrides = [f"weights={trained.weights}", *_for_evaluation(settings)]
     command = f"{app.program('evaluate')} {shlex.join(overrides)}"
     print(f"Wrote {trained.weights}. To evaluate it:\n\n    {command}")
     return trained.score
+
+
+def _given(config: DictConfig) -> set[str]:
+    """The dotted keys that the user set, wherever they did."""
+    return {*app.given_settings(), *changed_keys(config)}
+
+
+def _implied(config: DictConfig) -> list[str]:
+    folder: Path | None
+    try:
+        folder = app.output_folder(config)
+    except OmegaConfBaseException:  # under --cfg, a name may lack its job's number
+        folder = None
+    choices = HydraConfig.get().runtime.choices
+    return implied_overrides(config, _given(config), choices, folder, app.recomposed)
 
 
 @contextmanager
@@ -60,37 +83,15 @@ def _loading() -> Iterator[None]:
         gc.enable()
 
 
-def _require_maximising_sweeper() -> None:
-    """Optuna minimises by default, and would search for the worst settings."""
-    direction = HydraConfig.get().sweeper.get("direction")
-    if app.is_multirun() and "minimize" in str(direction).lower():
-        raise ValueError(
-            "hydra.sweeper.direction: training returns a score of which more is better; "
-            "add hydra.sweeper.direction=maximize"
-        )
-
-
-def _given_keys(config: DictConfig) -> set[str]:
-    """The dotted keys that the user set, on the command line or in their file."""
-    given = set(dotted(read_user_config(config.config))) if config.config else set()
-    for override in OverridesParser.create().parse_overrides([*HydraConfig.get().overrides.task]):
-        given |= set(dotted({override.key_or_group: override.value()}))
-    return given
-
-
-def _same_code_and_goal(config: DictConfig) -> list[str]:
-    """The overrides that name the user's own layer, and what was trained for."""
-    settings = app.resolved(config)
-    layer = settings["model"].get("network") or settings["model"].get("layer")
-    own = {"layer": layer if re.search("[.:]", str(layer)) else None}
-    own |= {key: settings.get(key) for key in GOAL_DEFAULTS}
-    return as_overrides({key: value for key, value in own.items() if value is not None})
-
-
-def _same_channels(config: DictConfig) -> list[str]:
-    """The overrides that make the evaluation draw from what was trained on."""
-    sections = ("scenario", "data", "estimation_error", "outage", "states")
-    typed = [x.lstrip("+") for x in HydraConfig.get().overrides.task]
-    typed = [x for x in typed if x.split("=")[0].split(".")[0] in sections]
-    stored = read_user_config(config.config) if config.config else {}
-    return [*as_overrides({key: stored[key] for key in sections if key in stored}), *typed]
+def _for_evaluation(settings: dict[str, Any]) -> list[str]:
+    """The overrides that name the user's own layer, and the problems that were trained on."""
+    defaults = keys_of("train").defaults
+    changed = {
+        key: value
+        for key, value in dotted(settings).items()
+        if key.partition(".")[0] in _PROBLEM_KEYS and (key, value) not in defaults.items()
+    }
+    layer = settings["model"].get("network") or settings["model"]["layer"]
+    if re.search("[.:]", layer):
+        changed["layer"] = layer
+    return [f"{key.removesuffix('._target_')}={in_hydra(x)}" for key, x in changed.items()]

@@ -9,11 +9,13 @@ from unfold_irs.cli.keys import Keys, spelled_as
 from unfold_irs.core.objectives import OBJECTIVES
 from unfold_irs.files.cascade import DIRECT_ROWS
 from unfold_irs.solvers.backend import BACKENDS
+from unfold_irs.training import WEIGHTS
 
 #: Counts whose default does not show that they are.
 _COUNT = re.compile(
     r"num_\w+|max_(iterations|steps|epochs|users)|(batch|chunk|group)_sizes?|draws|threads"
     r"|backward_layers|phase_bits|states|taps|surface_shape|accumulate_grad_batches"
+    r"|length|prior_draws"
 )
 _CHOICES = {
     "objective": tuple(OBJECTIVES),
@@ -22,7 +24,8 @@ _CHOICES = {
     "direct_row": tuple(DIRECT_ROWS),
     "save_solutions": ("mat", "npz"),
 }
-_WEIGHTS = "weights.safetensors"
+#: The user's own arguments and words.
+_USERS_OWN = re.compile(r"(custom|axis_labels|(sweep\.)?channels)\b")
 _RUNS = Path("outputs/train")
 
 
@@ -36,7 +39,7 @@ def normalised(settings: dict[str, Any], keys: Keys) -> dict[str, Any]:
 
     def convert(key: str, value: Any) -> Any:
         leaf = key.rpartition(".")[2]
-        if key in ("custom", "axis_labels"):  # the user's own arguments and words
+        if _USERS_OWN.match(key):
             return value
         if isinstance(value, dict):
             return {name: convert(f"{key}.{name}".lstrip("."), x) for name, x in value.items()}
@@ -60,16 +63,16 @@ def _weights_file(name: str) -> str | None:
     path = Path(name).expanduser()
     if name.lower() == "none" and not path.exists():
         return None
-    if name != "latest" and (path / _WEIGHTS).is_file():
-        return str(path / _WEIGHTS)
+    if name != "latest" and (path / WEIGHTS).is_file():
+        return str(path / WEIGHTS)
     if path.suffix != ".ckpt":
         return name
     checkpoints = [path.absolute()] if path.is_file() else _RUNS.glob(f"**/checkpoints/{path.name}")
-    weights = (checkpoint.parent.parent / _WEIGHTS for checkpoint in checkpoints)
+    weights = (checkpoint.parent.parent / WEIGHTS for checkpoint in checkpoints)
     found = max(filter(Path.is_file, weights), key=lambda x: x.stat().st_mtime, default=None)
     remedy = (
         f"Its run's best weights are {shlex.quote(f'weights={found}')}"
         if found
-        else f"Give the {_WEIGHTS} that training writes at its end, beside the folder checkpoints"
+        else f"Give the {WEIGHTS} that training writes at its end, beside the folder checkpoints"
     )
     raise ValueError(f"weights: {name} is a checkpoint, which only resumes training. {remedy}")

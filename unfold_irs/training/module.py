@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
 from unfold_irs.core.checks import require_positive
@@ -133,19 +135,33 @@ class UnfoldingModule(LightningModule):
         for logger in self.loggers:
             logger.log_metrics(details, self.global_step)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         # Fused, since a loop over a hundred single numbers costs as much as the layers do.
         can_fuse = all(x.is_floating_point() and (x.is_cpu or x.is_cuda) for x in self.parameters())
-        return torch.optim.Adam(
+        optimizer = torch.optim.Adam(
             self.parameters(), self.recipe.learning_rate, (0.9, 0.99), fused=can_fuse or None
         )
+        scheduler = LambdaLR(optimizer, lambda _: self._learning_rate_factor())
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def on_train_start(self) -> None:
+        # Only now is an epoch's length known, and a resumed run may have more epochs than before.
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.recipe.learning_rate * self._learning_rate_factor()
+
+    def _learning_rate_factor(self) -> float:
+        """A linear warm-up times a cosine decay, at the middle of the next step."""
+        trainer = self.trainer
+        batches = min(trainer.num_training_batches, self.recipe.steps_per_epoch)
+        steps = self.recipe.epochs * max(1, math.ceil(batches / trainer.accumulate_grad_batches))
+        progress = (self.global_step + 0.5) / steps
+        return min(1, progress / _WARM_UP_SHARE) * (1 + math.cos(math.pi * progress)) / 2
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # The rate follows from the batch, not a scheduler's state, so a resumed run may be longer.
-        progress = (self.batch_number + 0.5) / self.recipe.batches
-        factor = min(1, progress / _WARM_UP_SHARE) * (1 + math.cos(math.pi * progress)) / 2
-        (group,) = optimizer.param_groups
-        group["lr"] = self.recipe.learning_rate * factor
+        (group,) = optimizer.param_groups  # quicker than walking the modules
         norm = torch.nn.utils.clip_grad_norm_(group["params"], self.recipe.gradient_clip)
         if not norm.isfinite():
             raise ValueError(

@@ -21,6 +21,8 @@ def configured_network(section: dict[str, Any]) -> UnfoldedAPG:
     """
     options = dict(section)
     whole = options.pop("network", None)
+    if whole and "layer" in options:
+        raise ValueError("model.layer: has no effect beside model.network; give one of the two")
     key, name = ("model.network", whole) if whole else ("model.layer", options.pop("layer", None))
     built_in = () if whole else tuple(LAYER_TYPES)
     if not isinstance(name, str) or (name not in built_in and "." not in name):

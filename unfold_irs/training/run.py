@@ -13,27 +13,29 @@ from lightning import Trainer
 
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_count, require_keys, require_positive
+from unfold_irs.core.problem import Problem
 from unfold_irs.dataset import GOAL_DEFAULTS
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
-from unfold_irs.results.runs import claimed, read_record
-from unfold_irs.training import checkpoints
+from unfold_irs.results.runs import claimed
+from unfold_irs.training import RECORD, WEIGHTS, checkpoints
 from unfold_irs.training.data import Source, seen_and_scored
-from unfold_irs.training.defaults import settled
 from unfold_irs.training.module import Recipe, UnfoldingModule
 from unfold_irs.training.network import configured_network, whole_model_record
 from unfold_irs.training.progress import Progress
 from unfold_irs.training.setup import configured_recipe, configured_source
 from unfold_irs.training.trainer import configured_trainer
 
-RECORD = "train_config.yaml"
-WEIGHTS = "weights.safetensors"
 _SECTIONS = ("model", "training", "scenario", "mix", "data", "channels", "pilots", "trainer")
-_KEYS = ("seed", "threads", "estimation_error", "outage", "states", *_SECTIONS, *GOAL_DEFAULTS)
+_KEYS = (
+    *("seed", "threads", "estimation_error", "outage", "states", "started_with"),
+    *_SECTIONS,
+    *GOAL_DEFAULTS,
+)
 _MAY_CHANGE = (
     *("training.epochs", "training.instance_clip", "threads", "trained_on.whole_model"),
     *("trainer.enable_progress_bar", "trainer.max_", "trainer.num_sanity_val_steps"),
-    *("trainer.callbacks", "trainer.logger"),
+    *("trainer.callbacks", "trainer.logger", "mix.optional", "started_with"),
 )
 
 
@@ -53,8 +55,6 @@ def train(
         given: the dotted keys that the user set; the others are defaults.
     """
     require_keys("config", config, _KEYS)
-    recorded = read_record(folder / RECORD)["config"] if (folder / RECORD).is_file() else None
-    config = settled(config, given, recorded)
     torch.set_num_threads(limits.require_within("threads", config["threads"], limits.MAX_THREADS))
     module = _module(config, given)
     _hush_lightning()
@@ -92,11 +92,20 @@ def _module(config: dict[str, Any], given: Set[str]) -> UnfoldingModule:
     seed, outage = require_count("seed", config["seed"], minimum=0), config.get("outage")
     error = require_positive("estimation_error", config["estimation_error"], allow_zero=True)
     torch.manual_seed(seed % 2**64)  # a layer's first weights, alike on every rank
-    network, source = configured_network(config["model"]), configured_source(config, given)
+    network = configured_network(config["model"])
+    if isinstance(mix := config["mix"], dict):  # whether it is optional is settled by now
+        config = config | {"mix": {key: x for key, x in mix.items() if key != "optional"}}
+    source = configured_source(config, given)
     recipe = configured_recipe(config["training"], network, given)
     _require_room(network, source, recipe)
-    # One draw refuses a goal that does not fit, before a folder is made.
-    sample, _ = seen_and_scored(source.batch("train", 0, 1, seed), error, outage, seed)
+
+    def first_draws(count: int) -> tuple[Problem, Problem]:
+        return seen_and_scored(source.batch("train", 0, count, seed), error, outage, seed)
+
+    sample, _ = first_draws(1)  # refuses a goal that does not fit, before a folder is made
+    for layer in dict.fromkeys(network.layers):
+        if hasattr(layer, "calibrate"):
+            layer.calibrate(first_draws)
     facts = {key: config.get(key) for key in GOAL_DEFAULTS}
     facts |= {"outage": sample.outage, "states": sample.states if sample.states > 1 else None}
     network.trained_on = (
