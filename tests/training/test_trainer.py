@@ -118,8 +118,9 @@ def test_steps_warm_up_decay_are_clipped_and_are_logged_as_taken(options):
     options = ("training.learning_rate=0.035", "training.gradient_clip=1e-4", *options.split())
     with register_optimizer_step_post_hook(note):
         trained("a", *SMALL, *options, monitor, "trainer.logger=csv")
-    logged = [float(x["lr-Adam"]) for x in read_csv("a/csv/version_0/metrics.csv") if x["lr-Adam"]]
-    assert logged == pytest.approx([0.035 * rate for rate in rates])
+    rows = read_csv("a/csv/version_0/metrics.csv")
+    logged = {int(x["step"]): float(x["lr-Adam"]) / 0.035 for x in rows if x["lr-Adam"]}
+    assert logged == pytest.approx(dict(enumerate(rates)))
     assert rates[:3] == pytest.approx([0.25, 0.75, 0.99], abs=0.01) and rates[-1] < 0.001
     assert rates[20] == pytest.approx(0.48, abs=0.01) and max(norms) == pytest.approx(1e-4, 0.02)
 
