@@ -1,9 +1,23 @@
+import inspect
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import assert_close, gaussian_problem
-from unfold_irs import Point, initial_point, sum_rate
+from unfold_irs import (
+    APGLayer,
+    Point,
+    Problem,
+    Scenario,
+    UnfoldedAPG,
+    initial_point,
+    solve,
+    sum_rate,
+    with_estimation_error,
+)
+from unfold_irs.core.problem_arguments import ARGUMENTS
 
 
 @pytest.mark.parametrize(
@@ -60,3 +74,58 @@ def test_a_point_of_the_wrong_shape_is_refused():
     beams, reflection = initial_point(problem)
     with pytest.raises(ValueError, match=r"point.reflection: expected shape \[B, M\]"):
         sum_rate(problem, Point(beams, reflection[:1]))
+
+
+def raw(problem, factor=2e-7):
+    return {"direct": factor * problem.direct, "irs_user": factor * problem.irs_user}
+
+
+@pytest.mark.parametrize(("factor", "advice"), [(2e-7, "noise amplitude"), (5e6, "noise twice")])
+def test_channels_that_were_not_divided_by_the_noise_are_pointed_out_once(factor, advice):
+    good = gaussian_problem()
+    links = raw(good, factor)
+    for make in (
+        lambda: good.replace(**links),
+        lambda: Problem(tx_irs=good.tx_irs, groups=good.groups, power=1.0, **links),
+    ):
+        with pytest.warns(UserWarning, match=f"best possible SNR .*{advice}") as caught:
+            problem = make()
+            solve(problem.replace(direct=2 * problem.direct)[:2], "unfolded")
+        assert [x.filename for x in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_faint_problems_that_the_package_makes_raise_no_alarm():
+    faint = Scenario(num_tiles=4, power_dbm=-60).sample(2)
+    with_estimation_error(faint, 0.1, outage=0.1).replace(power=1e-12)
+
+
+@pytest.mark.parametrize("form", [torch.Tensor.clone, torch.Tensor.numpy])
+def test_phase_angles_do_not_pass_for_coefficients(form):
+    problem = gaussian_problem()
+    beams, tiles = initial_point(problem)
+    angles = Point(beams, form(tiles.angle()))
+    for call in (sum_rate, APGLayer(), lambda *x: solve(x[0], "unfolded", x[1])):
+        with pytest.warns(UserWarning, match=r"reflection: .*exp\(1j \* angles\)"):
+            call(problem, angles)
+    with warnings.catch_warnings(action="error"):
+        sum_rate(problem, Point(beams, form(tiles.real.round())))
+
+
+def test_a_layer_that_returns_angles_is_pointed_out():
+    class Angles(torch.nn.Module):
+        def forward(self, problem, point):
+            return Point(point.beamformers, point.reflection.angle())
+
+    with pytest.warns(UserWarning, match="layer: .*phase angles"):
+        UnfoldedAPG(1, layer=Angles)(gaussian_problem())
+
+
+def test_a_covariance_counts_towards_the_size_limit():
+    assert gaussian_problem(error_covariance=0.1, outage=0.1).entries == 30 + 50 + 15 + 45
+    with pytest.raises(ValueError, match=r"^error_covariance: expected at most"):
+        gaussian_problem(antennas=20_000, tiles=1, error_covariance=0.1, outage=0.1)
+
+
+def test_the_list_of_arguments_is_the_constructors():
+    assert set(inspect.signature(Problem).parameters) == set(ARGUMENTS)

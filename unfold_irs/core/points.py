@@ -5,12 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold_irs.core.checks import as_tensor, convert, require_finite, require_shape
+from unfold_irs.core.caller import warn_caller
+from unfold_irs.core.checks import as_tensor, convert, is_hidden, require_finite, require_shape
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.torch_internals import unwrap
 
 
 def conform_point(problem: Problem, point: Any, name: str = "point") -> Point:
     """Check the shapes and values of ``point``, and give it the problem's dtype and device."""
+    _ = problem.group_labels  # refuses a bad edit in place, as the way to the kernels does
     point = shaped_point(problem, point, name)
     for field, tensor in zip(Point._fields, point, strict=True):
         require_finite(f"{name}.{field}", tensor)
@@ -30,7 +33,21 @@ def shaped_point(problem: Problem, point: Any, name: str = "point") -> Point:
         beams = _shaped(f"{name}.beamformers", beams, like, "B, N, G", beam_shape)
     if not _fits(tiles, like, tile_shape):
         tiles = _shaped(f"{name}.reflection", tiles, like, "B, M", tile_shape)
+        warn_of_angles(f"{name}.reflection", as_tensor(name, point[1]))
     return Point(beams, tiles)
+
+
+def warn_of_angles(name: str, reflection: Tensor) -> None:
+    """Warn of real numbers as tile coefficients, but for the 1, -1 and 0 of a switched tile."""
+    if reflection.is_complex() or is_hidden(reflection):
+        return
+    values = unwrap(reflection).detach()
+    if unwrap((values != values.sign()).any()):
+        warn_caller(
+            f"{name}: expected complex coefficients, got real numbers. If they are phase angles, "
+            "pass exp(1j * angles); if they are coefficients, give them a complex dtype",
+            UserWarning,
+        )
 
 
 def _fits(value: Any, like: Tensor, shape: tuple[int, ...]) -> bool:

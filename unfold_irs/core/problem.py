@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core import problem_arguments as arguments
-from unfold_irs.core.checks import (
-    as_tensor,
-    nearest_hint,
-    per_instance,
-)
+from unfold_irs.core.caller import is_called_by_user, warn_caller
+from unfold_irs.core.checks import is_hidden, nearest_hint, per_instance
 from unfold_irs.core.forking import survive_forks
 from unfold_irs.core.limits import instance_entries
-from unfold_irs.core.problem_arguments import ARGUMENTS, BATCHED, SETTINGS
+from unfold_irs.core.problem_arguments import ARGUMENTS, AXES, BATCHED, CHANNELS, SETTINGS
+from unfold_irs.core.torch_internals import as_list, in_func_transform, is_tracing
 
 #: Among a problem's tensors, those of ``extras`` have names that begin so.
 EXTRA = "extras."
-_DIFFERENTIABLE = (*BATCHED, "weights")
+_PLAUSIBLE_SNR_DB = (-20, 120)
+_SNR_SAMPLE = 9  # instances on which that is judged
 
 
 class Point(NamedTuple):
@@ -60,6 +59,10 @@ class Problem:
     Assigning to an argument's attribute is checked in the same way. A problem is a pytree, a
     dataset for ``DataLoader`` and a batch for Lightning, and ``torch.cat`` joins problems.
 
+    A learned tensor, which is a leaf that requires a gradient, is followed in every shape and
+    dtype, and so is an edit of ``groups`` in place. Selecting, joining and casting make copies.
+    A warning says so if the channels seem not to be divided by the noise.
+
     Raises:
         ValueError: for a wrong shape, NaN or Inf, an empty group, or a power that is not positive.
     """
@@ -71,7 +74,6 @@ class Problem:
     power: Tensor
     if TYPE_CHECKING:
         groups: Tensor
-        membership: Tensor  #: [K, G], true where user k is in group g
         weights: Tensor
         min_rate: Tensor | None  #: [B, G]
         objective: "str | Callable[[Problem, Point], Tensor]"
@@ -82,7 +84,8 @@ class Problem:
         outage: float | None
         smoothing: Tensor | None  #: [B], see `smoothed`
         noise: Tensor | None  #: [B, K], see `with_noise`
-        _labels: tuple[int, ...] | None  # groups as numbers, unless a compiler hides them
+        _labels: tuple[int, ...] | None  # `group_labels`, as last seen
+        _learned: dict[str, arguments.Learned]
 
     def __init__(
         self,
@@ -101,33 +104,19 @@ class Problem:
         error_covariance: Any = None,
         outage: float | None = None,
     ) -> None:
-        direct, tx_irs, irs_user = arguments.checked_channels(direct, tx_irs, irs_user)
-        labels = arguments.checked_labels(groups, direct.shape[1])
-        if labels is None:
-            groups = as_tensor("groups", groups).long().to(direct.device)
-            num_groups = arguments.traced_group_count(groups, weights=weights, min_rate=min_rate)
-        else:
-            groups, num_groups = torch.tensor(labels, device=direct.device), max(labels) + 1
-        like = direct.real[:, 0, 0]
-        self._store(
-            direct=direct,
-            tx_irs=tx_irs,
-            irs_user=irs_user,
-            **arguments.group_tensors(groups, num_groups),
-            power=per_instance("power", power, like).contiguous(),
-            weights=arguments.checked_weights(weights, like, num_groups),
-            min_rate=arguments.checked_min_rate(min_rate, like, num_groups),
-            objective=objective,
-            feasible_set=feasible_set,
-            extras=arguments.checked_extras(extras, like),
-            states=arguments.checked_states(states, direct.shape[0]),
-            error_covariance=arguments.checked_covariance(error_covariance, direct),
-            outage=arguments.checked_outage(outage, error_covariance),
-            smoothing=None,
-            noise=None,
-            _labels=labels,
-        )
-        arguments.check_goal(objective, self.min_rate, feasible_set)
+        tensors = (direct, tx_irs, irs_user, groups, power, weights, min_rate, error_covariance)
+        values = (*tensors, extras, objective, feasible_set, states, outage)
+        given = dict(zip(ARGUMENTS, values, strict=True))
+        self._store(**arguments.checked_attributes(given, ARGUMENTS))
+        self._warn_of_snr()
+
+    if not TYPE_CHECKING:  # or a type checker would take any name
+
+        def __getattr__(self, name: str) -> Any:
+            """A `Learned` argument has no attribute, and is copied anew whenever it is read."""
+            if name == "_learned" or name not in self._learned:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return arguments.stored_form(name, *self._learned[name])
 
     @property
     def batch_size(self) -> int:
@@ -157,12 +146,35 @@ class Problem:
     @property
     def num_groups(self) -> int:
         """G."""
-        return self.membership.shape[1]
+        return self.weights.shape[-1]
+
+    @property
+    def membership(self) -> Tensor:
+        """Bool [K, G], true where user k is in group g."""
+        return self.groups.unsqueeze(1) == torch.arange(self.num_groups, device=self.groups.device)
+
+    @property
+    def group_labels(self) -> tuple[int, ...] | None:
+        """``groups`` as numbers. While a compiler hides them, those last seen, if any were.
+
+        Raises:
+            ValueError: if an edit in place has left a group empty, or made a new one.
+        """
+        is_fake = type(self.groups) is not Tensor or is_hidden(self.groups)
+        if is_fake or (now := tuple(as_list(self.groups))) == self._labels:
+            return self._labels
+        if set(now) != set(range(self.num_groups)):
+            raise ValueError(
+                f"groups: expected each of the {self.num_groups} groups to keep a user after an "
+                f"edit in place, got {list(now)}; use replace(groups=..., weights=...)"
+            )
+        self._store(_labels=now)
+        return now
 
     @property
     def group_sizes(self) -> tuple[int, ...]:
         """The number of users in each group."""
-        labels = self._labels or self.groups.tolist()
+        labels = self.group_labels or self.groups.tolist()
         return tuple(labels.count(group) for group in range(self.num_groups))
 
     @property
@@ -184,10 +196,10 @@ class Problem:
     @property
     def requires_grad(self) -> bool:
         """Whether any of the tensors asks for a gradient."""
-        for tensor in (*map(self.__dict__.get, _DIFFERENTIABLE), *self.extras.values()):
-            if tensor is not None and tensor.requires_grad:
+        for name in AXES:
+            if (tensor := getattr(self, name)) is not None and tensor.requires_grad:
                 return True
-        return False
+        return bool(self.extras) and any(x.requires_grad for x in self.extras.values())
 
     @property
     def is_plain_sum(self) -> bool:
@@ -245,7 +257,10 @@ class Problem:
     def __setattr__(self, name: str, value: object) -> None:
         """Check an argument as the constructor does. If it is refused, nothing changes."""
         if name in ARGUMENTS:
-            self._store(**vars(self.replace(**{name: value})))
+            changed = self.replace(**{name: value})
+            self._store(**vars(changed))
+            for learned in changed._learned:
+                vars(self).pop(learned, None)
         elif name == "membership":
             raise AttributeError("membership: follows from groups; assign those")
         elif type(self) is Problem and (hint := nearest_hint(name, ARGUMENTS)):
@@ -261,12 +276,19 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a checked copy with some of the constructor's arguments changed."""
-        current = {name: getattr(self, name) for name in ARGUMENTS}
-        if torch.compiler.is_compiling() or self.groups.is_meta:
-            current["groups"] = self._labels or self.groups
-        changed = Problem(**(current | changes))
-        changed = changed.with_noise(self.noise)
-        return changed if self.smoothing is None else changed.smoothed(self.smoothing)
+        for name in changes:
+            if name not in ARGUMENTS:
+                raise TypeError(
+                    f"{name}: not an argument of Problem.{nearest_hint(name, ARGUMENTS)}"
+                )
+        given = {name: self._as_given(name) for name in (*AXES, "extras", *SETTINGS)} | changes
+        changed = object.__new__(Problem)
+        changed._store(**arguments.checked_attributes(given, changes))
+        if changed._labels is None and "groups" not in changes:
+            changed._store(_labels=self._labels)
+        if any([name in changes for name in CHANNELS]):
+            changed._warn_of_snr(before=self)
+        return changed
 
     def smoothed(self, tau: Tensor | float | None) -> Self:
         """A copy on which `group_rates` and `sum_rate` take a soft minimum, or with None the true.
@@ -352,23 +374,42 @@ class Problem:
 
     def tensors(self) -> dict[str, Tensor]:
         """Every tensor by name; those of ``extras`` as ``extras.<name>``."""
-        own = {name: x for name, x in self.__dict__.items() if isinstance(x, Tensor)}
+        names = (*self.__dict__, *self._learned)
+        own = {name: x for name in names if isinstance(x := getattr(self, name), Tensor)}
         return own | {EXTRA + name: x for name, x in self.extras.items()}
 
     def _batched(self) -> dict[str, Tensor]:
         own = {name: x for name in BATCHED if (x := getattr(self, name)) is not None}
         return own | {EXTRA + name: x for name, x in self.extras.items()}
 
+    def _as_given(self, name: str) -> Any:
+        is_learned = name in self._learned and name not in self.__dict__
+        return self._learned[name].given if is_learned else getattr(self, name)
+
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return self._with({name: function(x) for name, x in self.tensors().items()})
+        tensors = self.tensors().items()
+        return self._with({name: y for name, x in tensors if (y := function(x)) is not x})
 
     def _with(self, changes: Mapping[str, Any]) -> Self:
         """An unchecked copy, with other attributes or `tensors`."""
         own = {name: x for name, x in changes.items() if not name.startswith(EXTRA)}
         extras = {name[len(EXTRA) :]: x for name, x in changes.items() if name not in own}
+        if extras or "extras" not in self._learned:
+            own = {"extras": self.extras | extras} | own
+        own["_learned"] = {name: x for name, x in self._learned.items() if name not in own}
         other = object.__new__(type(self))
-        other._store(**(self.__dict__ | {"extras": self.extras | extras} | own))
+        other._store(**(self.__dict__ | own))
         return other
+
+    def _warn_of_snr(self, before: "Problem | None" = None) -> None:
+        """Warn of channels that the user has just given, unless those ``before`` were no better."""
+        if is_hidden(self.direct) or is_tracing() or in_func_transform() or not is_called_by_user():
+            return
+        remedy = "divide direct and irs_user by the noise amplitude"
+        if (doubt := doubt_about_snr(self, remedy)) and not (
+            before and doubt_about_snr(before, "")
+        ):
+            warn_caller(f"Problem: {doubt}", UserWarning)
 
     def _require_whole_draws(self, rows: Tensor) -> None:
         if len(rows) % self.states == 0:
@@ -387,8 +428,8 @@ class Problem:
         for name in ("num_users", "num_antennas", "num_tiles", "dtype", "device", *SETTINGS):
             if getattr(self, name) != getattr(other, name):
                 return name, getattr(self, name), getattr(other, name)
-        if self._labels != other._labels:
-            return "groups", self._labels, other._labels
+        if self.group_labels != other.group_labels:
+            return "groups", self.group_labels, other.group_labels
         if (self.min_rate is None) != (other.min_rate is None):
             ours, theirs = ("none" if x.min_rate is None else "targets" for x in (self, other))
             return "min_rate", f"{ours} (0 asks for nothing)", theirs
@@ -403,6 +444,28 @@ class Problem:
     def _store(self, **attributes: object) -> None:
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
+
+
+@torch.no_grad()
+def doubt_about_snr(problem: Problem, remedy: str) -> str | None:
+    """What to tell the user if the SNR is implausible; the ``remedy`` is for raw channels.
+
+    It judges the best user's P (|direct_k| + sum_m |irs_user_km| |tx_irs_m|)^2, which no beam and
+    no phases exceed, by its median over a few instances.
+    """
+    rows = slice(None, None, -(-len(problem) // _SNR_SAMPLE))
+    direct, tx_irs = (x[rows].norm(dim=2) for x in (problem.direct, problem.tx_irs))
+    reflected = (problem.irs_user[rows].abs() * tx_irs[:, None]).sum(2)
+    amplitude = (direct + reflected).amax(1) * problem.power[rows].sqrt()
+    decibels = 20 * amplitude.median().log10().item()
+    low, high = _PLAUSIBLE_SNR_DB
+    if decibels < low:
+        advice = f"If these are raw channels, {remedy}."
+    elif decibels > high:
+        advice = "Were the channels divided by the noise twice, or is the power in dBm?"
+    else:
+        return None
+    return f"the best possible SNR is {decibels:.0f} dB. {advice}"
 
 
 survive_forks()

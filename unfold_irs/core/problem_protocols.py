@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.problem_arguments import BATCHED, SETTINGS, group_tensors
+from unfold_irs.core.problem_arguments import BATCHED, SETTINGS
 from unfold_irs.core.torch_internals import private
 
 _PYTREE = "torch.utils._pytree"
@@ -48,10 +48,11 @@ def register() -> None:
 
 
 def _flatten(problem: Problem) -> tuple[list[Tensor], _Structure]:
-    traced = ("groups", "membership") if problem._labels is None else ()
-    leaves = problem._batched() | {name: getattr(problem, name) for name in ("weights", *traced)}
+    labels = problem._labels and problem.group_labels
+    shared = ("weights",) if labels else ("weights", "groups")  # a compiler has hidden the groups
+    leaves = problem._batched() | {name: getattr(problem, name) for name in shared}
     settings = (getattr(problem, name) for name in SETTINGS)
-    return list(leaves.values()), _Structure(tuple(leaves), problem._labels, *settings)
+    return list(leaves.values()), _Structure(tuple(leaves), labels, *settings)
 
 
 def _flatten_with_keys(problem: Problem) -> tuple[list[tuple[Any, Tensor]], _Structure]:
@@ -65,11 +66,11 @@ def _unflatten(leaves: Iterable[object], structure: _Structure) -> Problem:
     parts = dict(zip(structure.leaves, leaves, strict=True))
     if structure.labels is not None:
         device = parts["direct"].device if isinstance(parts["direct"], Tensor) else None
-        groups = torch.tensor(structure.labels, device=device)
-        parts.update(group_tensors(groups, max(structure.labels) + 1))
+        parts["groups"] = torch.tensor(structure.labels, device=device)
     blank = object.__new__(Problem)
     settings = {name: getattr(structure, name) for name in SETTINGS}
-    blank._store(**dict.fromkeys(BATCHED), **settings, extras={}, _labels=structure.labels)
+    blank._store(**dict.fromkeys(BATCHED), **settings)
+    blank._store(extras={}, _labels=structure.labels, _learned={})
     return blank._with(parts)
 
 

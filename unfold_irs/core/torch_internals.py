@@ -69,11 +69,11 @@ def has_hooks(module: torch.nn.Module) -> bool:
     return any(_GLOBAL_HOOKS) or own.get("_compiled_call_impl") is not None
 
 
-def attribute(module: torch.nn.Module, name: str) -> Tensor:
-    """``getattr`` for a parameter or buffer, in a fifth of the time."""
-    found: Tensor | None = module._parameters.get(name)
-    found = module._buffers.get(name) if found is None else found
-    return getattr(module, name) if found is None else found
+def attribute(module: torch.nn.Module, name: str) -> Any:
+    """``getattr`` for a parameter or buffer, which may be None, in a fifth of the time."""
+    if name in module._parameters:
+        return module._parameters[name]
+    return module._buffers[name] if name in module._buffers else getattr(module, name)
 
 
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:

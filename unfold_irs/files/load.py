@@ -1,6 +1,5 @@
 """A `Problem` from a user's files."""
 
-import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from unfold_irs.core.checks import require_choice, require_keys
-from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.problem import Point, Problem, doubt_about_snr
 from unfold_irs.core.projections import FeasibleSet
 from unfold_irs.files import extensions, quantities
 from unfold_irs.files.cascade import DIRECT_ROWS
@@ -19,9 +18,6 @@ from unfold_irs.files.lookup import MAX_BYTES, Catalogue, Name, Source
 from unfold_irs.files.readings import choose_layout, preferred
 from unfold_irs.files.saved import check_version, stated_axes
 from unfold_irs.files.suggestions import option
-
-_PLAUSIBLE_SNR_DB = (-20, 120)
-_SAMPLE = 64  # instances on which that is judged
 
 
 class PowerNeeded(ValueError):
@@ -159,17 +155,5 @@ def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None
 def _warn_of_doubts(problem: Problem, catalogue: Catalogue) -> None:
     for unread in catalogue.hidden():
         catalogue.warn(f"nothing inside it is used, since {unread}")
-    sample = problem.draws(slice(math.ceil(_SAMPLE / problem.states))).to(
-        dtype=problem.power.double().dtype
-    )
-    reflected = (sample.irs_user.abs() * sample.tx_irs.norm(dim=2)[:, None]).sum(2)
-    ceiling = (sample.direct.norm(dim=2) + reflected).square() * sample.power[:, None]
-    decibels = float(10 * ceiling.amax(1).median().log10())
-    low, high = _PLAUSIBLE_SNR_DB
-    if decibels < low:
-        advice = "If these are raw channels, give noise_power or noise_dbm."
-    elif decibels > high:
-        advice = "Were the channels divided by the noise twice, or is the power in dBm?"
-    else:
-        return
-    catalogue.warn(f"the best possible SNR is {decibels:.0f} dB. {advice}")
+    if doubt := doubt_about_snr(problem, "give noise_power or noise_dbm"):
+        catalogue.warn(doubt)

@@ -8,11 +8,12 @@ The protocols below name what else a layer may offer. docs/layers.md has the who
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
+from unfold_irs.core.points import warn_of_angles
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.torch_internals import has_hooks
 
@@ -112,29 +113,50 @@ def is_stock(layer: nn.Module, kind: type[nn.Module]) -> bool:
 
 
 def _inputs_of(layer: nn.Module) -> str:
-    """The last of ``"problem"``, ``"point"`` and ``"memory"`` that its ``forward`` takes."""
-    if "forward" in vars(layer) or torch.compiler.is_compiling():
-        return _read_inputs(type(layer), layer.forward, 0)
+    """The last of ``"problem"``, ``"point"`` and ``"memory"`` that its ``forward`` takes.
+
+    A ``forward`` that takes any keywords is judged by the one that it overrides.
+    """
     kind: Any = type(layer)
-    return _remembered_inputs(kind, kind.forward, 1)
-
-
-def _read_inputs(kind: type, forward: Callable[..., object], unbound: int) -> str:
-    """A ``forward`` that takes any keywords is judged by the one that it overrides."""
-    parameters = list(inspect.signature(forward).parameters.values())[unbound:]
-    if len(parameters) == 1 and parameters[0].kind is not parameters[0].VAR_POSITIONAL:
+    if "forward" in vars(layer) or torch.compiler.is_compiling():
+        signature = _signature(layer.forward, 0)
+    else:
+        signature = _method_signature(kind.forward)
+    if signature.takes_problem_alone:
         return "problem"  # a whole model, which makes its own start
-    inherited = [vars(x)["forward"] for x in kind.__mro__ if "forward" in vars(x)]
-    for each in (forward, *inherited):
-        named = inspect.signature(each).parameters
-        if "memory" in named:
-            return "memory"
-        if not any(x.kind is x.VAR_KEYWORD for x in named.values()):
+    for base in kind.__mro__:
+        if signature.takes_memory or not signature.takes_any_keyword:
             break
-    return "point"
+        if "forward" in vars(base):
+            signature = _method_signature(vars(base)["forward"])
+    return "memory" if signature.takes_memory else "point"
 
 
-_remembered_inputs = functools.lru_cache(maxsize=256)(_read_inputs)
+class _Signature(NamedTuple):
+    takes_problem_alone: bool
+    takes_memory: bool
+    takes_any_keyword: bool
+
+
+def _signature(forward: Callable[..., object], unbound: int, _code: object = None) -> _Signature:
+    parameters = list(inspect.signature(forward).parameters.values())
+    is_variadic = any(x.kind is x.VAR_POSITIONAL for x in parameters)
+    return _Signature(
+        len(parameters) == unbound + 1 and not is_variadic,
+        any(x.name == "memory" for x in parameters),
+        any(x.kind is x.VAR_KEYWORD for x in parameters),
+    )
+
+
+_remembered_signature = functools.lru_cache(maxsize=256)(_signature)
+
+
+def _method_signature(forward: Any) -> _Signature:
+    """Remembered under the method's code too, which ``%autoreload`` replaces in place."""
+    if torch.compiler.is_compiling():
+        return _signature(forward, 1)
+    inner = inspect.unwrap(forward) if hasattr(forward, "__wrapped__") else forward
+    return _remembered_signature(forward, 1, getattr(inner, "__code__", None))
 
 
 def _checked_result(layer: nn.Module, result: object, before: Point) -> Point:
@@ -147,4 +169,5 @@ def _checked_result(layer: nn.Module, result: object, before: Point) -> Point:
             f"Point(beamformers {list(before[0].shape)}, reflection {list(before[1].shape)}), "
             f"got {', '.join(got)}"
         )
+    warn_of_angles("layer", parts[1])
     return Point(parts[0].to(before[0]), parts[1].to(before[1]))

@@ -35,6 +35,12 @@ class Operation(ABC):
     def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
         """The gradients in what it reads, where ``view.needed``, and then in the inputs."""
 
+    def differentiable_backward(
+        self, problem: Problem, inputs: Sequence[Any], d_outputs: Sequence[Tensor]
+    ) -> Sequence[Tensor] | None:
+        """`backward` as tensors that can be differentiated again, or None for the definition."""
+        return None
+
     def __call__(self, problem: Problem, *inputs: Tensor | None) -> tuple[Tensor, ...]:
         if kernels_may_run() and are_plain(inputs) and (view := view_of(problem, self.reads)):
             try:
@@ -75,23 +81,28 @@ class _Function(torch.autograd.Function):
     def forward(ctx: Any, call: Any, inputs: Sequence[Any], *_: Tensor) -> Any:
         operation, view, _needed = ctx.call = call
         arrays = arrays_of(inputs)
-        ctx.sizes = _sizes(arrays)
+        ctx.sizes, ctx.versions = _sizes(arrays), view.versions()
         ctx.save_for_backward(*inputs)
         return tuple(map(from_numpy, operation.forward(view, arrays)))
 
     @staticmethod
     def backward(ctx: Any, *d_outputs: Tensor) -> Any:
         (operation, view, needed), inputs = ctx.call, ctx.saved_tensors
-        if not view.is_unchanged():
+        if view.versions() != ctx.versions:
             raise RuntimeError(_CHANGED.format("a tensor of the problem"))
-        is_served = not torch.is_grad_enabled() and kernels_may_run() and are_plain(d_outputs)
-        if not is_served or any(map(internals.is_batch_of_gradients, d_outputs)):
-            return None, None, *_backward_by_definition(operation, view, needed, inputs, d_outputs)
-        arrays = arrays_of(inputs)
-        if _sizes(arrays) != ctx.sizes:
-            raise RuntimeError(_CHANGED.format("an input's size"))
-        gradients = operation.backward(view, arrays, arrays_of(d_outputs))
-        return None, None, *map(from_numpy, compress(gradients, needed))
+        is_served = kernels_may_run() and are_plain(d_outputs) and view.is_in_place()
+        is_served = is_served and not any(map(internals.is_batch_of_gradients, d_outputs))
+        if is_served and not torch.is_grad_enabled():
+            arrays = arrays_of(inputs)
+            if _sizes(arrays) != ctx.sizes:
+                raise RuntimeError(_CHANGED.format("an input's size"))
+            gradients = operation.backward(view, arrays, arrays_of(d_outputs))
+            return None, None, *map(from_numpy, compress(gradients, needed))
+        if is_served and (
+            tensors := operation.differentiable_backward(view.problem, inputs, d_outputs)
+        ):
+            return None, None, *compress(tensors, needed)
+        return None, None, *_backward_by_definition(operation, view, needed, inputs, d_outputs)
 
 
 _apply = internals.direct_apply(_Function)
@@ -109,7 +120,7 @@ def _backward_by_definition(
     inputs: Sequence[Any],
     d_outputs: Sequence[Tensor],
 ) -> Sequence[Tensor | None]:
-    """For a double backward and for batches of gradients: run the definition, and differentiate."""
+    """Run the definition and differentiate it: for a double backward, a batch, or moved memory."""
     is_differentiated = torch.is_grad_enabled()
     with torch.enable_grad(), use_backend("torch"):
         # Fresh views give partial derivatives, even where one input was computed from another.

@@ -43,29 +43,41 @@ class Unserved(ValueError):
 
 
 class View:
-    """The tensors of ``problem`` that have these ``names``, as they are at this moment."""
+    """The tensors of ``problem`` that have these ``names``, and their memory at this moment."""
 
     def __init__(self, problem: Problem, names: tuple[str, ...]) -> None:
-        self.problem, self.names = problem.snapshot(), names
-        self.tensors = [getattr(problem, name) for name in names]
+        self._labels = problem.group_labels
+        self.names, self.tensors = names, [getattr(problem, name) for name in names]
+        self.problem = problem.snapshot(**dict(zip(names, self.tensors, strict=True)))
         self.arrays = arrays_of(self.tensors)
-        self._present = [x for x in self.tensors if x is not None]
-        self._counted = [x for x in self._present if not x.is_inference()]
-        self._versions, self._layouts = versions_of(self._counted), _layouts(self._present)
         self.needed = [x is not None and x.requires_grad for x in self.tensors]
+        self._present = [x for x in self.tensors if x is not None]
+        self._watched = [*self._present, problem.groups]
+        self._counted = [x for x in self._watched if not x.is_inference()]
+        self._addresses = list(map(Tensor.data_ptr, self._watched))
+        self._layouts = _layouts(self._present)
 
     @functools.cached_property
     def batch(self) -> Any:
         """The kernels' `Batch`, if the names are the `PROBLEM_TENSORS`."""
         return BRIDGE.batch_of(self.problem, self.arrays)
 
-    def is_unchanged(self) -> bool:
-        """Whether torch has counted no change in place since."""
-        return versions_of(self._counted) == self._versions
+    def versions(self) -> list[int]:
+        """Torch's count of the changes in place, for each tensor."""
+        return versions_of(self._counted)
 
     def is_in_place(self) -> bool:
-        """Whether no tensor has been given other data, or been asked for a gradient, since."""
-        return _layouts(self._present) == self._layouts
+        """Whether the arrays still are the tensors' memory; ``share_memory_()`` frees that."""
+        return list(map(Tensor.data_ptr, self._watched)) == self._addresses
+
+    def is_current(self, problem: Problem) -> bool:
+        """Whether a new view of ``problem`` would be the same."""
+        return (
+            all(map(operator.is_, vars(problem).values(), vars(self.problem).values()))
+            and self.is_in_place()
+            and _layouts(self._present) == self._layouts
+            and tuple(problem.groups.tolist()) == self._labels
+        )
 
 
 #: The last view of each kind. Making one takes a seventh of a small layer's time.
@@ -75,26 +87,22 @@ _recent: dict[tuple[str, ...], tuple[weakref.ref[Problem], View]] = {}
 def view_of(problem: Problem, names: tuple[str, ...]) -> View | None:
     """A current `View`, or None if a kernel cannot read the tensors."""
     owner, view = _recent.get(names, (None, None))
-    if owner and view and owner() is problem:
-        is_same = all(map(operator.is_, vars(problem).values(), vars(view.problem).values()))
-        if is_same and view.is_unchanged() and view.is_in_place():
-            return view
+    if owner and view and owner() is problem and view.is_current(problem):
+        return view
     if not are_plain([getattr(problem, name) for name in names]):
         return None
     view = View(problem, names)
-    # A copy could go stale, since a write through NumPy leaves no mark.
-    if all(
-        x is None or (x.is_contiguous() and not x.is_conj() and not x.is_neg())
-        for x in view.tensors
-    ):
+    if not problem._learned and all(map(_is_read_in_place, view.tensors)):  # a copy could go stale
         _recent[names] = weakref.ref(problem, lambda _: _recent.pop(names, None)), view
     return view
 
 
+def _is_read_in_place(x: Tensor | None) -> bool:
+    return x is None or (x.is_contiguous() and not x.is_conj() and not x.is_neg())
+
+
 def _layouts(tensors: list[Tensor]) -> list[tuple[object, ...]]:
-    return [
-        (x.data_ptr(), x.shape, x.is_contiguous(), x.is_conj(), x.requires_grad) for x in tensors
-    ]
+    return [(x.shape, x.is_contiguous(), x.is_conj(), x.requires_grad) for x in tensors]
 
 
 def are_plain(tensors: Sequence[Tensor | None]) -> bool:
