@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import unfold_irs
 from unfold_irs.core.saving import atomically
 from unfold_irs.evaluation.plan import Plan
-from unfold_irs.evaluation.record import grown, record_of
+from unfold_irs.evaluation.extending import grown, record_of
 from unfold_irs.evaluation.sources import PACKAGE, source_digests
 from unfold_irs.results.chunks import chunk_path, read_chunk, saved_chunks
 from unfold_irs.results.folder import OUTPUTS, RECORD, read_evaluation
