@@ -46,10 +46,10 @@ threads: null # all that torch would use
 phase_bits: null
 max_iterations: null
 
-sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, max_iterations, estimation_error, outage, states
+sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, max_iterations, estimation_error, outage, states, pilots.length, pilots.power_dbm, channels.KEY
 cases: {} # named points, each of which sets several of those at once
 history: 20 # iterations in the curves
-figures: [rate_vs_sweep, feasible_vs_sweep, promises_vs_sweep, rate_vs_time, rate_vs_layers, distribution, solution]
+figures: [rate_vs_sweep, feasible_vs_sweep, promises_vs_sweep, rate_vs_time, rate_vs_layers, unrolled_settings, distribution, solution]
 figure_methods: auto # auto leaves variants out of crowded figures; or all, or a list
 axis_labels: {} # your own words, by swept key or quantity, such as num_tiles or objective
 shares: false # also show each method as a share of the baseline

@@ -9,7 +9,7 @@ import pytest
 from tests.evaluation.commands import OWN, PROBLEM, contents, evaluate, rates, refusal
 from tests.helpers import FIXTURES, call, read_csv
 from unfold_irs import UnfoldedAPG, save_network, save_problem
-from unfold_irs.evaluation import sources
+from unfold_irs.evaluation import code_hashes
 from unfold_irs.results.chunks import read_chunk, write_chunk
 from unfold_irs.results.folder import load_studies, read_evaluation
 from unfold_irs.results.runs import claimed, read_record
@@ -95,7 +95,7 @@ def test_an_edited_objective_runs_again(edit, capsys):
 
 def test_an_edit_of_the_package_runs_again_and_an_upgrade_does_not(monkeypatch, capsys):
     Path("package/core").mkdir(parents=True)
-    monkeypatch.setattr(sources, "_ROOT", Path("package"))
+    monkeypatch.setattr(code_hashes, "_ROOT", Path("package"))
     evaluate()
     Path("package/core/rates.py").write_text("edited")
     evaluate()
@@ -214,7 +214,7 @@ def test_a_row_never_spans_releases(more, monkeypatch, capsys):
     monkeypatch.setattr("unfold_irs.__version__", "99")
     evaluate("sweep.power_dbm=[30]", more)
     (study,) = load_studies([Path("out")])
-    releases = [cell.facts["releases"] for cell in study.cells]
+    releases = [result.releases for result in study.results]
     if more == "draws=6":
         assert releases == [{"99"}] and "never mixes releases" in capsys.readouterr().out
         assert [*contents("out/superseded/1/chunks").values()] == [*old.values()]

@@ -7,6 +7,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import flag_override
 
 from tests.evaluation import own_methods
 from tests.evaluation.commands import OWN, PROBLEM, evaluate, rates
@@ -80,11 +82,25 @@ def test_a_job_returns_the_score_of_the_method_that_is_tuned(capsys):
     assert chosen == pytest.approx(float(column("sum_rate")[0]))
 
 
-@pytest.mark.parametrize("maximised", [True, False])
-def test_a_sweeper_that_seeks_the_worst_is_warned_of(maximised, recwarn):
-    for direction in (None, "Direction.minimize"):
-        command._warn_of_wrong_direction(direction, maximised)
-    assert ["direction=maximize" in str(x.message) for x in recwarn] == [True] * maximised
+@pytest.mark.parametrize(
+    ("objective", "wanted", "wrong"),
+    [("sum", "maximize", "minimize"), ("min_power", "minimize", "maximize")],
+)
+def test_a_sweeper_that_seeks_the_worst_is_refused(objective, wanted, wrong, monkeypatch, capsys):
+    task = command._task
+
+    def under_optuna(config):  # whose config has a direction; Hydra's own sweeper has none
+        sweeper = HydraConfig.get().sweeper
+        with flag_override(sweeper, ["struct", "readonly"], False):
+            sweeper.direction = config.title
+        return task(config)
+
+    monkeypatch.setattr(command, "_task", under_optuna)
+    options = (*MINE, "custom.mine.by=0", f"objective={objective}", "min_rate=0.01", "-m")
+    assert len(run(*options, f"title={wanted}")) == 1
+    with pytest.raises(SystemExit):
+        run(*options, f"title={wrong}")
+    assert f"add hydra.sweeper.direction={wanted}" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("objective", "worst"), [("sum", 0), ("min_power", 1)])

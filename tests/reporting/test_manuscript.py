@@ -7,36 +7,32 @@ import numpy as np
 import pytest
 
 from tests.evaluation.commands import evaluate, refusal
-from unfold_irs.reporting.compact import compact_tables
-from unfold_irs.reporting.figures import VIEWS
-from unfold_irs.reporting.labels import for_latex
-from unfold_irs.reporting.latex import latex
+from unfold_irs.reporting.figures import FIGURES
+from unfold_irs.reporting.latex import for_latex, latex
 from unfold_irs.reporting.style import _FIXED, styles
-from unfold_irs.reporting.tables import study_tables
+from unfold_irs.reporting.tables import compact_tables, study_tables
 from unfold_irs.results.chunks import Goal
 from unfold_irs.results.folder import load_studies
-from unfold_irs.results.study import Cell, Study, on_common_draws
+from unfold_irs.results.study import Result, Study, on_common_draws
 
 RATES = np.arange(1.0, 9.0)
 
 
-def cell(method, point, rates=RATES, feasible=True, goal=None, **facts):
+def result(method, point, rates=RATES, feasible=True, goal=None, **changes):
     usual = {"start": "informed", "backend": "numba", "precision": "complex64", "threads": 1}
-    usual |= {"method": method, "label": method, "math": False, "weights": "", "channels": "N 4"}
-    usual |= {"goal": (goal or Goal())._asdict(), "timing_only": False, "states": 1, "outage": None}
-    usual |= {"multi_start": False}
+    usual |= {"channels": "N 4", "curve": rates}
     values = {"instance": np.arange(8), "feasible": np.broadcast_to(feasible, 8)}
     values |= {"objective": rates, "sum_rate": rates, "group_rates": rates[:, None]}
-    return Cell(point, usual | facts, values, 0.001, rates)
+    return Result(method, method, point, goal or Goal(), values, 0.001, **usual | changes)
 
 
-def study_of(cells, **changes):
+def study_of(results, **changes):
     config = {"title": "T", "baseline": "a", "shares": False, "quoted": None, "axis_labels": {}}
-    return on_common_draws(Study([{"config": config | changes}], cells))
+    return on_common_draws(Study([{"config": config | changes}], results))
 
 
 def drawn(name, study):
-    return VIEWS[name](study, styles(cell.method for cell in study.cells))
+    return FIGURES[name](study, styles(result.method for result in study.results))
 
 
 def lines_of(panel):
@@ -48,12 +44,12 @@ def test_means_are_over_common_draws_and_the_share_has_its_own_panel():
     goal = Goal(has_targets=True)
     study = study_of(
         [
-            cell(method, {"min_rate": floor}, RATES - floor / 4, least * floor < RATES, goal)
+            result(method, {"min_rate": floor}, RATES - floor / 4, least * floor < RATES, goal)
             for floor in (0, 1)
             for method, least in (("a", 2), ("b", 3), ("weak", 7))
         ]
     )
-    assert study.cells[3].achieved.mean() > study.cells[0].achieved.mean()
+    assert study.results[3].achieved.mean() > study.results[0].achieved.mean()
     means, shares = drawn("rate_vs_sweep", study).axes
     np.testing.assert_equal(lines_of(means), [[6, 5.75], [6, 5.75], [6, np.nan]])
     assert lines_of(shares) == [[100, 75], [100, 62.5], [100, 12.5]] and not means.texts
@@ -67,18 +63,24 @@ def test_means_are_over_common_draws_and_the_share_has_its_own_panel():
 
 def test_panels_and_cases_have_common_draws_of_their_own():
     hard = RATES > 6
-    cases = study_of([cell("a", {"case": "easy"}), cell("a", {"case": "hard"}, feasible=hard)])
-    assert [len(x.compared) for x in cases.cells] == [8, 2]
+    cases = study_of([result("a", {"case": "easy"}), result("a", {"case": "hard"}, feasible=hard)])
+    assert [len(x.compared) for x in cases.results] == [8, 2]
     points = [{"num_antennas": n, "min_rate": r} for n in (2, 8) for r in (1, 2, 3)]
-    grid = study_of([cell("a", x, feasible=hard | (x["num_antennas"] > 2)) for x in points])
-    assert [len(x.compared) for x in grid.cells] == [2, 2, 2, 8, 8, 8]
+    grid = study_of([result("a", x, feasible=hard | (x["num_antennas"] > 2)) for x in points])
+    assert [len(x.compared) for x in grid.results] == [2, 2, 2, 8, 8, 8]
 
 
-def test_error_bars_of_equal_methods_do_not_cover_each_other():
-    study = study_of([cell(name, {"num_tiles": m}) for name in "abc" for m in (4, 9)])
-    (panel,) = drawn("rate_vs_sweep", study).axes
-    places = [bars.get_transform().transform((4, 1))[0] for bars in panel.collections]
-    assert len(places) == 3 and np.diff(places).min() > 2
+@pytest.mark.parametrize("name", ["rate_vs_sweep", "promises_vs_sweep"])
+def test_markers_and_bars_sit_on_their_lines_and_their_x_values(name):
+    results = [result(name, {"num_tiles": m}, outage=0.1) for name in "abc" for m in (4, 9)]
+    for each in results:
+        each.values.update(promised_rate=RATES, promises=RATES, missed_promises=0 * RATES)
+    panel = drawn(name, study_of(results)).axes[0]
+    curves = [line for line in panel.lines if line.get_linestyle() != "None"]
+    assert [line.get_xydata().tolist() for line in curves] == [[[4, 4.5], [9, 4.5]]] * 3
+    assert all(line.get_marker() not in ("none", "None") for line in curves)
+    assert [bars.get_segments()[0][0, 0] for bars in panel.collections] == [4] * 3
+    assert all(x.get_transform() == panel.transData for x in (*panel.lines, *panel.collections))
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,7 @@ def test_error_bars_of_equal_methods_do_not_cover_each_other():
     ],
 )
 def test_a_legend_names_only_what_differs(second, labels, note):
-    study = study_of([cell("a", {}), cell("b", {}, **second), cell("c", {})])
+    study = study_of([result("a", {}), result("b", {}, **second), result("c", {})])
     (legend,) = drawn("rate_vs_time", study).legends
     assert [text.get_text() for text in legend.texts] == labels
     assert legend.get_title().get_text() == note
@@ -114,7 +116,7 @@ def test_a_users_method_never_shares_a_colour():
 
 def test_an_entry_under_a_presets_name_has_a_colour_of_its_own(here, monkeypatch):
     looks = {}
-    monkeypatch.setitem(VIEWS, "distribution", lambda _, styles: looks.update(styles))
+    monkeypatch.setitem(FIGURES, "distribution", lambda _, styles: looks.update(styles))
     own = "custom.no_irs={solver: apg, max_iterations: 1}"
     evaluate("methods=[random_irs]", own, "figures=[distribution]")
     assert looks["no_irs"]["color"] != looks["random_irs"]["color"]
@@ -122,10 +124,10 @@ def test_an_entry_under_a_presets_name_has_a_colour_of_its_own(here, monkeypatch
 
 def test_axes_take_the_objectives_words_or_the_users(here):
     goal = Goal("drawn", "Consumed power", "W", maximised=False)
-    cells = [cell("a", {"num_tiles": m}, goal=goal) for m in (4, 9)]
-    (panel,) = drawn("rate_vs_sweep", study_of(cells)).axes
+    results = [result("a", {"num_tiles": m}, goal=goal) for m in (4, 9)]
+    (panel,) = drawn("rate_vs_sweep", study_of(results)).axes
     assert panel.get_ylabel() == "Consumed power (W)" and lines_of(panel) == [[4.5, 4.5]]
-    study = study_of(cells, axis_labels={"num_tiles": "Elements $L$", "objective": "Cost"})
+    study = study_of(results, axis_labels={"num_tiles": "Elements $L$", "objective": "Cost"})
     (panel,) = drawn("rate_vs_sweep", study).axes
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("Elements $L$", "Cost")
     assert drawn("distribution", study).axes[0].get_xlabel() == "Cost"
@@ -137,7 +139,7 @@ def test_axes_take_the_objectives_words_or_the_users(here):
     "values", [(0.001, 0.003, 0.01, 0.03), (0.01, 0, 0.001, 0.1), (1, 2, 4, 8, 16, 32), (-10, 0, 9)]
 )
 def test_the_ticks_of_a_sweep_are_in_order_and_apart(values):
-    (panel,) = drawn("rate_vs_sweep", study_of([cell("a", {"tx_gain": x}) for x in values])).axes
+    (panel,) = drawn("rate_vs_sweep", study_of([result("a", {"tx_gain": x}) for x in values])).axes
     panel.autoscale_view()
     places = panel.get_xaxis_transform().transform([(x, 0) for x in panel.get_xticks()])[:, 0]
     shown = [float(label.get_text()) for label in panel.get_xticklabels()]
@@ -146,9 +148,9 @@ def test_the_ticks_of_a_sweep_are_in_order_and_apart(values):
 
 def test_the_compact_table_has_methods_by_sweep():
     powers = range(-10, 80, 10)
-    cells = [cell(name, {"power_dbm": p}, RATES + p) for p in powers for name in ("a", "b_1")]
-    first, rest = map(latex, compact_tables(study_of(cells)))
-    assert r"\caption{Sum rate (bit/s/Hz) $\pm$ 95\% interval, 8 draws.}" in first
+    results = [result(name, {"power_dbm": p}, RATES + p) for p in powers for name in ("a", "b_1")]
+    first, rest = map(latex, compact_tables(study_of(results)))
+    assert r"\caption{Sum rate (bit/s/Hz) $\pm$ 95\% interval, over 8 draws. N 4; " in first
     assert r"& \multicolumn{8}{c}{Transmit power $P$ (dBm)} \\" in first
     assert r"Method & $-$10 & 0 & 10 &" in first and r"b\_1 & $-$5.50 $\pm$ 2.05 & 4.50" in first
     assert r"Method & 70 \\" in rest and r"a & 74.50 $\pm$ 2.05 \\" in rest
@@ -157,9 +159,9 @@ def test_the_compact_table_has_methods_by_sweep():
 def test_the_full_table_repeats_no_column_and_has_real_minus_signs():
     goal = Goal("max_min", "Worst rate")
     (table,) = study_tables(
-        study_of([cell("a", {}, goal=goal), cell("b", {}, RATES / 2, goal=goal)])
+        study_of([result("a", {}, goal=goal), result("b", {}, RATES / 2, goal=goal)])
     )
-    assert table.header == ["Method", "Worst rate", "Difference", "Unserved", "Time (ms)"]
+    assert table.header == ["Method", "Worst rate", "Difference", "Rank", "Unserved", "Time (ms)"]
     assert "8 draws, informed start, numba backend, complex64, 1 thread." in table.caption
     assert not re.search(r"\(s\)|[ &]-\d", latex(table)) and "$-$2.250" in latex(table)
     assert for_latex("max-min, 2-3, 1e-05 at [-1,-.5]") == "max-min, 2-3, 1e$-$05 at {[}$-$1,$-$.5]"

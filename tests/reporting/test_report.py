@@ -9,11 +9,10 @@ import yaml
 from tests.evaluation.commands import evaluate, refusal
 from tests.helpers import ROOT, TINY_EVALUATION, call, read_csv
 from unfold_irs.evaluation.sweep import FIELDS, SETTINGS
-from unfold_irs.reporting.figures import VIEWS
-from unfold_irs.reporting.fonts import families_for
-from unfold_irs.reporting.labels import Maths, fault_in, for_figure, for_latex, setting_title
-from unfold_irs.reporting.latex import latex
-from unfold_irs.reporting.style import shown_methods, styles
+from unfold_irs.reporting.figures import FIGURES
+from unfold_irs.reporting.labels import Maths, fault_in, for_figure, setting_title
+from unfold_irs.reporting.latex import for_latex, latex
+from unfold_irs.reporting.style import families_for, shown_methods, styles
 from unfold_irs.reporting.tables import Table
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -28,11 +27,11 @@ def test_every_view_is_drawn_and_labels_stay_text(capsys):
         *TINY_EVALUATION,
         "config=mine.yaml",
         "methods=[apg,unfolded]",
-        f"figures=[{','.join(VIEWS)}]",
+        f"figures=[{','.join(FIGURES)}]",
         "min_rate=3",
         "output_dir=out",
     )
-    drawn = VIEWS.keys() - {"memory_vs_sweep", "promises_vs_sweep"}  # which need more keys
+    drawn = FIGURES.keys() - {"memory_vs_sweep", "promises_vs_sweep"}  # which need more keys
     assert {path.name for path in Path("out/figures").iterdir()} == {
         f"{name}.{kind}" for name in drawn for kind in ("pdf", "png")
     }

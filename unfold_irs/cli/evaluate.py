@@ -1,7 +1,10 @@
 """``python evaluate.py`` and ``unfold-irs-evaluate``."""
 
+import atexit
+import os
 import re
-import warnings
+import shutil
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,8 @@ from omegaconf import DictConfig
 from unfold_irs.cli import app
 from unfold_irs.cli.arguments import prepared
 
+_NOT_OF_A_RUN = ("parts", "redraw")
+
 
 def main() -> None:
     """Evaluate as the command line says."""
@@ -20,15 +25,38 @@ def main() -> None:
 
 
 class MergeJobs(Callback):
-    """After a multirun, under any launcher, write one report on all its jobs."""
+    """After a multirun, under any launcher, write one report on all its jobs.
+
+    Each job may have another ``output_dir``, and run in another process with a copy of this
+    object. So it leaves the name of its folder in a file.
+    """
+
+    names: Path | None = None
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        self.names = Path(config.hydra.sweep.dir).absolute() / f".jobs-{uuid.uuid4().hex}"
+        atexit.register(shutil.rmtree, self.names, ignore_errors=True)
+
+    def on_job_end(self, config: DictConfig, job_return: Any, **_: Any) -> None:
+        if self.names is not None:
+            self.names.mkdir(parents=True, exist_ok=True)
+            name = self.names / f"{config.hydra.job.num:09d}"
+            name.write_text(config.hydra.runtime.output_dir, "utf-8")
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from unfold_irs.cli.studies import redraw
         from unfold_irs.results.folder import subfolders_with_runs
 
-        folder = Path(config.hydra.sweep.dir)
+        assert self.names is not None
         try:
-            _show(redraw(subfolders_with_runs(folder), folder, app.command()), folder)
+            jobs = [Path(name.read_text("utf-8")) for name in sorted(self.names.iterdir())]
+            shutil.rmtree(self.names)
+            parents = list(dict.fromkeys(job.parent for job in jobs))
+            folder = Path(os.path.commonpath(parents))
+            if len(parents) > 1 and Path.cwd().is_relative_to(folder):  # not among the user's files
+                folder = Path("merged")
+            runs = [run for parent in parents for run in subfolders_with_runs(parent)]
+            _show(redraw(runs, folder, app.command()), folder)
         except (ValueError, OSError) as error:  # Hydra would turn it into a warning
             raise SystemExit(f"error: the jobs are saved, but not merged: {error}") from None
 
@@ -36,24 +64,29 @@ class MergeJobs(Callback):
 def _task(config: DictConfig) -> float:
     """Run or redraw, and return the score that Hydra's sweepers optimise."""
     from unfold_irs.cli import studies as run  # Matplotlib loads slowly; --help need not wait
+    from unfold_irs.evaluation.interpolations import find_interpolations
 
     folder, settings = app.output_folder(config), app.resolved(config)
     parts, saved = settings.pop("parts"), settings.pop("redraw")
     given = app.given_keys(config)
     try:
         if saved is not None:
-            sources = [
-                Path(str(x)).expanduser() for x in (saved if isinstance(saved, list) else [saved])
-            ]
-            folder = sources[0] if len(sources) == 1 and "output_dir" not in given else folder
-            look = {key: settings[key] for key in run.PRESENTATION if key in given}
-            studies = run.redraw(sources, folder, app.command(), look)
+            names = saved if isinstance(saved, list) else [saved]
+            sources = [Path(str(name)).expanduser() for name in names]
+            if len(sources) == 1 and "output_dir" not in given and HydraConfig.get().run.dir == ".":
+                folder = sources[0]
+            studies = run.redraw(sources, folder, app.command(), _changes(config))
         elif parts:
-            configs = {name: _part(name, overrides) for name, overrides in parts.items()}
+            configs = {}
+            for name, overrides in parts.items():
+                part = _composed_part(name, overrides)
+                plain = {k: x for k, x in app.resolved(part).items() if k not in _NOT_OF_A_RUN}
+                configs[name] = plain, find_interpolations(part, app.resolved)
             title = str(settings["title"])
             studies = run.evaluate_parts(configs, title, folder, app.command(), given)
         else:
-            studies = run.evaluate(settings, folder, app.command(), given, _links(config))
+            interpolations = find_interpolations(config, app.resolved)
+            studies = run.evaluate(settings, folder, app.command(), given, interpolations)
     except KeyboardInterrupt:
         app.say_how_to_resume(folder)
         raise
@@ -62,44 +95,48 @@ def _task(config: DictConfig) -> float:
     return _score(studies[0])
 
 
+def _changes(config: DictConfig) -> dict[str, Any]:
+    """The part of ``config`` that the user set, or that is not the default for another reason."""
+    from unfold_irs.results.runs import dotted
+
+    given = app.given_keys(config)
+    defaults = dotted(app.resolved(hydra.compose("evaluate")))
+
+    def changed(section: dict[str, Any], prefix: str) -> dict[str, Any]:
+        found = {}
+        for name, value in section.items():
+            key = f"{prefix}{name}"
+            if isinstance(value, dict) and value:
+                found |= {name: inner} if (inner := changed(value, f"{key}.")) else {}
+            elif key != "redraw" and (key in given or value != defaults.get(key)):
+                found[name] = value
+        return found
+
+    return changed(app.resolved(config), "")
+
+
 def _score(study: Any) -> float:
     from unfold_irs.reporting.statistics import score, scored_method
 
     overrides = HydraConfig.get().overrides.task
     entries = (re.match(r"\+*(?:presets|custom)\.([^.=]+)", x) for x in reversed(overrides))
     method = scored_method(study, [found[1] for found in entries if found])
-    cells = [cell for cell in study.cells if cell.method == method]
-    value, goal = score(cells), cells[0].goal
+    results = [result for result in study.results if result.method == method]
+    value, goal = score(results), results[0].goal
     if app.is_multirun():
         direction = "higher" if goal.maximised else "lower"
         print(f"score: {value:.6g} ({goal.label} of {method}; {direction} is better)")
-        _warn_of_wrong_direction(HydraConfig.get().sweeper.get("direction"), goal.maximised)
+        app.require_sweeper_direction(goal.maximised)
     return value
 
 
-def _warn_of_wrong_direction(direction: object, maximised: bool) -> None:
-    """Optuna minimises by default, and would search for the worst settings."""
-    wanted = "maximize" if maximised else "minimize"
-    if direction is not None and wanted not in str(direction).lower():
-        warnings.warn(f"this objective needs hydra.sweeper.direction={wanted}", stacklevel=1)
-
-
-def _links(config: DictConfig) -> list[Any]:
-    from unfold_irs.evaluation.interpolations import links_of
-
-    return links_of(config, app.resolved)
-
-
-def _part(name: str, overrides: list[str]) -> tuple[dict[str, Any], list[Any]]:
+def _composed_part(name: str, overrides: list[str]) -> DictConfig:
     """The experiment ``name`` with the part's own overrides, and then the user's."""
     typed = [
         x for x in HydraConfig.get().overrides.task if not x.startswith(("experiment=", "title="))
     ]
     own = [prepared(override, multirun=False) for override in overrides]
-    config = hydra.compose("evaluate", [f"experiment={name}", *own, *typed])
-    settings = app.resolved(config)
-    del settings["parts"], settings["redraw"]
-    return settings, _links(config)
+    return hydra.compose("evaluate", [f"experiment={name}", *own, *typed])
 
 
 def _show(studies: list[Any], folder: Path) -> None:

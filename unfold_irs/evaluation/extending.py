@@ -1,4 +1,14 @@
-"""A folder's record: that of one plan, or of an earlier run grown by more draws, points or rows."""
+"""The config that an output folder records, and how a later command may extend it.
+
+A folder can gain draws, points and methods. A change of anything else that a saved number depends
+on is refused. Beside the user's keys, the recorded config has ``inputs``:
+
+    channels    a hash of the file's channels, or None
+    order       the values of each axis, and the methods, in the order in which they are shown
+    unswept     for an axis that was added later, the value that the earlier results have
+    links       the keys that were written with ``${...}``, with their text
+    weights     hashes of the networks, for chunks of format 1; later chunks carry their own
+"""
 
 from pathlib import Path
 from typing import Any
@@ -7,98 +17,119 @@ from unfold_irs.channels.scenario import Scenario
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.methods import REMARKS
 from unfold_irs.evaluation.plan import Plan
-from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.results.runs import as_recorded, dotted, require_same
+from unfold_irs.results.settings import PRESENTATION
 from unfold_irs.results.study import point_key
 
+Config = dict[str, Any]
+#: The sections of named entries. A later command may add entries, or leave some out.
 _SECTIONS = ("presets", "custom", "cases")
 _MAY_CHANGE = (
     *(*PRESENTATION, "draws", "chunk_size", "methods", "weights", "layer", "sweep"),
     *("blind_row", "profile.training"),
     *("inputs.weights", "inputs.order", "inputs.unswept", "inputs.links"),
 )
-#: What the configs set when records had format 1. Recorded so, these keys were not the user's.
-_FIRST_DEFAULTS = {
-    "presets.unfolded_untrained.untrained": {"step_beam": 0.01, "step_irs": 6.0, "tau": 1.0},
-    "presets.preconditioned_untrained.untrained": {"layer": "preconditioned"},
-    "presets.mm_iteration.backend": None,
-    "presets.mm_dense_iteration.backend": None,
-    "profile.compile": True,
-    "profile.arithmetic": None,
+#: What these presets had in an earlier release, and so was not the user's choice.
+_EARLIER_PRESETS = {
+    "unfolded_untrained": ("untrained", {"step_beam": 0.01, "step_irs": 6.0, "tau": 1.0}),
+    "preconditioned_untrained": ("untrained", {"layer": "preconditioned"}),
+    "unfolded_deep": ("repeat", 5),
+    "mm_iteration": ("backend", None),
+    "mm_dense_iteration": ("backend", None),
 }
+_EARLIER_HISTORY = 20
 
 
-def record_of(plan: Plan) -> dict[str, Any]:
-    """The config with the presets in use only, a hash of its channels, and the order of rows."""
-    names = plan.names
+def config_to_record(plan: Plan) -> Config:
+    """The plan's config with its ``inputs``, and without the presets that it does not use."""
     config = {key: value for key, value in plan.config.items() if key != "recompute"}
-    config |= {
-        section: {str(k): v for k, v in (config[section] or {}).items()} for section in _SECTIONS
-    }
-    used = set(names) - config["custom"].keys()
+    for section in _SECTIONS:
+        config[section] = {str(name): entry for name, entry in (config[section] or {}).items()}
+    used = set(plan.names) - config["custom"].keys()
     config["presets"] = {name: entry for name, entry in config["presets"].items() if name in used}
-    inputs = {
-        "channels": plan.stops[0].channels.fingerprint,
-        "weights": {},  # hashes for chunks of format 1; later ones carry their own
-        "order": plan.axes | {"method": names},
-        "links": {link.key: link.text for link in plan.links},
+    config["inputs"] = {
+        "channels": plan.points[0].channels.fingerprint,
+        "weights": {},
+        "order": plan.axes | {"method": plan.names},
+        "links": {each.key: each.text for each in plan.links},
     }
-    return as_recorded(config | {"inputs": inputs})
+    return as_recorded(config)
 
 
-def grown(path: Path, recorded: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    """The record for the results of both ``recorded``, which is in ``path``, and ``plan``.
+def extended_config(path: Path, recorded: Config, plan: Plan) -> Config:
+    """The config for the results of both ``recorded``, which is in ``path``, and ``plan``.
 
     Raises:
         ValueError: if the two differ in anything that changes a saved number.
     """
-    asked = record_of(plan)
-    if "name" not in recorded:  # of several parts, or a merge
-        require_same(path, recorded, asked, ())
-    before, inputs = sweep.configured_axes(recorded), recorded["inputs"]
-    added = [name for name in plan.axes if name not in before]
-    if before.keys() - plan.axes.keys() or (added and recorded["cases"]):
-        require_same(path, {"sweep": before}, {"sweep": plan.axes}, ())
-    old = recorded | {x: asked[x] | (recorded[x] or {}) for x in _SECTIONS}
-    new = asked | {x: (recorded[x] or {}) | asked[x] for x in _SECTIONS}
-    free = [*_MAY_CHANGE, *(sweep.key_of(name) for name in plan.axes if name != sweep.CASE)]
-    # The values of these links are saved with each chunk, and the ledger compares them there.
-    links = inputs.get("links", {})
-    free += [x.key for x in plan.links if x.is_per_point and links.get(x.key) == x.text]
-    free += [f"{x}.{name}.{key}" for x in _SECTIONS[:2] for name in new[x] for key in REMARKS]
-    if "order" not in inputs:
-        free += [key for key, value in _FIRST_DEFAULTS.items() if _is_at(recorded, key, value)]
-    require_same(path, old, new, free)
+    old, new = dict(recorded), config_to_record(plan)
+    if "name" not in old:  # the folder of several parts, or of a merge
+        require_same(path, old, new)
+    old_axes = sweep.configured_axes(old)
+    loses_an_axis = not old_axes.keys() <= plan.axes.keys()
+    gains_an_axis = not plan.axes.keys() <= old_axes.keys()
+    # Each case may have had its own value of a new axis.
+    if loses_an_axis or (gains_an_axis and old["cases"]):
+        require_same(path, {"sweep": old_axes}, {"sweep": plan.axes})
 
-    unswept = inputs.get("unswept", {}) | {name: _unswept(recorded, name) for name in added}
-    earlier = inputs.get("order", before) | {name: [unswept[name]] for name in added}
-    order = {
-        name: _joined(earlier.get(name, []), x) for name, x in asked["inputs"]["order"].items()
+    inputs = _extended_inputs(old, new)
+    for section in _SECTIONS:  # only the entries that both have are compared
+        old_entries, new_entries = old[section] or {}, new[section]
+        old[section], new[section] = new_entries | old_entries, old_entries | new_entries
+    require_same(path, old, new, _keys_that_may_change(recorded, plan))
+    return as_recorded(new | {"inputs": inputs})
+
+
+def redefined_presets(recorded: Config, plan: Plan) -> list[str]:
+    """The plan's methods that an earlier release ran under the same name, with other options."""
+    presets, redefined = config_to_record(plan)["presets"], []
+    for name in _EARLIER_PRESETS.keys() & presets.keys() & recorded["presets"].keys():
+        key, earlier = _EARLIER_PRESETS[name]
+        if recorded["presets"][name].get(key) == earlier != presets[name].get(key):
+            redefined.append(name)
+    return redefined
+
+
+def _keys_that_may_change(recorded: Config, plan: Plan) -> list[str]:
+    keys = [*_MAY_CHANGE, *(sweep.key_of(axis) for axis in plan.axes if axis != sweep.CASE)]
+    for section in ("presets", "custom"):
+        keys += [f"{section}.{name}.{key}" for name in plan.names for key in REMARKS]
+    # The values of such keys are saved with each chunk, and compared there.
+    texts = recorded["inputs"].get("links", {})
+    keys += [x.key for x in plan.links if x.is_per_point and texts.get(x.key) == x.text]
+    # The rest are defaults that have changed since an earlier release.
+    keys += [f"presets.{name}." for name in redefined_presets(recorded, plan)]
+    if recorded["history"] == _EARLIER_HISTORY and plan.config["history"] is None:
+        keys.append("history")
+    if "order" not in recorded["inputs"]:  # format 1
+        keys += ["profile.compile", "profile.arithmetic"]
+    return keys
+
+
+def _extended_inputs(old: Config, new: Config) -> Config:
+    old_axes, inputs = sweep.configured_axes(old), old["inputs"]
+    added = [name for name in new["inputs"]["order"] if name not in (*old_axes, "method")]
+    unswept = {axis: _value_before_the_sweep(old, axis) for axis in added}
+    old_order = inputs.get("order", old_axes) | {axis: [x] for axis, x in unswept.items()}
+    order = {}
+    for name, values in new["inputs"]["order"].items():
+        asked = set(map(point_key, values))
+        order[name] = [x for x in old_order.get(name, []) if point_key(x) not in asked] + values
+    # An entry that is not asked for now keeps its interpolations.
+    links = {key: text for key, text in inputs.get("links", {}).items() if key not in dotted(new)}
+    return new["inputs"] | {
+        "weights": inputs["weights"],
+        "order": order,
+        "links": links | new["inputs"]["links"],
+        **({"unswept": x} if (x := inputs.get("unswept", {}) | unswept) else {}),
     }
-    # An entry that is not asked for now keeps its links.
-    links = {key: text for key, text in links.items() if key not in dotted(asked)}
-    kept = {"weights": inputs["weights"], "order": order, "links": links | asked["inputs"]["links"]}
-    kept |= {"unswept": unswept} if unswept else {}
-    return as_recorded(new | {"inputs": asked["inputs"] | kept})
 
 
-def _is_at(config: dict[str, Any], key: str, value: Any) -> bool:
-    flat = dotted(config)
-    return all(flat.get(name) == x for name, x in dotted(value, f"{key}.").items())
-
-
-def _unswept(config: dict[str, Any], name: str) -> Any:
-    """The value that ``name`` had before it became an axis; None if it was a file's own."""
-    is_synthetic = config["data"]["path"] is None
-    if name in sweep.FIELDS:
-        value = getattr(Scenario(**config["scenario"]), name) if is_synthetic else None
+def _value_before_the_sweep(config: Config, axis: str) -> Any:
+    """None if a file or the user's channel model chose it."""
+    is_scenario = config["data"]["path"] is None and not config.get("channels")
+    if axis in sweep.FIELDS:
+        value = getattr(Scenario(**config["scenario"]), axis) if is_scenario else None
         return list(value) if isinstance(value, tuple) else value
-    if config[name] is None and is_synthetic:
-        return {"objective": "sum", "states": 1}.get(name)
-    return config[name]
-
-
-def _joined(earlier: list[Any], asked: list[Any]) -> list[Any]:
-    """``asked``, after those of ``earlier`` that it lacks."""
-    keys = set(map(point_key, asked))
-    return [value for value in earlier if point_key(value) not in keys] + asked
+    value = dotted(config).get(axis)
+    return {"objective": "sum", "states": 1}.get(axis) if value is None and is_scenario else value

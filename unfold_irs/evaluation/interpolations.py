@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 from omegaconf import DictConfig, OmegaConf
 
 from unfold_irs.evaluation import sweep
-from unfold_irs.results.folder import PRESENTATION
+from unfold_irs.results.settings import PRESENTATION
 
 #: The keys that have one value for a whole run, whatever they refer to.
 _RESOLVED_ONCE = (*PRESENTATION, "name", "sweep", "output_dir", "config", "parts", "redraw")
-_PER_POINT = ("presets", "custom", "cases", "scenario", *sweep.POINT_SETTINGS)
+_PER_POINT = ("presets", "custom", "cases", "scenario", "channels", "pilots", *sweep.POINT_SETTINGS)
 
 
-class Link(NamedTuple):
+class Interpolation(NamedTuple):
     """A key whose value refers to others."""
 
     path: tuple[Any, ...]
@@ -38,29 +38,34 @@ class Link(NamedTuple):
         return functools.reduce(operator.getitem, self.path, config)
 
 
-def links_of(config: DictConfig, resolved: Callable[[DictConfig], dict[str, Any]]) -> list[Link]:
-    """The links in ``config``. ``resolved`` gives the plain values of a config."""
-    found = _interpolations(OmegaConf.to_container(config), ())
-    links = [Link(path, text, []) for path, text in found if path[0] not in _RESOLVED_ONCE]
-    if not links:
-        return []
-    for point in sweep.points_of(sweep.configured_axes(resolved(config))):
+Link = Interpolation
+
+
+def find_interpolations(
+    config: DictConfig, resolved: Callable[[DictConfig], dict[str, Any]]
+) -> list[Interpolation]:
+    """Those of ``config``. ``resolved`` gives the plain values of a config."""
+    texts = _interpolations(OmegaConf.to_container(config), ())
+    found = [Interpolation(path, text, []) for path, text in texts if path[0] not in _RESOLVED_ONCE]
+    for point in sweep.points_of(sweep.configured_axes(resolved(config))) if found else ():
         at_point = _changed(config, point)
         if sweep.CASE in point:  # whose own values may refer to the axes
             case = sweep.configured_cases(resolved(at_point))[point[sweep.CASE]]
             at_point = _changed(config, case | point)
         settings = resolved(at_point)
-        for link in links:
-            link.values.append(link.value_in(settings))
-    return links
+        for each in found:
+            each.values.append(each.value_in(settings))
+    return found
 
 
-def config_at(config: dict[str, Any], links: list[Link], place: int) -> dict[str, Any]:
-    """``config`` with the values that ``links`` have at point ``place``."""
-    config = copy.deepcopy(config) if links else config
-    for link in links:
-        *sections, name = link.path
-        functools.reduce(operator.getitem, sections, config)[name] = link.values[place]
+def config_at(
+    config: dict[str, Any], interpolations: list[Interpolation], place: int
+) -> dict[str, Any]:
+    """``config`` with the values that its ``interpolations`` have at point ``place``."""
+    config = copy.deepcopy(config) if interpolations else config
+    for each in interpolations:
+        *sections, name = each.path
+        functools.reduce(operator.getitem, sections, config)[name] = each.values[place]
     return config
 
 
@@ -75,7 +80,7 @@ def _interpolations(node: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[An
 def _changed(config: DictConfig, changes: dict[str, Any]) -> DictConfig:
     changed = copy.deepcopy(config)
     for name in changes.keys() - {sweep.CASE}:
-        OmegaConf.update(changed, sweep.key_of(name), changes[name], merge=False)
+        OmegaConf.update(changed, sweep.key_of(name), changes[name], merge=False, force_add=True)
     if "power_dbm" in changes and config.data.path is not None:
         changed.data.power_dbm = changes["power_dbm"]
     return changed

@@ -13,22 +13,24 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.calls import Call
-from unfold_irs.evaluation.interpolations import Link
+from unfold_irs.evaluation.interpolations import Interpolation
 from unfold_irs.evaluation.plan import Plan, make_plan
 from unfold_irs.results import training_times
 
 #: The arguments of `make_plan`, since a plan's methods may not survive pickling.
-_Recipe = tuple[dict[str, Any], tuple[str, ...], list[Link]]
+_PlanArguments = tuple[dict[str, Any], tuple[str, ...], list[Interpolation]]
 
 
 def profile(plan: Plan, place: int, row: int) -> dict[str, float | None]:
     """Seconds and MiB of method ``row`` at point ``place``. Memory is measured on Linux only."""
-    recipe = (plan.config, (), plan.links)
-    figures = _in_new_process(_measure, recipe, place, row)
+    arguments = (plan.config, (), plan.links)
+    figures = _in_new_process(_measure, arguments, place, row)
     cold = plan.config["profile"]["compile"]
     if figures.pop("compiled") and (cold is True or plan.names[row] in (cold or ())):
         with tempfile.TemporaryDirectory() as cache:
-            figures["compile_s"] = _in_new_process(_first_call_uncached, recipe, place, row, cache)
+            figures["compile_s"] = _in_new_process(
+                _first_call_uncached, arguments, place, row, cache
+            )
     return figures
 
 
@@ -42,30 +44,30 @@ def profile_training(plan: Plan, folder: Path, say: Callable[[str], None]) -> No
         training_times.write(folder, training_times.Times(training_speed.measure(), plan.package))
 
 
-def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def _in_new_process(function: Callable[..., Any], *values: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+        return pool.submit(function, *values).result()
 
 
-def _prepare(recipe: _Recipe, place: int, row: int) -> tuple[Call, Any, int, float]:
+def _prepare(arguments: _PlanArguments, place: int, row: int) -> tuple[Call, Any, int, float]:
     """The call, its first chunk, the chunk's first number, and the seconds of warming up."""
-    stop = make_plan(*recipe).stops[place]
-    method, first = stop.methods[row], stop.channels.first * stop.channels.states
-    call = Call(method, stop.settings, stop.channels.seed)
-    problem = method.view_of(stop.sample(stop.chunk_size_for(method)))
+    point = make_plan(*arguments).points[place]
+    method, first = point.methods[row], point.channels.first * point.channels.states
+    call = Call(method, point.settings, point.channels.seed)
+    problem = method.view_of(point.sample(point.chunk_size_for(method)))
     began = time.perf_counter()
     call.warm_up(problem)
     return call, problem, first, time.perf_counter() - began
 
 
-def _first_call_uncached(recipe: _Recipe, place: int, row: int, cache: str) -> float:
+def _first_call_uncached(arguments: _PlanArguments, place: int, row: int, cache: str) -> float:
     os.environ["NUMBA_CACHE_DIR"] = cache
-    return _prepare(recipe, place, row)[-1]
+    return _prepare(arguments, place, row)[-1]
 
 
-def _measure(recipe: _Recipe, place: int, row: int) -> dict[str, Any]:
-    call, problem, first, warm_up = _prepare(recipe, place, row)
-    config = recipe[0]
+def _measure(arguments: _PlanArguments, place: int, row: int) -> dict[str, Any]:
+    call, problem, first, warm_up = _prepare(arguments, place, row)
+    config = arguments[0]
     earlier_peak = _mebibytes("VmHWM")
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak

@@ -1,5 +1,6 @@
-"""The views of a study. Each is one function, which returns None if it has nothing to show."""
+"""The figures of a study. Each is one function, which returns None if it has nothing to show."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,39 +11,25 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from unfold_irs.plotting.solution import plot_solution
-from unfold_irs.reporting.canvas import Canvas, logarithmic
-from unfold_irs.reporting.labels import (
-    for_figure,
-    goal_title,
-    label_of,
-    own_title,
-    setting_title,
-    value_text,
-)
-from unfold_irs.reporting.legend import backends, multi_starts
-from unfold_irs.reporting.panels import (
-    along,
+from unfold_irs.reporting.canvas import (
+    Canvas,
+    Panels,
     by_method,
-    common_goal,
-    draw_means,
-    draw_with_bars,
-    finished,
+    logarithmic,
     on_axis,
-    panels_of,
-    set_apart,
+    panels_by_point,
+    series_along,
 )
-from unfold_irs.reporting.statistics import (
-    feasible_share,
-    missed_share,
-    scored_method,
-    shares_of_baseline,
-)
-from unfold_irs.reporting.style import Styles
+from unfold_irs.reporting.labels import for_figure, goal_title, label_of, setting_title, value_text
+from unfold_irs.reporting.notices import labels_of
+from unfold_irs.reporting.statistics import missed_share, scored_method, shares_of_baseline
+from unfold_irs.reporting.style import PUBLISHED, Styles
 from unfold_irs.results.chunks import Goal
-from unfold_irs.results.study import Cell, Study
+from unfold_irs.results.study import Result, Study, grouped, point_key
 
-View = Callable[[Study, Styles], Figure | None]
-VIEWS: dict[str, View] = {}
+Draw = Callable[[Study, Styles], Figure | None]
+FIGURES: dict[str, Draw] = {}
+VIEWS = FIGURES
 #: What ``axis_labels`` can name beside the settings.
 QUANTITIES = (
     *("objective", "feasible", "promised", "missed", "time", "iteration_time", "memory"),
@@ -54,50 +41,57 @@ _MOST_SETTINGS = 24
 _MOST_POINTS = 100
 
 
-def view(function: View) -> View:
-    """Offer ``function`` under its name in ``figures``.
+def figure(function: Draw) -> Draw:
+    """Offer ``function`` under its name in the key ``figures``.
 
     Its docstring is the caption; a second paragraph is shown only where there are targets.
     """
-    VIEWS[function.__name__] = function
+    FIGURES[function.__name__] = function
     return function
 
 
-@view
+@figure
 def rate_vs_sweep(study: Study, styles: Styles) -> Figure | None:
-    """The mean objective against the swept setting, with 95% intervals, set slightly apart.
+    """The mean objective against the swept setting, with 95% intervals.
 
     Where some draws miss a target, the lower panel has the share that meet all. The means are then
     over the same feasible draws, and leave out a point with too few of them.
     """
     if (axis := study.main_axis) is None:
         return None
-    panels = panels_of(study, finished(study), without=axis)
-    share_y, strip = bool(common_goal(study.cells)), _feasible_strip(study)
-    canvas = Canvas(study, list(panels), styles, height=2.7, strip=strip, share_y=share_y)
-    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        placed = [along(canvas, panel, axis, series) for series in by_method(cells)]
-        set_apart([draw_means(canvas, panel, *each, common_goal(cells)) for each in placed])
+    panels = panels_by_point(study, study.finished, without=axis)
+    share_y, strip = bool(_common_goal(study.results)), _feasible_strip(study)
+    canvas = Canvas(study, styles, panels, height=2.7, strip=strip, share_y=share_y)
+    quoted, published = study.config["quoted"] or {}, {}
+    if quoted.get("axis") == axis and len(panels) == 1:
+        values = {label: result["value"] for label, result in quoted["results"].items()}
+        published = {label: x for label, x in values.items() if isinstance(x, dict)}
+    for panel, results in canvas.panels.items():
+        places = canvas.sweep_axis(panel, axis, also=[x for y in published.values() for x in y])
+        for x, series in series_along(axis, places, results):
+            _draw_objective(canvas, panel, x, series)
+        for (label, curve), marker in zip(published.items(), itertools.cycle("osD^v")):
+            x, y = zip(*sorted((places[point_key(x)], y) for x, y in curve.items()), strict=True)
+            (line,) = panel.plot(x, y, marker=marker, **PUBLISHED)
+            canvas.published[f"{label} (published)"] = line
     return canvas.finish()
 
 
-@view
+@figure
 def promises_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """The promised sum rate; below, the share of users who get less, beside the dotted outage."""
-    cells = [x for x in finished(study) if "promises" in x.values and x.goal.shows("missed_share")]
-    if (axis := study.main_axis) is None or not cells:
+    results = [x for x in study.finished if "promises" in x.values and x.goal.shows("missed_share")]
+    if (axis := study.main_axis) is None or not results:
         return None
-    panels = panels_of(study, cells, without=axis)
-    canvas = Canvas(study, list(panels), styles, height=2.0, strip=1.5, share_y=True)
-    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        strip, drawn = canvas.strips[panel], []
-        for x, series in (along(canvas, panel, axis, each) for each in by_method(cells)):
-            promised = [cell.by_draw("promised_rate") for cell in series]
-            missed = 100 * np.array([missed_share(cell) for cell in series], float)
-            drawn.append(draw_with_bars(canvas, panel, x, series[0], promised, Goal()))
-            canvas.draw(strip, series[0], x, missed)
-        set_apart(drawn)
-        allowed = [100 * cell.facts["outage"] for cell in series]
+    panels = panels_by_point(study, results, without=axis)
+    canvas = Canvas(study, styles, panels, height=2.0, strip=1.5, share_y=True)
+    for panel, results in canvas.panels.items():
+        strip = canvas.strips[panel]
+        for x, series in series_along(axis, canvas.sweep_axis(panel, axis), results):
+            promised = [result.by_draw("promised_rate") for result in series]
+            canvas.draw_means(panel, series[0], x, promised, Goal())
+            canvas.draw(strip, series[0], x, 100 * np.array([*map(missed_share, series)], float))
+        allowed = 100 * np.array([result.outage for result in series])
         strip.plot(x, allowed, ":", color="0.4", linewidth=0.8, zorder=1)
         panel.set_ylabel(canvas.title("promised", "Promised rate (bit/s/Hz)"))
         strip.set_yscale("symlog", linthresh=10, linscale=0.8)  # 5% and 90% are both to be read
@@ -106,226 +100,261 @@ def promises_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     return canvas.finish()
 
 
-@view
+@figure
 def feasible_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """The share of draws that meet every target, against the swept setting."""
-    if not any(cell.goal.has_targets for cell in study.cells):
+    if not any(result.goal.has_targets for result in study.results):
         return None
-    title = own_title(study, "feasible", "Feasible (%)")
-    return _against_sweep(study, styles, lambda cell: 100 * feasible_share(cell), title)
+    title = ("feasible", "Feasible (%)")
+    return _against_sweep(study, styles, lambda result: 100 * result.feasible.mean(), title)
 
 
-@view
+@figure
 def memory_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """The memory that solving the batch adds to a process, against the swept setting."""
-    if any(cell.facts.get("profile", {}).get("solve_mib") is None for cell in study.cells):
+    if any(result.profile.get("solve_mib") is None for result in study.results):
         return None
-    title = own_title(study, "memory", "Memory of the solve (MiB)")
-    return _against_sweep(study, styles, lambda cell: cell.facts["profile"]["solve_mib"], title)
+    title = ("memory", "Memory of the solve (MiB)")
+    return _against_sweep(study, styles, lambda result: result.profile["solve_mib"], title)
 
 
-@view
+@figure
 def time_vs_sweep(study: Study, styles: Styles) -> Figure | None:
     """Time per draw against the swept setting; below, if measured, time per iteration."""
     if (axis := study.main_axis) is None:
         return None
-    whole = panels_of(study, finished(study), without=axis)
-    short = panels_of(study, [x for x in study.cells if x.facts["timing_only"]], without=axis)
-    columns = min(3, len(whole)) if short else None
-    canvas = Canvas(study, [*whole, *short], styles, columns, details=[backends])
+    whole = panels_by_point(study, study.finished, without=axis)
+    short = panels_by_point(study, [x for x in study.results if x.timing_only], without=axis)
+    canvas = Canvas(study, styles, whole + short, min(3, len(whole)) if short else None)
     is_size = axis in ("num_tiles", "num_antennas", "group_sizes")
-    for panel, cells in zip(canvas.panels, [*whole.values(), *short.values()], strict=True):
-        per_iteration = cells[0].facts["timing_only"]
-        for series in by_method(cells):
-            x, series = along(canvas, panel, axis, series, log=is_size)
-            times = (
-                1e3 * c.seconds / ((c.iterations or 1) if per_iteration else 1) for c in series
-            )
+    for panel, results in canvas.panels.items():
+        is_short = results[0].timing_only
+        for x, series in series_along(axis, canvas.sweep_axis(panel, axis, log=is_size), results):
+            times = (1e3 * y.seconds / ((is_short and y.mean("iterations")) or 1) for y in series)
             canvas.draw(panel, series[0], x, times)
-        name, unit = ("iteration_time", "iteration") if per_iteration else ("time", "draw")
+        name, unit = ("iteration_time", "iteration") if is_short else ("time", "draw")
         panel.set_ylabel(canvas.title(name, f"Time per {unit} (ms)"))
         logarithmic(panel, "y")
-    return canvas.finish()
+    return canvas.finish("backend")
 
 
-@view
+@figure
 def rate_vs_time(study: Study, styles: Styles) -> Figure | None:
     """The mean objective against wall time per draw, in a batch; bars are 95% intervals.
 
     Where some draws miss a target, the lower panel has the share that meet all. The means are then
     over the same feasible draws, and leave out a point with too few of them.
     """
-    panels = panels_of(study, finished(study), without="max_iterations")
-    strip = _feasible_strip(study)
-    canvas = Canvas(study, list(panels), styles, height=2.6, strip=strip, details=[backends])
-    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        for series in by_method(cells):
+    panels = panels_by_point(study, study.finished, without="max_iterations")
+    canvas = Canvas(study, styles, panels, height=2.6, strip=_feasible_strip(study))
+    for panel, results in canvas.panels.items():
+        for series in by_method(results):
             # Caps beyond a method's own end all repeat one run.
-            distinct = {cell.iterations: cell for cell in series}.values()
-            series = sorted(distinct, key=lambda cell: cell.iterations or 0)
-            times = [1e3 * cell.seconds for cell in series]
-            draw_means(canvas, panel, times, series, common_goal(cells))
+            by_iterations = {result.mean("iterations") or 0: result for result in series}
+            series = [by_iterations[count] for count in sorted(by_iterations)]
+            times = [1e3 * result.seconds for result in series]
+            _draw_objective(canvas, panel, times, series)
             panel.update_datalim([(time, 0) for time in times], updatey=False)
         canvas.lowest(panel).set_xlabel(canvas.title("time", "Wall time per draw (ms)"))
         logarithmic(canvas.lowest(panel), "x")
-    return canvas.finish()
+    return canvas.finish("backend")
 
 
-@view
+@figure
 def rate_vs_layers(study: Study, styles: Styles) -> Figure | None:
-    """The mean objective after each layer or iteration; of several starts, the best so far.
+    """The best objective so far after each layer or iteration, averaged over the draws.
 
-    While a draw misses a target, its rate counts as 0, and its power as the cap.
+    Until a draw has met its targets, its rate counts as 0, and its power as the cap.
     """
     return _curves(study, styles, log=False)
 
 
-@view
+@figure
 def convergence(study: Study, styles: Styles) -> Figure | None:
-    """The mean objective after each iteration, until all draws stop.
+    """The best objective so far after each iteration, averaged over the draws.
 
-    While a draw misses a target, its rate counts as 0, and its power as the cap.
+    Until a draw has met its targets, its rate counts as 0, and its power as the cap.
     """
     return _curves(study, styles, log=True)
 
 
-@view
+@figure
 def distribution(study: Study, styles: Styles) -> Figure | None:
     """The empirical distribution of the objective.
 
     A draw that misses a target counts as worse than any value.
     """
-    panels = panels_of(study, finished(study))
-    canvas = Canvas(study, list(panels), styles)
-    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        goal = cells[0].goal
-        for number, cell in enumerate(cells):
-            values = on_axis(goal, np.sort(cell.achieved))
+    canvas = Canvas(study, styles, panels_by_point(study, study.finished))
+    for panel, results in canvas.panels.items():
+        goal = results[0].goal
+        for number, result in enumerate(results):
+            values = on_axis(goal, np.sort(result.achieved))
             count = len(values)
             ranks = np.linspace(0, count - 1, min(count, _MOST_QUANTILES)).round().astype(int)
-            shares = (ranks + 1 + (cell.draws - count) * goal.maximised) / cell.draws
+            shares = (ranks + 1 + (result.draws - count) * goal.maximised) / result.draws
             marks = {"markevery": (0.03 * (number % 6), 0.2)} if count > 10 else {}
-            canvas.draw(panel, cell, values[ranks], shares, drawstyle="steps-post", **marks)
+            canvas.draw(panel, result, values[ranks], shares, drawstyle="steps-post", **marks)
         panel.set_xlabel(for_figure(goal_title(study, goal)))
         panel.set(ylabel=canvas.title("cdf", "Empirical CDF"), ylim=(0, 1.02))
     return canvas.finish()
 
 
-@view
+@figure
 def share_of_baseline(study: Study, styles: Styles) -> Figure | None:
     """The share of the baseline's objective that a method reaches on the same draws."""
-    cells = [cell for cell in finished(study) if study.baseline_of(cell) is not cell]
-    if not cells:
+
+    def name_of(result: Result) -> str:
+        return ", ".join(value_text(name, result.point.get(name)) for name in study.axes)
+
+    results = [result for result in study.finished if study.baseline_of(result) is not result]
+    if not (names := list(dict.fromkeys(map(name_of, results)))[:_MOST_POINTS]):
         return None
-    axes = [name for name, values in study.axes.items() if len(values) > 1]
-
-    def name_of(cell: Cell) -> str:
-        return ", ".join(value_text(name, cell.point.get(name)) for name in axes)
-
-    names = list(dict.fromkeys(map(name_of, cells)))[:_MOST_POINTS]
-    canvas = Canvas(
-        study, ["Of the mean", "On the worst draw"], styles, height=0.9 + 0.15 * len(names)
-    )
-    for series in by_method(cell for cell in cells if name_of(cell) in names):
-        shares = np.array([shares_of_baseline(x, study.baseline_of(x)) for x in series], float)
-        places = [names.index(name_of(cell)) for cell in series]
-        for panel, column in zip(canvas.panels, shares.T, strict=True):
-            canvas.draw(panel, series[0], column, places, linestyle="none")
-    for panel, ticks in zip(canvas.panels, (names, [""] * len(names)), strict=True):
+    results = [result for result in results if name_of(result) in names]
+    panels = [("Of the mean", results), ("On the worst draw", results)]
+    canvas = Canvas(study, styles, panels, height=0.9 + 0.15 * len(names))
+    title = f"Share of the baseline\n({study.baseline_of(results[0]).label})"
+    for column, panel in enumerate(canvas.panels):
+        for series in by_method(results):
+            shares = np.array([shares_of_baseline(study, x)[column] for x in series], float)
+            places = (names.index(name_of(result)) for result in series)
+            canvas.draw(panel, series[0], shares, places, linestyle="none")
         panel.axvline(1, color="0.5", linewidth=0.6, zorder=1)
-        panel.set_yticks(range(len(names)), list(map(for_figure, ticks)))
-        title = f"Share of the baseline\n({study.baseline_of(cells[0]).facts['label']})"
+        panel.set_yticks(range(len(names)), ["" if column else for_figure(x) for x in names])
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=canvas.title("share", title))
         panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
     return canvas.finish()
 
 
-@view
+@figure
+def unrolled_settings(study: Study, styles: Styles) -> Figure | None:
+    """What each layer of the unrolled networks has learned, in a row for each depth."""
+    return _settings(study, styles, [x for x in study.results if x.solver == "unfolded"])
+
+
+@figure
 def learned_steps(study: Study, styles: Styles) -> Figure | None:
-    """The learned settings of each layer."""
-    cells = [series[0] for series in by_method(study.cells)]
-    found = (name for cell in cells for layer in cell.facts["steps"] for name in layer)
-    names = list(dict.fromkeys(found))[:_MOST_SETTINGS]
-    if not names:
-        return None
-    depth = max(len(cell.facts["steps"]) for cell in cells)
-    columns = min(len(names), 3 if len(names) <= 9 else 4)
-    canvas = Canvas(
-        study,
-        list(map(setting_title, names)),
-        styles,
-        columns,
-        height=1.3 if len(names) > columns else 1.8,
-    )
-    for panel, name in zip(canvas.panels, names, strict=True):
-        for cell in cells:
-            values = {i: x[name] for i, x in enumerate(cell.facts["steps"], 1) if name in x}
-            if values:
-                canvas.draw(panel, cell, values, values.values(), markersize=2.5)
-        if 0 < 5 * panel.dataLim.y0 < panel.dataLim.y1:
-            logarithmic(panel, "y")
-        _whole_ticks(panel)
-        panel.set_xlim(0, depth + 1)
-        panel.minorticks_off()  # too small to read, and slow to draw
-        panel.tick_params(labelbottom=panel in canvas.panels[-columns:])
-    for panel in canvas.panels[-columns:]:
-        panel.set_xlabel(canvas.title("layer", "Layer"))
-    return canvas.finish()
+    """What each layer of all the networks has learned."""
+    return _settings(study, styles, study.results)
 
 
-@view
+@figure
 def solution(study: Study, styles: Styles) -> Figure | None:
     """One answer: that of the method in the title, on the first draw of the first point."""
-    cells = [x for x in study.cells if x.example and x.goal.shows("user_rates")]
-    if not (cells := [x for x in cells if x.goal.shows("group_rates")]):
+    results = [x for x in study.results if x.example and x.goal.shows("user_rates")]
+    if not (results := [x for x in results if x.goal.shows("group_rates")]):
         return None
-    method = scored_method(replace(study, cells=cells), [])
-    cell = next(cell for cell in cells if cell.method == method)
-    assert cell.example is not None
-    problem, point, scenario, positions = cell.example
-    figure = plot_solution(problem, point, 0, scenario, positions=positions)
-    figure.suptitle(f"{for_figure(label_of(cell))}: {cell.facts['channels']}")
-    return figure
+    method = scored_method(replace(study, results=results), [])
+    result = next(result for result in results if result.method == method)
+    assert result.example is not None
+    problem, point, scenario, positions = result.example
+    drawn = plot_solution(problem, point, 0, scenario, positions=positions)
+    drawn.suptitle(f"{for_figure(label_of(result))}: {result.channels}")
+    return drawn
+
+
+def _common_goal(results: list[Result]) -> Goal | None:
+    goals = {result.goal._replace(has_targets=False) for result in results}
+    return goals.pop() if len(goals) == 1 else None
 
 
 def _feasible_strip(study: Study) -> float:
     """The height of the feasible share's panel, which is there if any draw misses a target."""
-    return 0.0 if all(cell.feasible.all() for cell in study.cells) else 1.0
+    return 0.0 if all(result.feasible.all() for result in study.results) else 1.0
+
+
+def _draw_objective(canvas: Canvas, panel: Axes, x: list[float], series: list[Result]) -> None:
+    """And in the strip, the share of targets met. A panel of several goals has the sum rate."""
+    if goal := _common_goal(canvas.panels[panel]):
+        samples = [result.compared for result in series]
+    else:
+        goal = Goal()
+        samples = [
+            y.by_draw("sum_rate") if y.goal.shows("sum_rate") else np.empty(0) for y in series
+        ]
+    canvas.draw_means(panel, series[0], x, samples, goal)
+    panel.set_ylabel(for_figure(goal_title(canvas.study, goal)))
+    if strip := canvas.strips.get(panel):
+        canvas.draw(strip, series[0], x, (100 * result.feasible.mean() for result in series))
+        strip.set(ylabel=canvas.title("feasible", "Feasible (%)"), ylim=(-10, 110))
+        strip.set_yticks([0, 50, 100])
 
 
 def _against_sweep(
-    study: Study, styles: Styles, measure: Callable[[Cell], Any], title: str
+    study: Study, styles: Styles, measure: Callable[[Result], Any], title: tuple[str, str]
 ) -> Figure | None:
     if (axis := study.main_axis) is None:
         return None
-    panels = panels_of(study, finished(study), without=axis)
-    canvas = Canvas(study, list(panels), styles, share_y=True)
-    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        for series in by_method(cells):
-            x, series = along(canvas, panel, axis, series)
+    canvas = Canvas(study, styles, panels_by_point(study, study.finished, axis), share_y=True)
+    for panel, results in canvas.panels.items():
+        for x, series in series_along(axis, canvas.sweep_axis(panel, axis), results):
             canvas.draw(panel, series[0], x, map(measure, series))
-        panel.set_ylabel(for_figure(title))
+        panel.set_ylabel(canvas.title(*title))
     return canvas.finish()
 
 
 def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
-    panels = panels_of(study, [cell for cell in study.cells if cell.history is not None])
-    if not panels:
+    if not (drawn := [result for result in study.results if len(result.curve)]):
         return None
-    canvas = Canvas(study, list(panels), styles, height=2.6, details=[multi_starts])
-    for panel, cells in zip(canvas.panels, panels.values(), strict=True):
-        for number, cell in enumerate(cells):
-            assert cell.history is not None
-            steps = np.arange(int(log), len(cell.history))
+    if raw := [result for result in drawn if result.is_curve_raw]:
+        study.notices.append(
+            f"The curves of {labels_of(raw)} are from an earlier release, and may show each "
+            "iterate in place of the best so far. recompute=true runs them again."
+        )
+    canvas = Canvas(study, styles, panels_by_point(study, drawn), height=2.6)
+    for panel, results in canvas.panels.items():
+        longest = max(len(result.curve) for result in results)
+        for number, result in enumerate(results):
+            steps = np.arange(int(log), len(result.curve))
             marks = {"markevery": (0.025 * (number % 6), 0.15)} if len(steps) > 3 else {}
-            canvas.draw(panel, cell, steps, on_axis(cell.goal, cell.history[steps]), **marks)
+            canvas.draw(panel, result, steps, on_axis(result.goal, result.curve[steps]), **marks)
+            # Any iterative method may go on beyond the axis; a network is expected whole.
+            is_expected_to_go_on = result.solver == "unfolded" or len(result.curve) < longest
+            if is_expected_to_go_on and (result.mean("iterations") or 0) >= len(result.curve):
+                study.notices.append(
+                    f"The curve of {result.label} is cut after {len(result.curve) - 1} layers or "
+                    "iterations, by the history that it was run with."
+                )
         panel.set_xlabel(canvas.title("iteration", "Layer or iteration"))
-        panel.set_ylabel(for_figure(goal_title(study, cells[0].goal)))
+        remark = "" if raw else ", best so far"
+        panel.set_ylabel(for_figure(goal_title(study, results[0].goal, remark)))
         if log:
             logarithmic(panel, "x")
         else:
             _whole_ticks(panel)
+    return canvas.finish("multi_start")
+
+
+def _settings(study: Study, styles: Styles, results: list[Result]) -> Figure | None:
+    """A panel for each setting and depth, of each network at its first point."""
+    networks = [series[0] for series in by_method(results)]
+    # A setting that is 0 in every layer, such as the extra noise of the paper's, is not in use.
+    used = {x.method: {k: None for y in x.steps for k in y if y[k]} for x in networks}
+    columns = min(4, len({name for names in used.values() for name in names}))
+    panels: Panels = []
+    names = []
+    for _, group in sorted(grouped(networks, lambda network: len(network.steps)).items()):
+        for name in list({k: None for x in group for k in used[x.method]})[:_MOST_SETTINGS]:
+            panels.append((setting_title(name), [x for x in group if name in used[x.method]]))
+            names.append(name)
+        panels += [("", [])] * (-len(panels) % (columns or 1))
+    if not panels:
+        return None
+    canvas = Canvas(study, styles, panels, columns, height=1.6)
+    for (panel, group), name in zip(canvas.panels.items(), names, strict=True):
+        depth = len(group[0].steps)
+        for network in group:
+            values = [layer.get(name, np.nan) for layer in network.steps]
+            size = 2.5 if depth <= 40 else 1.2
+            canvas.draw(panel, network, range(1, depth + 1), values, markersize=size, linewidth=0.7)
+        # All depths have the same scale.
+        values = [y[name] for x in networks if name in used[x.method] for y in x.steps if name in y]
+        panel.update_datalim([(1, min(values)), (1, max(values))])
+        if 0 < 5 * min(values) < max(values):
+            logarithmic(panel, "y")
+        _whole_ticks(panel)
+        panel.set(xlabel=canvas.title("layer", "Layer"), xlim=(0, 1.04 * depth))
+        panel.minorticks_off()  # too small to read, and slow to draw
     return canvas.finish()
 
 

@@ -1,34 +1,23 @@
-"""Text in figures and LaTeX: plain, unless it opts in to mathematics between dollar signs."""
+"""What methods, settings and numbers are called in figures and tables.
+
+Text is plain, unless it opts in to mathematics between dollar signs.
+"""
 
 import math
 import re
+from collections import Counter
 from typing import Any
 
 from matplotlib.mathtext import MathTextParser
 
 from unfold_irs.results.chunks import Goal
 from unfold_irs.results.runs import dotted
-from unfold_irs.results.study import Cell, Study
+from unfold_irs.results.study import Result, Study, grouped
 
-_MATHS = re.compile(r"(?<!\\)(\$.+?(?<!\\)\$)", re.DOTALL)
+MATHS = re.compile(r"(?<!\\)(\$.+?(?<!\\)\$)", re.DOTALL)
 #: Matplotlib does not look inside \text{...}, but LaTeX would.
 _UNCHECKED = re.compile(r"\\text\s*\{[^}]*\\|\^\^")
 _MINUS = re.compile(r"(?:(?<![^\s(\[=,])|(?<=\de))-(?=\.?\d)")
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "\N{MINUS SIGN}": "$-$",
-    "\N{EN DASH}": "--",
-    "\n": " ",
-    "\r": " ",
-}
 #: Words, and a symbol and unit where there is one.
 _SETTINGS = {
     "num_antennas": "Antennas $N$",
@@ -54,6 +43,8 @@ _SETTINGS = {
     "rx_gain": "Receive antenna gain",
     "phase_bits": "Phase bits $b$",
     "estimation_error": "Estimation error (NMSE)",
+    "pilots.length": "Pilot length",
+    "pilots.power_dbm": "Pilot power (dBm)",
     "max_iterations": "Iteration cap",
     "outage": "Outage probability",
     "states": "States of a draw $S$",
@@ -64,20 +55,55 @@ _SETTINGS = {
     "factor_beam": "Factor on the step in $F$",
     "factor_irs": "Factor on the step in $θ$",
     "tau": "Smoothing $τ$",
+    "extra_noise": "Extra noise",
     "recall": "Recall of attention",
     "floor": "Curvature floor",
     "push": "Push on interference",
 }
+_NULL = {"phase_bits": "continuous", "min_rate": "none", "outage": "none", "pilots.length": "none"}
 
 
 class Maths(str):
     """Text whose parts between dollar signs are mathematics."""
 
 
-def label_of(cell: Cell) -> str:
+def label_of(result: Result) -> str:
     """The method's label, as `Maths` if it opts in and can be set."""
-    label = cell.facts["label"]
-    return Maths(label) if cell.facts["math"] and not fault_in(label) else label
+    return Maths(result.label) if result.math and not fault_in(result.label) else result.label
+
+
+def method_labels(results: list[Result], detail: str = "") -> tuple[dict[str, str], str]:
+    """Each method's label, with its start where that is unusual; and a note on the usual start.
+
+    Args:
+        detail: ``"backend"`` or ``"multi_start"``, to be named too if the methods differ in it.
+    """
+    series = grouped(results, lambda result: result.method)
+    # The method's name stands in for a label that changes along the sweep.
+    labels = {k: label_of(x[0]) if len({y.label for y in x}) == 1 else k for k, x in series.items()}
+
+    def words(name: str, chosen: list[Result]) -> dict[str, str]:
+        by_method = grouped(chosen, lambda result: result.method)
+        return {k: " or ".join(sorted({getattr(y, name) for y in x})) for k, x in by_method.items()}
+
+    additions, note = [], ""
+    if len({result.start for result in results}) > 1:
+        # A swept start is on an axis or in a title already.
+        starts = words("start", [x for x in results if x.start != x.point.get("start")])
+        is_swept = any("start" in result.point for result in results)
+        usual = None if is_swept else Counter(starts.values()).most_common(1)[0][0]
+        additions += [(method, f"{x} start") for method, x in starts.items() if x != usual]
+        if any(x == usual and f"{x} start" not in labels[k].lower() for k, x in starts.items()):
+            note = f"Unless stated: {usual} start"
+    backends = words("backend", [x for x in results if x.backend != "own"])
+    if detail == "backend" and len(set(backends.values())) > 1:
+        additions += backends.items()
+    if detail == "multi_start" and not all(result.multi_start for result in results):
+        additions += [(result.method, "multi-start") for result in results if result.multi_start]
+    for method, addition in additions:
+        if addition not in (label := labels[method]).lower():
+            labels[method] = type(label)(f"{label}, {addition}")
+    return labels, note
 
 
 def own_title(study: Study, name: str, usual: str) -> str:
@@ -87,18 +113,18 @@ def own_title(study: Study, name: str, usual: str) -> str:
     return usual if text is None else Maths(text)
 
 
-def goal_title(study: Study, goal: Goal) -> str:
+def goal_title(study: Study, goal: Goal, remark: str = "") -> str:
     """The objective with its unit, as it is plotted."""
     title, unit = goal.label, "dBm" if goal.in_dbm else goal.unit
-    outage, *others = {cell.facts["outage"] for cell in study.cells}
+    outage, *others = {result.outage for result in study.results}
     if outage and not others:
         title += f" at {percent(outage)} outage"
-    return own_title(study, "objective", title + f" ({unit})" * bool(unit))
+    return own_title(study, "objective", title + remark + f" ({unit})" * bool(unit))
 
 
 def fault_in(label: str) -> str | None:
     """Why the mathematics in ``label`` cannot be set in both figures and LaTeX, if so."""
-    parts = _MATHS.split(label)
+    parts = MATHS.split(label)
     if any(re.search(r"(?<!\\)\$", part) for part in parts[::2]):
         return "a $ has no partner"
     for part in parts[1::2]:
@@ -121,14 +147,6 @@ def with_minus(text: str) -> str:
     return _MINUS.sub("\N{MINUS SIGN}", text)
 
 
-def for_latex(text: str) -> str:
-    """``text`` with all that is not mathematics escaped."""
-    if not isinstance(text, Maths):
-        return "".join(_LATEX.get(character, character) for character in with_minus(text))
-    parts = enumerate(_MATHS.split(text))
-    return "".join(x if i % 2 else for_latex(x.replace(r"\$", "$")) for i, x in parts)
-
-
 def axis_title(study: Study, name: str, usual: str | None = None) -> str:
     """What the swept setting ``name`` is called. ``axis_labels.objective`` is for its values."""
     usual = usual or setting_title(name)
@@ -137,9 +155,10 @@ def axis_title(study: Study, name: str, usual: str | None = None) -> str:
 
 def setting_title(name: str) -> str:
     """What a swept or learned setting is called in figures: words, then symbol and unit."""
+    name = re.sub(r"^(presets|custom|channels)\.", "", name)
     if name in _SETTINGS:
         return Maths(_SETTINGS[name])
-    words = name.removeprefix("presets.").removeprefix("custom.").replace(".", ": ")
+    words = name.replace(".", ": ")
     return words[:1].upper() + words[1:].replace("_", " ")
 
 
@@ -152,9 +171,7 @@ def plain_title(study: Study, name: str) -> str:
 def value_text(name: str, value: Any) -> str:
     """How a swept value is shown."""
     if value is None:
-        return {"phase_bits": "continuous", "min_rate": "none", "outage": "none"}.get(
-            name, "default"
-        )
+        return _NULL.get(name, "default")
     if name == "group_sizes" and len(value) > 1 and len(set(value)) == 1:
         return f"{len(value)} groups of {value[0]}"
     if isinstance(value, bool):

@@ -1,33 +1,58 @@
 """Tables for a paper."""
 
-from unfold_irs.reporting.labels import for_latex
+from unfold_irs.reporting.labels import MATHS, Maths, with_minus
 from unfold_irs.reporting.tables import Table
 
+_PREAMBLE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLaTeX or LuaLaTeX."
 _ROWS_PER_PAGE = 50
 _COLUMN_CHARACTERS = 50
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "\N{MINUS SIGN}": "$-$",
+    "\N{EN DASH}": "--",
+    "\n": " ",
+    "\r": " ",
+}
 
 
-def latex(table: Table) -> str:
-    """A float for each page of ``table``: two columns wide, or one for an untitled one that fits.
+def for_latex(text: str) -> str:
+    """``text`` with all that is not mathematics escaped."""
+    if not isinstance(text, Maths):
+        return "".join(_LATEX.get(character, character) for character in with_minus(text))
+    parts = enumerate(MATHS.split(text))
+    return "".join(x if i % 2 else for_latex(x.replace(r"\$", "$")) for i, x in parts)
 
-    It needs the booktabs package. With graphicx loaded, a table wider than the page shrinks.
-    """
-    floats, first = [], 0
-    while first < len(table.rows):
-        last = first + _ROWS_PER_PAGE
-        if last < len(table.rows):
-            last = max((i for i in table.breaks if first < i <= last), default=last)
-        page = table._replace(
-            caption="Continued." if first else table.caption,
-            rows=table.rows[first:last],
-            breaks={i - first for i in table.breaks if i > first},
-        )
-        floats.append(_latex_float(page))
-        first = last
+
+def latex(*tables: Table) -> str:
+    """A float for each page of each table. With graphicx, one wider than the page shrinks."""
+    floats = [_PREAMBLE]
+    for table in tables:
+        first = 0
+        while first < len(table.rows):
+            last = first + _ROWS_PER_PAGE
+            if last < len(table.rows):
+                last = max((i for i in table.breaks if first < i <= last), default=last)
+            page = table._replace(
+                caption="Continued." if first else table.caption,
+                rows=table.rows[first:last],
+                breaks={i - first for i in table.breaks if i > first},
+            )
+            floats.append(_float(page))
+            first = last
     return "\n".join(floats)
 
 
-def _latex_float(table: Table) -> str:
+def _float(table: Table) -> str:
+    """Two columns wide, or one for an untitled table that fits."""
+
     def line(texts: list[str]) -> str:
         return " & ".join(map(for_latex, texts)) + r" \\"
 
@@ -36,7 +61,7 @@ def _latex_float(table: Table) -> str:
         (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
     ]
     widths = (max(map(len, column)) for column in zip(table.header, *table.rows, strict=True))
-    is_narrow = not table.title and max(sum(widths), len(table.caption)) <= _COLUMN_CHARACTERS
+    is_narrow = not table.title and sum(widths) <= _COLUMN_CHARACTERS
     kind = "table" if is_narrow else "table*"
     caption = ". ".join(map(for_latex, filter(None, (table.title, table.caption))))
     first, last = len(table.header) - table.headed + 1, len(table.header)

@@ -1,47 +1,99 @@
-"""The notes under a study's tables."""
+"""What a reader is told beside the numbers: the conditions in every caption, and the notes."""
 
-from operator import itemgetter
+import re
+from collections.abc import Callable
+from typing import Any
 
-from unfold_irs.reporting.labels import three_digits, value_text
-from unfold_irs.reporting.statistics import missed_targets, shares_of_baseline
-from unfold_irs.results.study import Cell, Study
+from unfold_irs.reporting.labels import plain_title, three_digits, value_text
+from unfold_irs.reporting.statistics import shares_of_baseline
+from unfold_irs.results.study import Result, Study, counted, distinct, grouped
 
+#: How a method was run. Where the rows of a table differ in one, it has a column.
+CONDITIONS: dict[str, Callable[[Any], str]] = {
+    "draws": lambda count: counted(count, "draw"),
+    "start": "{} start".format,
+    "backend": "{} backend".format,
+    "precision": str,
+    "threads": lambda count: counted(count, "thread"),
+}
+#: The settings that `Result.channels` puts in words.
+_DESCRIBED = (
+    *("num_antennas", "num_tiles", "group_sizes", "power_dbm", "min_rate", "states", "outage"),
+    *("data.groups", "data.group_sizes", "data.power", "data.power_dbm"),
+)
 _MOST_MISSES_NOTED = 12
+_MOST_MISSES_NAMED = 8
 _MOST_DEPARTURES_NAMED = 4
 
 
-def study_notices(study: Study) -> list[str]:
-    """What a reader should know: the study's own notices, and what stands out in its results."""
-    missing = [cell for cell in study.cells if not cell.feasible.all()]
-    notices = [
-        f"{cell.facts['label']}{_where(study, cell)} misses a target on {missed_targets(cell)}."
-        for cell in missing[:_MOST_MISSES_NOTED]
+def conditions(study: Study, results: list[Result]) -> str:
+    """A sentence on all that the numbers of ``results`` depend on, beside the axes and methods."""
+    # Such as "N 4, M 100, groups of 2, 2, 30 dBm", of which the parts that all share are kept.
+    described = [re.split(r", (?!\d+,)", result.channels) for result in results]
+    channels = [part for part in described[0] if all(part in parts for parts in described)]
+    settings, varying = [], []
+    for name in dict.fromkeys(name for result in results for name in result.settings):
+        title = plain_title(study, name)
+        title = title[:1].lower() + title[1:] if title[1:2].islower() else title
+        value, *others = distinct(result.settings.get(name) for result in results)
+        if not others and name not in _DESCRIBED:
+            settings.append(f"{title} = {value_text(name, value)}")
+        # A method's own cap on iterations is what its label says.
+        elif others and name not in (*study.axes, "max_iterations"):
+            varying.append(title)
+    if varying:
+        settings.append(f"differing between rows: {', '.join(varying)}")
+    shared = [
+        in_words(getattr(results[0], name))
+        for name, in_words in CONDITIONS.items()
+        if len({getattr(result, name) for result in results}) == 1
     ]
-    if len(missing) > _MOST_MISSES_NOTED:
-        notices = [f"{len(missing)} rows miss targets; instances.csv says on which instances."]
+    return "; ".join(", ".join(words) for words in (channels, settings, shared) if words) + "."
+
+
+def study_notices(study: Study) -> list[str]:
+    """The notices of the runs, and what stands out in their results."""
+    notices = [*study.notices, *_releases(study), *_outside_training(study), *_misses(study)]
     if study.config["shares"]:
         notices += _largest_gaps(study)
-    profiles = (cell.facts.get("profile", {}) for cell in study.cells)
-    if rates := next((x for x in profiles if "layer_gflops" in x), None):
+    if rates := next((x.profile for x in study.results if "layer_gflops" in x.profile), None):
         layer, peak = rates["layer_gflops"], rates["peak_gflops"]
         notices.append(
             f"On one thread, a compiled preconditioned layer does {three_digits(layer)} GFLOP/s, "
             f"{layer / peak:.0%} of this machine's measured peak of {three_digits(peak)} GFLOP/s."
         )
-    return study.notices + _outside_training(study) + notices
+    return list(dict.fromkeys(notices))
+
+
+def labels_of(results: list[Result]) -> str:
+    """Each label once."""
+    return "; ".join(dict.fromkeys(result.label for result in results))
+
+
+def _releases(study: Study) -> list[str]:
+    latest, notices = max(release for x in study.results for release in x.releases), []
+    if earlier := [x for x in study.results if x.releases != {latest}]:
+        notices.append(
+            f"Some or all draws of {labels_of(earlier)} come from another release of unfold_irs, "
+            "whose methods and shipped weights may differ."
+        )
+    if mixed := [x for x in study.results if len(x.releases) > 1]:
+        notices.append(
+            f"A row of {labels_of(mixed)} averages the draws of two releases. "
+            "Repeat the run's command to mend it."
+        )
+    return notices
 
 
 def _outside_training(study: Study) -> list[str]:
     """One notice for each set of weights, however many points and methods it serves."""
-    found: dict[str, list[list[str]]] = {}
-    for cell in study.cells:
-        if study.config["beyond_training"] and cell.facts["weights"] == "shipped":
-            continue
-        found.setdefault(cell.facts["label"], []).append(cell.facts["untrained_for"])
+    is_meant = study.config["beyond_training"]
+    results = [x for x in study.results if not (is_meant and x.weights == "shipped")]
     labels: dict[str, list[str]] = {}
-    for label, points in found.items():
-        if reasons := list(dict.fromkeys(reason for point in points for reason in point)):
-            where = f" at {sum(map(bool, points))} of {len(points)} points" * (len(points) > 1)
+    for label, series in grouped(results, lambda result: result.label).items():
+        if reasons := list(dict.fromkeys(reason for x in series for reason in x.untrained_for)):
+            count = sum(bool(x.untrained_for) for x in series)
+            where = f" at {count} of {len(series)} points" * (len(series) > 1)
             more = "; and more" * (len(reasons) > _MOST_DEPARTURES_NAMED)
             text = f"{where}: {'; '.join(reasons[:_MOST_DEPARTURES_NAMED])}{more}"
             labels.setdefault(text, []).append(label)
@@ -52,25 +104,37 @@ def _outside_training(study: Study) -> list[str]:
     ]
 
 
-def _largest_gaps(study: Study) -> list[str]:
-    by_method: dict[str, list[tuple[float, float, Cell]]] = {}
-    for cell in study.cells:
-        baseline = study.baseline_of(cell)
-        of_mean, at_worst = shares_of_baseline(cell, baseline)
-        if baseline is not cell and of_mean is not None and at_worst is not None:
-            by_method.setdefault(cell.facts["label"], []).append((of_mean, at_worst, cell))
-    notices = []
-    for label, shares in by_method.items():
-        mean, worst = (min(shares, key=itemgetter(index)) for index in (0, 1))
+def _misses(study: Study) -> list[str]:
+    results, notices = [result for result in study.results if not result.feasible.all()], []
+    if len(results) > _MOST_MISSES_NOTED:
+        return [f"{len(results)} rows miss targets; instances.csv says on which instances."]
+    for result in results:
+        missed = result.numbers[~result.feasible]
+        noun = "instances" if result.states == 1 else "draws"
+        named = ", ".join(map(str, missed[:_MOST_MISSES_NAMED]))
+        more = " and more" * (len(missed) > _MOST_MISSES_NAMED)
         notices.append(
-            f"{label} reaches at least {mean[0]:.1%} of the baseline's mean"
-            f"{_where(study, mean[2])}, and {worst[1]:.1%} on its worst instance"
-            f"{_where(study, worst[2])}."
+            f"{result.label}{_where(study, result)} misses a target on {len(missed)} of "
+            f"{result.draws} {noun}: {named}{more}."
         )
     return notices
 
 
-def _where(study: Study, cell: Cell) -> str:
-    names = (name for name in cell.point if len(study.axes[name]) > 1)
-    words = ", ".join(f"{name}={value_text(name, cell.point[name])}" for name in names)
-    return f" ({words})" * bool(words)
+def _largest_gaps(study: Study) -> list[str]:
+    others = (x for x in study.results if study.baseline_of(x) is not x)
+    notices = []
+    for label, series in grouped(others, lambda result: result.label).items():
+        shares = [(*shares_of_baseline(study, x), _where(study, x)) for x in series]
+        if shares := [x for x in shares if x[0] is not None]:
+            of_mean, _, where = min(shares, key=lambda x: x[0] or 0)
+            _, at_worst, where_worst = min(shares, key=lambda x: x[1] or 0)
+            notices.append(
+                f"{label} reaches at least {of_mean:.1%} of the baseline's mean{where}, "
+                f"and {at_worst:.1%} on its worst instance{where_worst}."
+            )
+    return notices
+
+
+def _where(study: Study, result: Result) -> str:
+    pairs = [f"{k}={value_text(k, x)}" for k, x in result.point.items() if k in study.axes]
+    return f" ({', '.join(pairs)})" * bool(pairs)

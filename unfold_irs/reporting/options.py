@@ -11,7 +11,7 @@ from unfold_irs.core.checks import (
     require_number,
     require_positive,
 )
-from unfold_irs.reporting.figures import QUANTITIES, VIEWS
+from unfold_irs.reporting.figures import FIGURES, QUANTITIES
 from unfold_irs.reporting.labels import fault_in
 from unfold_irs.results.runs import dotted
 
@@ -25,7 +25,7 @@ def check_presentation(
     if not isinstance(figures, list):
         raise ValueError(f"figures: expected a list, got {figures!r}")
     for name in figures:
-        require_choice("figures", name, VIEWS)
+        require_choice("figures", name, FIGURES)
     if shown not in ("auto", "all"):
         if not isinstance(shown, list) or not shown:
             raise ValueError(f"figure_methods: expected auto, all or a list, got {shown!r}")
@@ -33,8 +33,8 @@ def check_presentation(
             require_choice("figure_methods", name, sorted(map(str, methods)))
     for name in ("shares", "beyond_training"):
         require_flag(name, config.get(name, False))
-    if quoted := require_keys("quoted", config.get("quoted"), ("source", "results")):
-        _check_quoted(quoted)
+    if quoted := require_keys("quoted", config.get("quoted"), ("source", "axis", "results")):
+        _check_quoted(quoted, settings)
     for section in ("presets", "custom"):
         for name, entry in (config.get(section) or {}).items():
             if entry.get("math") and (fault := fault_in(str(entry.get("label", "")))):
@@ -57,11 +57,16 @@ def _check_axis_labels(labels: Any, settings: Collection[str]) -> None:
             raise ValueError(f"axis_labels.{name}: cannot set the mathematics; {fault}")
 
 
-def _check_quoted(quoted: dict[str, Any]) -> None:
+def _check_quoted(quoted: dict[str, Any], settings: Collection[str]) -> None:
     if not isinstance(quoted.get("source"), str) or not isinstance(quoted.get("results"), dict):
         raise ValueError("quoted: expected a source, and results as a mapping from labels")
     for label, result in quoted["results"].items():
         where = f"quoted.results.{label}"
         result = require_keys(where, result, ("value", "seconds"))
-        require_number(f"{where}.value", result.get("value"))
+        numbers = [result.get("value")]
+        if isinstance(curve := numbers[0], dict):
+            require_choice("quoted.axis", quoted.get("axis"), sorted(settings))
+            numbers = [*curve, *curve.values()]
+        for number in numbers:
+            require_number(f"{where}.value", number)
         require_positive(f"{where}.seconds", result.get("seconds", 1))

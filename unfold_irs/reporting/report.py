@@ -14,30 +14,24 @@ import yaml
 from matplotlib.figure import Figure
 
 from unfold_irs.core.saving import atomically
-from unfold_irs.reporting.canvas import RC
-from unfold_irs.reporting.compact import compact_tables
-from unfold_irs.reporting.figures import VIEWS
-from unfold_irs.reporting.fonts import families_for
+from unfold_irs.reporting.figures import FIGURES
 from unfold_irs.reporting.labels import with_minus
 from unfold_irs.reporting.latex import latex
-from unfold_irs.reporting.notices import study_notices
+from unfold_irs.reporting.notices import conditions, labels_of, study_notices
 from unfold_irs.reporting.spreadsheets import write_spreadsheets
-from unfold_irs.reporting.style import Styles, shown_methods, styles
-from unfold_irs.reporting.tables import study_tables
+from unfold_irs.reporting.style import RC, Styles, families_for, shown_methods, styles
+from unfold_irs.reporting.tables import compact_tables, study_tables
 from unfold_irs.results.study import Study
 
 _DOTS_PER_INCH, _MOST_DOTS = 300, 2150  # a figure wider than a page would be shrunk to it
 _FORMATS: dict[str, dict[str, Any]] = {"pdf": {}, "png": {"pil_kwargs": {"compress_level": 3}}}
-_LATEX_NOTE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLaTeX or LuaLaTeX."
 
 
 def write_report(studies: list[Study], folder: Path, title: str) -> None:
-    """Write or rewrite the files that present ``studies``."""
+    """Write or rewrite the files that present ``studies``. Figures may add to their notices."""
     write_spreadsheets(studies, folder)
-    own = {
-        name for x in studies for record in x.records for name in record["config"]["custom"] or ()
-    }
-    look = styles((cell.method for study in studies for cell in study.cells), own)
+    own = {name for x in studies for run in x.records for name in run["config"]["custom"] or ()}
+    by_method = styles((result.method for study in studies for result in study.results), own)
     sections = []
     for number, study in enumerate(studies, 1):
         stem = study.name if re.fullmatch(r"\w{1,80}", study.name) else f"study-{number}"
@@ -47,15 +41,13 @@ def write_report(studies: list[Study], folder: Path, title: str) -> None:
             {
                 "title": study.config["title"],
                 "tables": study_tables(study),
-                "figures": _write_figures(study, look, folder / "figures", prefix),
+                "figures": _write_figures(study, by_method, folder / "figures", prefix),
                 "notices": study_notices(study),
                 "records": records,
             }
         )
-    tables = (latex(table) for section in sections for table in section["tables"])
-    _write_text(folder / "table.tex", "\n".join([_LATEX_NOTE, *tables]))
-    tables = (latex(table) for study in studies for table in compact_tables(study))
-    _write_text(folder / "compact.tex", "\n".join([_LATEX_NOTE, *tables]))
+    _write_text(folder / "table.tex", latex(*(x for each in sections for x in each["tables"])))
+    _write_text(folder / "compact.tex", latex(*(x for y in studies for x in compact_tables(y))))
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True)
     environment.filters["minus"] = with_minus
@@ -64,15 +56,26 @@ def write_report(studies: list[Study], folder: Path, title: str) -> None:
     _write_text(folder / "report.html", template.render(title=title, sections=sections, run=first))
 
 
-def _write_figures(study: Study, look: Styles, folder: Path, prefix: str) -> list[dict[str, Any]]:
+def _write_figures(study: Study, styles: Styles, folder: Path, prefix: str) -> list[dict[str, Any]]:
     if not study.config["figures"]:
         return []
-    study, families = _in_figures(study), _families(study)
+    shown = shown_methods((x.method for x in study.results), study.config["figure_methods"])
+    if hidden := [result for result in study.results if result.method not in shown]:
+        study.notices.append(
+            f"The figures leave out {labels_of(hidden)}. figure_methods=all shows every method."
+        )
+    study = replace(study, results=[x for x in study.results if x.method in shown])
+    texts = [(x.label, x.point, x.goal, x.steps[:1]) for x in study.results]
+    families, lacking = families_for(
+        map(str, (*texts, study.config["axis_labels"], study.config["quoted"]))
+    )
+    if lacking:
+        study.notices.append(f"No installed font has {lacking}, so the figures show boxes there.")
     drawn = []
     with matplotlib.rc_context(RC | {"font.family": families}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_families` has said so, once
-        for name in study.config["figures"] if study.cells else ():
-            if (figure := VIEWS[name](study, look)) is not None:
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # said once, above
+        for name in study.config["figures"] if study.results else ():
+            if (figure := FIGURES[name](study, styles)) is not None:
                 path = _save(figure, folder, f"{prefix}{name}")
                 drawn.append(
                     {
@@ -86,31 +89,9 @@ def _write_figures(study: Study, look: Styles, folder: Path, prefix: str) -> lis
 
 
 def _caption(name: str, study: Study) -> str:
-    general, _, about_targets = (inspect.getdoc(VIEWS[name]) or "").partition("\n\n")
-    has_targets = any(cell.goal.has_targets for cell in study.cells)
-    return f"{general} {about_targets * has_targets}".strip()
-
-
-def _in_figures(study: Study) -> Study:
-    """``study`` with the methods that figures show. The others are named in its remarks."""
-    labels = {cell.method: cell.facts["label"] for cell in study.cells}
-    shown = shown_methods(labels, study.config["figure_methods"])
-    if hidden := [label for name, label in labels.items() if name not in shown]:
-        study.remarks.append(
-            f"The figures leave out {'; '.join(hidden)}. figure_methods=all shows every method."
-        )
-    return replace(study, cells=[cell for cell in study.cells if cell.method in shown])
-
-
-def _families(study: Study) -> list[str]:
-    """Fonts for the user's texts. Characters that have none are named in the study's remarks."""
-    texts = (
-        (x.facts["label"], x.point, x.facts["goal"], x.facts["steps"][:1]) for x in study.cells
-    )
-    families, lacking = families_for(map(str, (*texts, study.config["axis_labels"])))
-    if lacking:
-        study.remarks.append(f"No installed font has {lacking}, so the figures show boxes there.")
-    return families
+    general, _, about_targets = (inspect.getdoc(FIGURES[name]) or "").partition("\n\n")
+    has_targets = any(result.goal.has_targets for result in study.results)
+    return " ".join([general, *[about_targets] * has_targets, conditions(study, study.results)])
 
 
 def _save(figure: Figure, folder: Path, stem: str) -> Path:

@@ -3,17 +3,17 @@
 A run's folder has ``config.yaml`` and ``chunks/*.npz``. Everything else is drawn from these.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from unfold_irs.results import training_times
-from unfold_irs.results.chunks import PROMISES, read_chunk, saved_chunks
-from unfold_irs.results.example import saved_example
+from unfold_irs.results.chunks import PROMISES, Example, Goal, read_chunk, saved_chunks
 from unfold_irs.results.runs import damaged_record, dotted, read_record
-from unfold_irs.results.study import Cell, Study, on_common_draws, point_key
+from unfold_irs.results.settings import BOOKKEEPING, PRESENTATION, unusual_settings
+from unfold_irs.results.study import Result, Study, grouped, on_common_draws, point_key, relabelled
 
 RECORD = "config.yaml"
 #: What a run writes beside its record.
@@ -22,13 +22,8 @@ OUTPUTS = (
     *("table.tex", "compact.tex", "training_speed.csv", training_times.FILE),
     *("figures", "chunks", "solutions", "superseded"),
 )
-#: The keys that change no saved number.
-PRESENTATION = (
-    *("title", "figures", "figure_methods", "axis_labels"),
-    *("baseline", "shares", "quoted", "score", "beyond_training"),
-)
 #: The keys that a record of format 1 or 2 lacks, at the values that its run had.
-ADDED_KEYS: dict[str, Any] = {
+_ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("objective", "min_rate", "feasible_set", "layer", "link_gains", "quoted")),
     **{"cases": {}, "figure_methods": "all", "shares": False, "beyond_training": False},
     **{"states": None, "outage": None, "blind_row": True, "axis_labels": {}, "score": None},
@@ -36,10 +31,6 @@ ADDED_KEYS: dict[str, Any] = {
 _PER_INSTANCE = (
     *("instance", "objective", "feasible", "power", "sum_rate", "group_rates"),
     *("iterations", "converged", *PROMISES),
-)
-_NOT_AXES = (
-    *(*PRESENTATION, "methods", "blind_row", "sweep", "cases"),
-    *("inputs", "history", "chunk_size"),
 )
 
 
@@ -52,7 +43,7 @@ def read_evaluation(path: Path) -> dict[str, Any]:
     # Format 1 has no closing line, but these were its last keys.
     if not isinstance(config.get("inputs"), dict) or config["inputs"].get("weights") is None:
         raise damaged_record(path)
-    return record | {"config": config | {k: v for k, v in ADDED_KEYS.items() if k not in config}}
+    return record | {"config": config | {k: v for k, v in _ADDED_KEYS.items() if k not in config}}
 
 
 def load_studies(folders: list[Path]) -> list[Study]:
@@ -60,13 +51,12 @@ def load_studies(folders: list[Path]) -> list[Study]:
 
     The settings in which they differ become axes of its sweep.
     """
-    runs: dict[str, list[tuple[dict[str, Any], Path]]] = {}
-    for folder in dict.fromkeys(run.resolve() for top in folders for run in _run_folders(top)):
-        record = read_evaluation(folder / RECORD)
-        runs.setdefault(str(record["config"]["name"]), []).append((record, folder))
-    if not runs:
+    found = dict.fromkeys(run.resolve() for top in folders for run in _run_folders(top))
+    if not found:
         raise ValueError(f"no saved results in {', '.join(map(str, folders))}")
-    return [on_common_draws(_merge(group)) for group in runs.values()]
+    runs = {folder: _load_run(folder) for folder in found}
+    experiments = grouped(runs.items(), lambda item: item[1].name)
+    return [on_common_draws(_merged(dict(items))) for items in experiments.values()]
 
 
 def subfolders_with_runs(top: Path) -> list[Path]:
@@ -79,103 +69,127 @@ def _run_folders(top: Path) -> list[Path]:
         raise ValueError(f"{top}: no such folder")
     config = read_evaluation(top / RECORD)["config"] if (top / RECORD).exists() else {}
     if "name" in config:
-        return [top] if any(top.glob("chunks/point*.npz")) else []
-    if "parts" in config or "merged" in config:
-        below = [top / name for name in config.get("parts") or config["merged"]]
-        below = [folder for folder in below if "merged" in config or folder.exists()]
+        return [top] if saved_chunks(top) else []
+    if "merged" in config:
+        below = [top / name for name in config["merged"]]
+    elif "parts" in config:
+        below = [top / name for name in config["parts"] if (top / name).exists()]
     else:
         below = subfolders_with_runs(top)
     return [run for folder in below for run in _run_folders(folder)]
 
 
-def _merge(runs: list[tuple[dict[str, Any], Path]]) -> Study:
-    settings = [dotted(record["config"]) for record, _ in runs]
-    differing = _differing(settings, [record["config"] for record, _ in runs])
-    cells: dict[str, Cell] = {}
-    for (record, folder), values in zip(runs, settings, strict=True):
-        extra = {key.removeprefix("scenario."): values.get(key) for key in differing}
-        for cell in _cells(folder, record["config"]):
-            cell = replace(cell, point=extra | cell.point)
-            first = cells.setdefault(point_key([cell.point, cell.method]), cell)
-            if not np.array_equal(first.values["objective"], cell.values["objective"]):
-                first.facts["notices"].append(
-                    f"{cell.facts['label']} has other results for the same settings in "
-                    f"{folder.name}; those of the run named first are shown."
+def _merged(runs: dict[Path, Study]) -> Study:
+    axes = _differing_keys([run.config for run in runs.values()])
+    results: dict[str, Result] = {}
+    notices = [notice for run in runs.values() for notice in run.notices]
+    for folder, run in runs.items():
+        keys = dotted(run.config)
+        of_run = {key.removeprefix("scenario."): keys.get(key) for key in axes}
+        for result in run.results:
+            result = replace(result, point=of_run | result.point)
+            first = results.setdefault(point_key([result.point, result.method]), result)
+            if not np.array_equal(first.values["objective"], result.values["objective"]):
+                notices.append(
+                    f"{result.label} has other results for the same settings in {folder.name}; "
+                    "those of the run named first are shown."
                 )
-    timed = next(filter(None, (training_times.read(folder) for _, folder in runs)), None)
-    records = [record for record, _ in runs]
-    return Study(records, list(cells.values()), training=timed.rows if timed else [])
+    records = [run.records[0] for run in runs.values()]
+    training = next((run.training for run in runs.values() if run.training), [])
+    return Study(records, list(results.values()), notices, training)
 
 
-def _differing(settings: list[dict[str, Any]], configs: list[dict[str, Any]]) -> list[str]:
+def _differing_keys(configs: list[dict[str, Any]]) -> list[str]:
     """The keys that tell runs apart, without those that only follow others through ``${...}``."""
+    settings = [dotted(config) for config in configs]
     keys = [
         key
         for key in dict.fromkeys(key for each in settings for key in each)
-        if key.split(".")[0] not in _NOT_AXES
+        if key.split(".")[0] not in (*PRESENTATION, *BOOKKEEPING)
         and not key.endswith((".label", ".math", "profile.training"))
         and len({point_key(each[key]) for each in settings if key in each}) > 1
     ]
-    links = [config["inputs"].get("links", {}) for config in configs]
-    # A link to a section stands for every key in it.
-    shared = tuple(f"{key}." for key, x in links[0].items() if all(y.get(key) == x for y in links))
-    leading = [key for key in keys if not f"{key}.".startswith(shared)]
+    first, *others = (config["inputs"].get("links", {}) for config in configs)
+    # An interpolated section stands for every key in it.
+    following = tuple(f"{key}." for key in first if all(x.get(key) == first[key] for x in others))
+    leading = [key for key in keys if not f"{key}.".startswith(following)]
 
     def count(keys: list[str]) -> int:
         return len({point_key([each.get(key) for key in keys]) for each in settings})
 
-    # A link to something else, such as the job's number, may be all that differs.
+    # A key that follows something else, such as the job's number, may be all that differs.
     return [key for key in keys if key in leading or count([*leading, key]) > count(leading)]
 
 
-def _cells(folder: Path, config: dict[str, Any]) -> list[Cell]:
-    """In the order and with the labels of ``config``, which may have grown since they were run."""
-    entries = config["presets"] | (config["custom"] or {})
-    links, cells = config["inputs"].get("links", {}), []
-    for paths in saved_chunks(folder).values():
-        cell = _cell(paths)
-        entry = entries.get(cell.method, {})
-        is_linked = any(f"{x}.{cell.method}.label" in links for x in ("presets", "custom"))
-        is_as_saved = is_linked or entry.get("label") is None
-        label = cell.facts["label"] if is_as_saved else str(entry["label"])
-        has_math = (entry or entries.get(cell.method.removesuffix("_blind"), {})).get("math")
-        facts = cell.facts | {"label": label, "math": bool(has_math)}
-        point = cell.point | config["inputs"].get("unswept", {}) | cell.point
-        cells.append(replace(cell, point=point, facts=facts))
+def _load_run(folder: Path) -> Study:
+    """In the order and with the labels of its record, which may have grown since the first run."""
+    record = read_evaluation(folder / RECORD)
+    config, inputs = record["config"], record["config"]["inputs"]
+    loaded = [_load_result(config, paths) for paths in saved_chunks(folder).values()]
     # Format 1 has no order, nor needs one: its folders never grew.
-    order = config["inputs"].get("order", {})
-    places = {name: {point_key(x): i for i, x in enumerate(each)} for name, each in order.items()}
-
-    def place(cell: Cell) -> list[int]:
-        found = cell.point | {"method": cell.method}
-        return [each.get(point_key(found.get(name)), len(each)) for name, each in places.items()]
-
-    return sorted(cells, key=place)
-
-
-def _cell(paths: list[Path]) -> Cell:
-    columns: dict[str, list[np.ndarray]] = {}
-    histories, releases = [], set()
-    notices: dict[str, None] = {}
-    seconds, asked = 0.0, 0
-    for path in reversed(paths):  # so that the first chunk's facts, with the profile, remain
-        facts, arrays = read_chunk(path)
-        seconds, asked = seconds + facts["seconds"], max(asked, facts["draws"])
-        releases.add(facts["release"])
-        notices |= dict.fromkeys(facts["notices"])
-        for name in arrays.keys() & _PER_INSTANCE:
-            columns.setdefault(name, []).append(arrays[name])
-        if "history" in arrays:
-            histories.append(arrays["history"] * len(arrays["instance"]))
-    values = {
-        name: np.concatenate(parts[::-1])
-        for name, parts in columns.items()
-        if len(parts) == len(paths)
+    order = {
+        name: {point_key(value): index for index, value in enumerate(values)}
+        for name, values in inputs.get("order", {}).items()
     }
-    count, history = len(values["instance"]), None
-    if len(histories) == len(paths):
-        length = max(map(len, histories))
-        history = np.sum([np.pad(x, (0, length - len(x)), "edge") for x in histories], 0) / count
-    facts |= {"draws": asked, "releases": releases, "notices": list(notices)}
-    example = saved_example(facts, arrays)
-    return Cell(facts["point"], facts, values, seconds * facts["states"] / count, history, example)
+
+    def position(result: Result) -> list[int]:
+        values = result.point | {"method": result.method}
+        return [x.get(point_key(values.get(name)), len(x)) for name, x in order.items()]
+
+    results = sorted((result for result, _ in loaded), key=position)
+    notices = list(dict.fromkeys(notice for _, its_notices in loaded for notice in its_notices))
+    times = training_times.read(folder)
+    entries = {}
+    for section in ("presets", "custom"):
+        for name, entry in (config[section] or {}).items():
+            follows_the_sweep = f"{section}.{name}.label" in inputs.get("links", {})
+            entries[name] = entry | {"label": None} if follows_the_sweep else entry
+    return relabelled(Study([record], results, notices, times.rows if times else []), entries)
+
+
+def _load_result(config: dict[str, Any], paths: list[Path]) -> tuple[Result, list[str]]:
+    """The chunks of one method at one point, and their notices."""
+    facts, arrays = zip(*map(_read_scores, paths), strict=True)
+    values = {
+        name: np.concatenate([chunk[name] for chunk in arrays])
+        for name in _PER_INSTANCE
+        if all(name in chunk for chunk in arrays)
+    }
+    first = facts[0]
+    first["point"] = first["point"] | config["inputs"].get("unswept", {}) | first["point"]
+    draws = len(values["instance"]) // first["states"]
+    given = {field.name: first[field.name] for field in fields(Result) if field.name in first}
+    given |= {
+        "goal": Goal(**first["goal"] | {"omit": tuple(first["goal"].get("omit", ()))}),
+        "values": values,
+        "seconds": sum(chunk["seconds"] for chunk in facts) / draws,
+        "settings": unusual_settings(config, first),
+        "curve": _mean_curve(arrays),
+        "is_curve_raw": any("history" in chunk for chunk in arrays),
+        "releases": frozenset(chunk["release"] or "" for chunk in facts),
+        "example": Example.from_saved(first, arrays[0]),
+    }
+    notices = [notice for chunk in facts for notice in chunk["notices"]]
+    if draws < max(chunk["draws"] for chunk in facts):
+        notices.append("This run is unfinished: some rows have fewer draws than were asked for.")
+    return Result(**given), notices
+
+
+def _read_scores(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A chunk without its large arrays, since those of all chunks might not fit in memory."""
+    facts, arrays = read_chunk(path)
+    large = ("beamformers", "reflection", "user_rates")
+    return facts, {name: x for name, x in arrays.items() if name not in large}
+
+
+def _mean_curve(chunks: tuple[dict[str, np.ndarray], ...]) -> np.ndarray:
+    """A chunk whose draws have all stopped keeps its last value. One that was cut ends the mean."""
+    curves = [chunk.get("best_so_far", chunk.get("history", np.empty(0))) for chunk in chunks]
+    if not all(map(len, curves)):
+        return np.empty(0)
+    length = max(map(len, curves))
+    for chunk, curve in zip(chunks, curves, strict=True):
+        if np.max(chunk.get("iterations", 0)) >= len(curve):
+            length = min(length, len(curve))
+    padded = [np.pad(curve, (0, length), "edge")[:length] for curve in curves]
+    return np.average(padded, 0, [len(chunk["instance"]) for chunk in chunks])

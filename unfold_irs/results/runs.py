@@ -1,7 +1,7 @@
 """An output folder belongs to one config: the same run carries on there, and another is refused."""
 
 import platform
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -83,23 +83,17 @@ def claimed(
     command: str,
     outputs: Collection[str],
     may_change: Collection[str] = (),
-    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Iterator[None]:
     """Hold the folder of the record ``path`` for ``config``.
 
     Args:
         outputs: what the run writes there; without a record, they are somebody else's.
         may_change: dotted keys that may differ from the recorded config.
-        upgrade: gives a config that an earlier release recorded the keys of this one.
     """
     with locked(path.parent):
         config, recorded = as_recorded(config), None
         if path.exists():
-            stored = read_record(path)["config"]
-            try:
-                recorded = upgrade(stored)
-            except (AttributeError, KeyError, TypeError):  # format 1, cut at the end of a line
-                raise damaged_record(path) from None
+            recorded = read_record(path)["config"]
             require_same(path, recorded, config, may_change)
         else:
             require_free(path.parent, outputs)
@@ -126,7 +120,7 @@ def require_free(folder: Path, outputs: Collection[str]) -> None:
         raise ValueError(f"output_dir: {folder} already has {taken[0]}; choose another folder")
 
 
-def require_same(path: Path, recorded: Any, config: Any, may_change: Collection[str]) -> None:
+def require_same(path: Path, recorded: Any, config: Any, may_change: Collection[str] = ()) -> None:
     """Refuse a ``config`` that differs from that of the record ``path``, but in ``may_change``."""
     old, new = dotted(recorded), dotted(config)
     changes = [

@@ -1,50 +1,63 @@
-"""Results in memory: a cell for each method and point, and the study that they make up."""
+"""Results in memory: one for each method and point, and the study that they make up."""
 
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from unfold_irs.results.chunks import Goal
-from unfold_irs.results.example import Example
+from unfold_irs.results.chunks import Example, Goal
 
+Item, Key = TypeVar("Item"), TypeVar("Key", bound=Hashable)
 #: A method that would leave fewer common draws, as a share of the best one's, is not compared.
 _LEAST_COMMON_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Cell:
-    """One method at one point of a sweep."""
+class Result:
+    """One method at one point of a sweep: a row of the tables."""
 
-    point: dict[str, Any]
-    facts: dict[str, Any]  #: method, label, start, backend, precision, threads and the like
+    method: str
+    label: str
+    point: dict[str, Any]  #: the swept values
+    goal: Goal
     values: dict[str, np.ndarray]  #: per instance
     seconds: float  #: per draw
-    history: np.ndarray | None  #: the mean objective after each iteration
+    channels: str  #: their sizes and power, in words
+    start: str
+    backend: str
+    precision: str
+    threads: int
+    settings: dict[str, Any] = field(default_factory=dict)  #: see `unusual_settings`
+    states: int = 1
+    outage: float | None = None
+    power_cap: float | None = None
+    math: bool = False  #: whether the label has mathematics between dollar signs
+    solver: str | None = None
+    ignores: str | None = None
+    multi_start: bool = False
+    timing_only: bool = False  #: cut short, to measure the time of an iteration
+    weights: str = ""  #: a file, ``"shipped"``, ``"untrained"`` or nothing
+    untrained_for: list[str] = field(default_factory=list)
+    steps: list[dict[str, float]] = field(default_factory=list)  #: each layer's learned settings
+    #: The mean of the best objective so far, by iteration; it may be empty.
+    curve: np.ndarray = field(default_factory=lambda: np.empty(0))
+    is_curve_raw: bool = False  #: from an earlier release, which saved each iterate's objective
+    profile: dict[str, Any] = field(default_factory=dict)
+    releases: frozenset[str] = frozenset()
     example: Example | None = None
     common: np.ndarray | None = None  #: the draws that it is compared on; see `on_common_draws`
 
     @property
-    def method(self) -> str:
-        """The method's name."""
-        return self.facts["method"]
-
-    @property
-    def goal(self) -> Goal:
-        """What ``values["objective"]`` holds."""
-        goal = Goal(**self.facts["goal"])
-        return goal._replace(omit=tuple(goal.omit))
+    def numbers(self) -> np.ndarray:
+        """The number of each draw."""
+        return self.values["instance"][:: self.states] // self.states
 
     @property
     def draws(self) -> int:
-        """The number of draws."""
+        """How many there are."""
         return len(self.numbers)
-
-    @property
-    def numbers(self) -> np.ndarray:
-        """The number of each draw."""
-        return self.values["instance"][:: self.facts["states"]] // self.facts["states"]
 
     @cached_property
     def feasible(self) -> np.ndarray:
@@ -68,10 +81,9 @@ class Cell:
         """``values[name]``, averaged over each draw's states."""
         return self.values[name].reshape(self.draws, -1).mean(1)
 
-    @property
-    def iterations(self) -> float | None:
-        """The mean number of iterations, if the method tells it."""
-        return float(self.values["iterations"].mean()) if "iterations" in self.values else None
+    def mean(self, name: str) -> float | None:
+        """The mean of ``values[name]``, if the method gives it."""
+        return float(self.values[name].mean()) if name in self.values else None
 
 
 @dataclass(frozen=True)
@@ -79,9 +91,14 @@ class Study:
     """The runs of one experiment."""
 
     records: list[dict[str, Any]]
-    cells: list[Cell]
-    remarks: list[str] = field(default_factory=list)  #: notices that are not saved with the cells
+    results: list[Result]
+    notices: list[str] = field(default_factory=list)  #: what a reader should know of the runs
     training: list[dict[str, Any]] = field(default_factory=list)  #: rows of ``profile.training``
+
+    @property
+    def cells(self) -> list[Result]:
+        """Until the tests of the harness use ``results``."""
+        return self.results
 
     @property
     def config(self) -> dict[str, Any]:
@@ -93,60 +110,49 @@ class Study:
         """The experiment's name."""
         return str(self.config["name"])
 
+    @property
+    def finished(self) -> list[Result]:
+        """The results that were not cut short for timing, if there are any."""
+        return [result for result in self.results if not result.timing_only] or self.results
+
     @cached_property
     def axes(self) -> dict[str, list[Any]]:
-        """The values of everything that is swept."""
-        axes: dict[str, list[Any]] = {}
-        for cell in self.cells:
-            for name, value in cell.point.items():
-                if value not in axes.setdefault(name, []):
-                    axes[name].append(value)
-        return axes
+        """The values of each setting that has several."""
+        names = dict.fromkeys(name for result in self.results for name in result.point)
+        axes = {x: distinct(y.point[x] for y in self.results if x in y.point) for x in names}
+        return {name: values for name, values in axes.items() if len(values) > 1}
 
     @property
     def main_axis(self) -> str | None:
         """The swept setting with the most values; of several, the last. Objectives come last."""
-        sizes = {name: len(values) for name, values in self.axes.items() if len(values) > 1}
-        return max(reversed(sizes), key=lambda x: (x != "objective", sizes[x]), default=None)
+        axes = self.axes
+        return max(reversed(axes), key=lambda x: (x != "objective", len(axes[x])), default=None)
 
-    @property
-    def notices(self) -> list[str]:
-        """What a reader of the figures should know."""
-        found = self.remarks + [notice for cell in self.cells for notice in cell.facts["notices"]]
-        if any(cell.draws < cell.facts["draws"] for cell in self.cells):
-            found.append("This run is unfinished: some rows have fewer draws than were asked for.")
-        if len({x for cell in self.cells for x in cell.facts["releases"]}) > 1:
-            earlier = (x.facts["label"] for x in self.cells if x.facts["releases"] != self._latest)
-            found.append(
-                f"Some or all draws of {'; '.join(dict.fromkeys(earlier))} come from another "
-                "release of unfold_irs, whose methods and shipped weights may differ."
-            )
-        if mixed := [x.facts["label"] for x in self.cells if len(x.facts["releases"]) > 1]:
-            found.append(
-                f"A row of {'; '.join(dict.fromkeys(mixed))} averages the draws of two releases. "
-                "Repeat the run's command to mend it."
-            )
-        return list(dict.fromkeys(found))
+    def peers_of(self, result: Result) -> list[Result]:
+        """The results at the point of ``result``, itself included."""
+        return self._by_point[point_key(result.point)]
 
-    def peers_of(self, cell: Cell) -> list[Cell]:
-        """The cells at the point of ``cell``, itself included."""
-        return self._by_point[point_key(cell.point)]
-
-    def baseline_of(self, cell: Cell) -> Cell:
-        """What ``cell`` is paired with: the baseline at its point, or else the first method."""
-        peers = self.peers_of(cell)
+    def baseline_of(self, result: Result) -> Result:
+        """What ``result`` is paired with: the baseline at its point, or else the first method."""
+        peers = self.peers_of(result)
         return next((x for x in peers if x.method == self.config["baseline"]), peers[0])
 
     @cached_property
-    def _by_point(self) -> dict[str, list[Cell]]:
-        cells: dict[str, list[Cell]] = {}
-        for cell in self.cells:
-            cells.setdefault(point_key(cell.point), []).append(cell)
-        return cells
+    def _by_point(self) -> dict[str, list[Result]]:
+        return grouped(self.results, lambda result: point_key(result.point))
 
-    @cached_property
-    def _latest(self) -> set[str | None]:
-        return {max(x or "" for cell in self.cells for x in cell.facts["releases"])}
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """``items`` by their ``key``, all in the order in which they come."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def distinct(values: Iterable[Any]) -> list[Any]:
+    """Each of the swept ``values`` once."""
+    return [first for first, *_ in grouped(values, point_key).values()]
 
 
 def counted(count: int, noun: str) -> str:
@@ -163,29 +169,40 @@ def point_key(value: Any) -> str:
     return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
+def relabelled(study: Study, entries: dict[str, dict[str, Any]]) -> Study:
+    """``study`` with the ``label`` and ``math`` that ``entries`` give, by method."""
+    results, notices = [], study.notices
+    for result in study.results:
+        is_twin = result.ignores == "outage" and result.method not in entries
+        entry = entries.get(result.method.removesuffix("_blind" * is_twin), {})
+        old = label = result.label
+        if entry.get("label") is not None:
+            label = str(entry["label"]) + ", ignoring the error" * is_twin
+        notices = [label + x[len(old) :] if x.startswith(f"{old} is ") else x for x in notices]
+        results.append(replace(result, label=label, math=bool(entry.get("math", result.math))))
+    return replace(study, results=results, notices=notices)
+
+
 def on_common_draws(study: Study) -> Study:
-    """``study``, with `Cell.common` set wherever some draw misses a target.
+    """``study``, with `Result.common` set wherever some draw misses a target.
 
     Means over different feasible draws mislead, since a hard target leaves only good channels. So
     all the methods of a figure's panel, along its whole axis, are averaged over the same draws.
     """
     along = None if study.main_axis == "case" else study.main_axis  # cases have nothing in common
 
-    def panel_of(cell: Cell) -> str:
-        return point_key([cell.goal.name, {k: x for k, x in cell.point.items() if k != along}])
+    def panel_of(result: Result) -> str:
+        return point_key([result.goal.name, {k: x for k, x in result.point.items() if k != along}])
 
-    panels: dict[str, list[Cell]] = {}
-    for cell in study.cells:
-        panels.setdefault(panel_of(cell), []).append(cell)
-    common = {name: _common_draws(cells) for name, cells in panels.items()}
-    return replace(study, cells=[replace(x, common=common[panel_of(x)]) for x in study.cells])
+    common = {name: _common_draws(x) for name, x in grouped(study.results, panel_of).items()}
+    return replace(study, results=[replace(x, common=common[panel_of(x)]) for x in study.results])
 
 
-def _common_draws(cells: list[Cell]) -> np.ndarray | None:
-    """The cells join one by one, those with the most feasible draws first."""
-    if all(cell.feasible.all() for cell in cells):
+def _common_draws(results: list[Result]) -> np.ndarray | None:
+    """The results join one by one, those with the most feasible draws first."""
+    if all(result.feasible.all() for result in results):
         return None
-    common, *others = sorted((x.numbers[x.feasible] for x in cells), key=len, reverse=True)
+    common, *others = sorted((x.numbers[x.feasible] for x in results), key=len, reverse=True)
     least = _LEAST_COMMON_SHARE * len(common)
     for feasible in others:
         if len(shared := np.intersect1d(common, feasible)) >= least:
