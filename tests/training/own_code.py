@@ -69,3 +69,24 @@ class NoteReturns(HydraCallback):
 
     def on_job_end(self, config, job_return, **_):
         Path("returned").write_text(repr(job_return.return_value))
+
+
+class StopAfter(Callback):
+    """Asks for a stop after so many batches, as ``max_time`` may."""
+
+    def __init__(self, batches):
+        self.batches = batches
+
+    def on_train_batch_end(self, trainer, module, *_):
+        trainer.should_stop |= module.batch_number + 1 == self.batches
+
+
+class NineTiles(nn.Module):
+    """A model of fixed size."""
+
+    def __init__(self):
+        super().__init__()
+        self.turn = nn.Linear(9, 9)
+
+    def forward(self, problem, point):
+        return point._replace(reflection=(1j * self.turn(point.reflection.angle())).exp())

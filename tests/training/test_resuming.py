@@ -133,3 +133,27 @@ def test_a_run_of_format_1_carries_on(here):
         assert checkpoint("old")["global_step"] == 3 * epochs
     assert load_network("old/weights.safetensors").layer_type == "apg"
     assert recorded("old")["training"]["learning_rate"] == 0.02
+
+
+@pytest.mark.parametrize("batches", [1, 4])
+def test_a_stop_between_accumulated_batches_carries_on_to_the_same_weights(batches, here):
+    options = (*SMALL, "trainer.accumulate_grad_batches=2")
+    stop = f"trainer.callbacks={{_target_: tests.training.own_code.StopAfter, batches: {batches}}}"
+    trained("whole", *options)
+    with mock.patch.object(module, "layer_scores", return_value=torch.full((4, 3), 1.0)):
+        trained("cut", *options, stop)
+    assert checkpoint("cut")["global_step"] == {1: 1, 4: 3}[batches]
+    assert Path("cut/checkpoints/best.ckpt").exists() == (batches > 3)
+    trained("cut", *options)
+    assert_close(checkpoint("cut")["state_dict"], checkpoint("whole")["state_dict"], 0)
+
+
+def test_a_run_whose_time_is_spent_says_so_until_it_gets_more(whole, here, capsys):
+    for _ in range(2):
+        capsys.readouterr()
+        trained("a", *SMALL, "trainer.max_time={microseconds: 1}")
+    output = capsys.readouterr().out
+    assert "Nothing to train: trainer.max_time is spent" in output and "Carrying" not in output
+    assert checkpoint("a")["global_step"] == 1
+    trained("a", *SMALL, "trainer.max_time={hours: 1}")
+    assert_same_run("a", whole)

@@ -9,10 +9,12 @@ import pytest
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
+from lightning.pytorch import callbacks
 from omegaconf import OmegaConf
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from tests.helpers import call, read_csv
+from tests.helpers import TINY_TRAINING, call, read_csv
+from tests.training.own_code import Dimmer
 from tests.training.runs import SMALL, drawn_batches, learned, trained
 from unfold_irs import Scenario, load_network, sum_rate
 from unfold_irs.cli import train as train_command
@@ -159,6 +161,72 @@ def test_early_stopping_waits_for_a_fall(options):
     assert Path("a/tensorboard").exists() == (len(options) == 1)
 
 
+@pytest.mark.parametrize("rule", ["patience=1", "divergence_threshold=1.5"])
+def test_an_early_stop_holds_until_the_patience_is_raised(rule, capsys):
+    options = (*SMALL, "training.epochs=5", f"trainer.callbacks.early_stopping.{rule}")
+    with validating(0, 2, 1.4, 1.9, 5, 6), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "validation fell")
+        for _ in range(2):
+            assert trained("a", *options).score == 2 and step_of("last") == 6
+        assert "Nothing to train" in capsys.readouterr().out
+        assert trained("a", *options, "trainer.callbacks.early_stopping.patience=4").score == 6
+
+
+@pytest.mark.parametrize(
+    ("averaging", "options"),
+    [
+        ("EMAWeightAveraging, decay: 0.7", ""),
+        ("EMAWeightAveraging, decay: 0.7", "trainer.limit_val_batches=0"),
+        ("StochasticWeightAveraging, swa_lrs: 0.3, swa_epoch_start: 1", ""),
+    ],
+)
+def test_averaged_weights_are_the_ones_scored_and_saved(averaging, options):
+    if not hasattr(callbacks, averaging.split(",")[0]):
+        pytest.skip("not in this version of Lightning")
+    plain = (*SMALL, *DIMMER, "training.epochs=3", "training.learning_rate=0.5", *options.split())
+    averaged = (*plain, f"trainer.callbacks={{_target_: lightning.pytorch.callbacks.{averaging}}}")
+    result, first = trained("a", *averaged), learned("a")
+    raw = torch.load("a/checkpoints/last.ckpt")
+    raw = {x.item() for x in raw.get("current_model_state", raw["state_dict"]).values()}
+    if "EMA" in averaging:
+        assert not raw & set(first.tolist())
+    if not options:
+        problem = Scenario(num_tiles=9).sample(8, split="validation")
+        rate = sum_rate(problem, load_network(result.weights, Dimmer)(problem)).mean()
+        assert result.score == pytest.approx(rate.item(), rel=1e-5)
+    trained("a", *averaged)
+    assert torch.equal(learned("a"), first)
+
+
+def test_overfitting_repeats_the_first_batches():
+    with drawn_batches() as batches:
+        trained("a", *SMALL, "trainer.overfit_batches=2")
+    marks = [x.direct[0, 0, 0].item() for x in batches]
+    assert marks[:2] == marks[2:] and marks[0] != marks[1]
+
+
+def test_a_model_of_fixed_size_is_told_to_leave_the_mix():
+    options = (*TINY_TRAINING, "model.layer=tests.training.own_code.NineTiles")
+    with pytest.raises(ValueError, match=r"NineTiles fails on \d+ antennas.*mix=null"):
+        trained("a", *options)
+    assert trained("a", *options, "scenario.num_tiles=9").score > 0
+
+
+def test_fewer_processes_than_devices_are_refused(monkeypatch):
+    for name, value in {"NTASKS": "1", "PROCID": "0", "LOCALID": "0", "NODEID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    with pytest.raises(ValueError, match="--ntasks-per-node=2"):
+        trained("a", *SMALL, "trainer.devices=2")
+
+
+def test_several_processes_under_a_launcher_are_refused(capsys):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    launcher = ("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1")
+    with pytest.raises(SystemExit, match="1"):
+        call("train", *launcher, *SMALL, "trainer.devices=2")
+    assert "cannot start from this hydra/launcher" in capsys.readouterr().err
+
+
 def test_loggers_and_a_users_checkpoints_stand_beside_ours():
     saver = "{_target_:lightning.pytorch.callbacks.ModelCheckpoint,monitor:validation/rate}"
     typed = ("trainer.logger=[csv,tensorboard]", f"trainer.callbacks.mine={saver}", "output_dir=a")
@@ -175,6 +243,8 @@ def test_loggers_and_a_users_checkpoints_stand_beside_ours():
 @pytest.mark.parametrize(
     ("option", "message"),
     [
+        ("trainer.strategy=ddp_spawn", "ddp_spawn is not supported; use ddp"),
+        ("trainer.strategy=ddp_fork", "ddp_fork is not supported; use ddp"),
         ("trainer.logger=cvs", "trainer.logger: expected tensorboard, csv"),
         ("trainer.callbacks=pathlib.Path", "trainer.callbacks: expected early_stopping"),
         ("trainer.callbacks.early_stopping.patients=1", "cannot build early_stopping.*patients"),

@@ -1,11 +1,12 @@
 """Checkpoints that survive a moved folder, a stop within an epoch, and a damaged file."""
 
+import copy
 import io
 import math
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningModule, Trainer
@@ -17,6 +18,14 @@ from unfold_irs.core.saving import atomically, require_format
 FORMAT_VERSION = 1
 FOLDER, BEST, LAST = "checkpoints", "best.ckpt", "last.ckpt"
 Checkpoint = dict[str, Any]
+Weights = dict[str, Any]
+
+
+class Validated(NamedTuple):
+    """A validation's score, and the weights that it was given for."""
+
+    score: float
+    weights: Weights
 
 
 class DamagedCheckpointError(ValueError):
@@ -47,42 +56,88 @@ class LastAndBest(callbacks.Checkpoint):
     when the folder moves.
 
     Attributes:
-        best: the score in the best checkpoint, or -inf.
-        latest: the last validation's score, and ``validated_step`` the step that it followed.
+        best: what the best checkpoint holds.
+        latest: the last validation of this process.
     """
 
     def __init__(self, folder: Path, monitor: str) -> None:
         self.folder, self.monitor = folder / FOLDER, monitor
-        self.best, self.latest, self.validated_step = -math.inf, -math.inf, -1
-        self.may_save_best = True
+        self.best = self.latest = Validated(-math.inf, {})
+        self._is_scheduled = True
+        self._weights: Weights | None = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.read_best()  # which a kill may have left newer than the last checkpoint
-
-    def read_best(self) -> Checkpoint | None:
-        """The best checkpoint on disk, whose score becomes `best`."""
-        saved = sound_checkpoint(self.folder / BEST)
-        states = saved["callbacks"] if saved else {}
-        # Earlier releases had a ModelCheckpoint, whose state has the same entry.
+        """Read the best checkpoint, which a kill may have left newer than the last."""
+        saved = sound_checkpoint(self.folder / BEST) or {"callbacks": {}}
+        states = saved["callbacks"]
+        # Release 0.1.0 had a ModelCheckpoint, whose state has the same entry.
         older = [x for x in states.values() if x.get("monitor") == self.monitor]
         if state := states.get(self.state_key) or next(iter(older), None):
-            self.best = float(state["best_model_score"])
-        return saved
+            weights = state.get("best_weights", saved["state_dict"])
+            self.best = Validated(float(state["best_model_score"]), weights)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_model_score": self.best}
+        return {"best_model_score": self.best.score, "best_weights": self.best.weights}
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A validation that only a stop brings about must not change what a resumed run keeps.
+        if trainer.state.fn == "fit":
+            self._is_scheduled = trainer.is_last_batch or not trainer.should_stop
+        else:
+            self._is_scheduled = (
+                not trainer.should_stop and trainer.global_step != trainer.max_steps
+            )
+        self._weights = None
+
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
+    ) -> None:
+        # Weight averaging swaps its weights in for the batches alone.
+        self._weights = self._weights or copy.deepcopy(pl_module.state_dict())
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking:
+        if trainer.sanity_checking or self._weights is None:
             return
-        self.latest = float(trainer.callback_metrics[self.monitor])
-        self.validated_step = trainer.global_step
-        if self.latest > self.best and self.may_save_best:
+        self.latest = Validated(float(trainer.callback_metrics[self.monitor]), self._weights)
+        if self.latest.score > self.best.score and self._is_scheduled:
             self.best = self.latest
             trainer.save_checkpoint(self.folder / BEST, weights_only=False)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+
+
+class ResumableStops(callbacks.Checkpoint):
+    """Makes a stop wait for the optimiser's step, and an early stop hold when the run is repeated.
+
+    Lightning calls a ``Checkpoint`` after the callbacks that may ask for a stop.
+    """
+
+    def __init__(self) -> None:
+        self._is_asked = False
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._is_asked |= trainer.should_stop
+        # No checkpoint holds the gradients that have accumulated.
+        has_stepped = (
+            trainer.is_last_batch or (batch_idx + 1) % trainer.accumulate_grad_batches == 0
+        )
+        trainer.should_stop = self._is_asked and has_stepped
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
+    ) -> None:
+        """``EarlyStopping`` forgets that it has stopped, and puts back its former patience."""
+        for stopper in trainer.early_stopping_callbacks:
+            if state := checkpoint["callbacks"].get(stopper.state_key):
+                if stopper.patience > state["patience"]:
+                    state |= {"stopped_epoch": 0, "stopping_reason": 0}
+                state["patience"] = stopper.patience
+                has_waited = state["wait_count"] >= max(stopper.patience, 1)
+                if has_waited or state["stopped_epoch"] or state.get("stopping_reason"):
+                    trainer.should_stop = True
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

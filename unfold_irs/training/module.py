@@ -102,7 +102,9 @@ class UnfoldingModule(LightningModule):
         return _counter(math.ceil(self.recipe.validation_batches / self.trainer.world_size))
 
     def training_step(self, position: int) -> Tensor:
-        seen, truth = self._problems("train", self.batch_number)
+        repeats = self.trainer.overfit_batches  # type: ignore[attr-defined]
+        step = self.trainer.fit_loop.batch_idx if repeats else self.batch_number
+        seen, truth = self._problems("train", step)
         recipe = self.recipe
         common = (self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
         result = (

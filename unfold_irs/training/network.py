@@ -1,6 +1,9 @@
 """From the ``model`` section of a training config to a network."""
 
+import contextlib
+import re
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -76,16 +79,36 @@ def _iterations_in_first_layer(network: UnfoldedAPG, sample: Problem) -> int:
     built_in = [x for x in network.layers[0].modules() if isinstance(x, kinds)]
     if not built_in:
         return 0
-    sample = sample.to(torch.complex64)  # a new network is in single precision
     calls: list[None] = []
-    hooks = [layer.register_forward_hook(lambda *_: calls.append(None)) for layer in built_in]
+    with contextlib.ExitStack() as hooks:
+        for layer in built_in:
+            hooks.enter_context(layer.register_forward_hook(lambda *_: calls.append(None)))
+        _run_first_layer(network, sample)
+    return len(calls)
+
+
+def require_any_size(network: UnfoldedAPG, batches: Iterable[Problem]) -> None:
+    """Try a user's model on a few ``batches`` of the mix, before a folder is made for it."""
+    for problem in () if network.layer_type in LAYER_TYPES else batches:
+        try:
+            _run_first_layer(network, problem)
+        except (RuntimeError, ValueError, IndexError) as error:
+            if not re.search("shape|size|dimension", str(error)):
+                return  # training shows it, if its own precision and device do not mend it
+            raise ValueError(
+                f"mix: {network.layer_type} fails on {problem.num_antennas} antennas, "
+                f"{problem.num_tiles} tiles and groups of {list(problem.group_sizes)} ({error}). "
+                "The mix draws new sizes for each batch; for a model of fixed size, set mix=null "
+                "and its sizes under scenario"
+            ) from error
+
+
+@torch.no_grad()
+def _run_first_layer(network: UnfoldedAPG, problem: Problem) -> None:
+    problem = problem.to(torch.complex64)  # a new network is in single precision
     modes = {module: module.training for module in network.modules()}
     try:
-        with torch.no_grad():
-            next(network.eval().steps(sample, *training_start(network, sample)))
+        next(network.eval().steps(problem, *training_start(network, problem)))
     finally:
-        for hook in hooks:
-            hook.remove()
         for module, mode in modes.items():
             module.training = mode
-    return len(calls)

@@ -5,6 +5,7 @@ import time
 import warnings
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
 
 from unfold_irs.training.module import UnfoldingModule
 
@@ -18,12 +19,15 @@ class Progress(Callback):
 
     def __init__(self, module: UnfoldingModule) -> None:
         self.module = module
+        self.has_trained = False
         self.began, self.timed, self.estimated = 0.0, -1, False
         self.scores: dict[str, float] = {}  #: of the validations so far, by when they were
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        recipe = self.module.recipe
-        network = self.module.network
+        self.has_trained = True
+        if trainer.ckpt_path:
+            self._say(f"Carrying on from {trainer.ckpt_path}")
+        recipe, network = self.module.recipe, self.module.network
         what = network.layer_type if network.num_layers == 1 else f"{network.num_layers} layers"
         how = "an evolution strategy" if recipe.spread else "backpropagation"
         self._say(
@@ -60,6 +64,17 @@ class Progress(Callback):
         if self.scores and trainer.is_global_zero:
             self._warn_of_a_fall(score)
         self.scores[when] = max(score, self.scores.get(when, score))
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        timers = [x for x in trainer.callbacks if isinstance(x, Timer)]  # type: ignore[attr-defined]
+        left = [x for timer in timers if (x := timer.time_remaining()) is not None]
+        what = "Stopped" if self.has_trained else "Nothing to train"
+        if trainer.should_stop and min(left, default=1) <= 0:
+            self._say(f"{what}: trainer.max_time is spent. Raise it to train on")
+        elif trainer.should_stop:
+            self._say(f"{what}: a callback, such as early stopping, has ended the run")
+        elif not self.has_trained:
+            self._say(f"{what}: the run has had its training.epochs, or its trainer.max_steps")
 
     def _warn_of_a_fall(self, score: float) -> None:
         when, best = max(self.scores.items(), key=lambda item: item[1])

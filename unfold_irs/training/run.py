@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from lightning import Trainer
 
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_count, require_keys, require_positive
@@ -21,7 +20,7 @@ from unfold_irs.results.runs import claimed
 from unfold_irs.training import RECORD, WEIGHTS, checkpoints
 from unfold_irs.training.data import Source, seen_and_scored
 from unfold_irs.training.module import Recipe, UnfoldingModule
-from unfold_irs.training.network import configured_network, whole_model_record
+from unfold_irs.training.network import configured_network, require_any_size, whole_model_record
 from unfold_irs.training.progress import Progress
 from unfold_irs.training.setup import configured_recipe, configured_source
 from unfold_irs.training.trainer import configured_trainer
@@ -58,34 +57,33 @@ def train(
     torch.set_num_threads(limits.require_within("threads", config["threads"], limits.MAX_THREADS))
     module = _module(config, given)
     _hush_lightning()
-    saver = checkpoints.LastAndBest(folder, module.monitor)
-    trainer = configured_trainer(config["trainer"], module, folder, [Progress(module), saver])
+    progress, saver = Progress(module), checkpoints.LastAndBest(folder, module.monitor)
+    callbacks = [progress, saver, checkpoints.ResumableStops()]
+    trainer = configured_trainer(config["trainer"], module, folder, callbacks)
     record = config | {"trained_on": module.network.trained_on}
     claim = claimed(folder / RECORD, record, command, (WEIGHTS, checkpoints.FOLDER), _MAY_CHANGE)
     with claim if trainer.is_global_zero else contextlib.nullcontext():
-        if resumed := checkpoints.resume_from(folder):
-            trainer.print(f"Carrying on from {resumed}")
+        resumed = checkpoints.resume_from(folder)
         trainer.fit(module, ckpt_path=resumed)
-        _validate_the_last_steps(trainer, module, saver)
+        if resumed and not progress.has_trained:  # only training's end swaps an average in
+            module.load_state_dict(checkpoints.read_checkpoint(resumed)["state_dict"])
+        # Steps, or an average, after the last validation have their chance to be the best.
+        is_scored = _has_weights(module, saver.latest.weights)
+        if trainer.global_step and not trainer.strategy.reduce_boolean_decision(is_scored):
+            trainer.validate(module, verbose=False)
         if not trainer.is_global_zero:
             return None
-        best = saver.read_best()
-        if best and not saver.latest >= saver.best:  # the latest may be NaN
-            module.load_state_dict(best["state_dict"])
+        score, weights = saver.latest if saver.latest.score > saver.best.score else saver.best
+        if weights:
+            module.load_state_dict(weights)
         save_network(module.network, folder / WEIGHTS)
-    score = max(saver.best, saver.latest)
-    return Trained(folder / WEIGHTS, score if math.isfinite(score) else math.nan)
+    return Trained(folder / WEIGHTS, score if weights else math.nan)
 
 
-def _validate_the_last_steps(
-    trainer: Trainer, module: UnfoldingModule, saver: checkpoints.LastAndBest
-) -> None:
-    """Steps after the last validation would otherwise have no chance to be the best."""
-    if trainer.global_step in (0, saver.validated_step):
-        return
-    # A run that was cut short has to carry on to the checkpoints of an unbroken one.
-    saver.may_save_best = not (trainer.should_stop or trainer.global_step == trainer.max_steps)
-    trainer.validate(module, verbose=False)
+def _has_weights(module: UnfoldingModule, weights: checkpoints.Weights) -> bool:
+    present = module.state_dict()
+    tensors = [name for name, x in weights.items() if isinstance(x, torch.Tensor)]
+    return bool(tensors) and all(torch.equal(weights[x].cpu(), present[x].cpu()) for x in tensors)
 
 
 def _module(config: dict[str, Any], given: Set[str]) -> UnfoldingModule:
@@ -99,13 +97,15 @@ def _module(config: dict[str, Any], given: Set[str]) -> UnfoldingModule:
     recipe = configured_recipe(config["training"], network, given)
     _require_room(network, source, recipe)
 
-    def first_draws(count: int) -> tuple[Problem, Problem]:
-        return seen_and_scored(source.batch("train", 0, count, seed), error, outage, seed)
+    def first_draws(count: int, number: int = 0) -> tuple[Problem, Problem]:
+        return seen_and_scored(source.batch("train", number, count, seed), error, outage, seed)
 
     sample, _ = first_draws(1)  # refuses a goal that does not fit, before a folder is made
     for layer in dict.fromkeys(network.layers):
         if hasattr(layer, "calibrate"):
             layer.calibrate(first_draws)
+    if config["mix"]:
+        require_any_size(network, (first_draws(recipe.batch_size, n)[0] for n in range(4)))
     facts = {key: config.get(key) for key in GOAL_DEFAULTS}
     facts |= {"outage": sample.outage, "states": sample.states if sample.states > 1 else None}
     network.trained_on = (

@@ -5,10 +5,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from hydra.utils import instantiate
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.strategies import ParallelStrategy
 
 from unfold_irs.core.checks import require_keys
 from unfold_irs.files.user_code import import_named
@@ -16,6 +19,8 @@ from unfold_irs.training.checkpoints import CheckpointFiles
 from unfold_irs.training.module import UnfoldingModule
 
 _SET_HERE = ("max_epochs", "plugins", "default_root_dir", "use_distributed_sampler")
+#: They train in other processes, which do not hand their callbacks back.
+_SPAWNING = ("ddp_spawn", "ddp_fork", "ddp_notebook")
 _SHORT_NAMES: dict[type, dict[str, type]] = {
     Callback: {"early_stopping": EarlyStopping},
     Logger: {"tensorboard": TensorBoardLogger, "csv": CSVLogger},
@@ -29,6 +34,8 @@ def configured_trainer(
     """A trainer for ``module`` that writes into ``folder``. Nothing is written yet."""
     known = [name for name in inspect.signature(Trainer).parameters if name not in _SET_HERE]
     options = require_keys("trainer", section, known)
+    if str(strategy := options.get("strategy")).startswith(_SPAWNING):
+        raise ValueError(f"trainer.strategy: {strategy} is not supported; use ddp")
     # A bar is unreadable in a log file, where the line after each epoch shows the progress.
     options.setdefault("enable_progress_bar", sys.stdout.isatty())
     options.setdefault("inference_mode", False)  # a layer may take gradients of its own
@@ -41,7 +48,7 @@ def configured_trainer(
     logger = options.pop("logger", None)
     loggers = built("trainer.logger", "tensorboard" if logger in (None, True) else logger, Logger)
     try:
-        return Trainer(
+        trainer = Trainer(
             max_epochs=module.recipe.epochs,
             logger=loggers or False,
             callbacks=[*callbacks, *own_callbacks],
@@ -52,6 +59,31 @@ def configured_trainer(
         )
     except Exception as error:  # Lightning refuses options with several kinds of its own
         raise ValueError(f"trainer: {error}") from error
+    _require_every_process(trainer)
+    return trainer
+
+
+def _require_every_process(trainer: Trainer) -> None:
+    """Refuse where Lightning would start other processes than were asked for."""
+    wanted = trainer.num_devices * trainer.num_nodes
+    if not isinstance(trainer.strategy, ParallelStrategy):
+        return
+    if trainer.world_size != wanted:
+        raise ValueError(
+            f"trainer.devices: {wanted} processes are asked for, but the cluster starts "
+            f"{trainer.world_size}; under Slurm, use srun --ntasks-per-node={trainer.num_devices}"
+        )
+    cluster = trainer.strategy.cluster_environment
+    if wanted == 1 or (cluster and cluster.creates_processes_externally):
+        return
+    # Each further process repeats the whole command, so it has to meet the same jobs in turn.
+    job = HydraConfig.get() if HydraConfig.initialized() else None
+    plugins = (job.launcher, job.sweeper) if job and job.mode == RunMode.MULTIRUN else ()
+    if not all(x._target_.startswith("hydra._internal") for x in plugins):
+        raise ValueError(
+            "trainer.devices: several processes cannot start from this hydra/launcher or "
+            "hydra/sweeper; give each job one device, or leave those out"
+        )
 
 
 def _entries(value: Any) -> list[Any]:
