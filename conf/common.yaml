@@ -11,6 +11,13 @@ objective: null # sum, max_min, min_power or a function such as mine.utility; nu
 min_rate: null # bit/s/Hz: a number, or one for each group
 feasible_set: null # a FeasibleSet of your own, such as mine.PerAntenna
 
+channels: null # a channel model of your own in place of the scenario, such as mine.draw; set its keys as channels.KEY
+
+pilots: # the methods see only what uplink pilots reveal of the channels
+  length: null # a multiple of the number of users
+  power_dbm: null # of each user; the transmit power by default
+  prior_draws: null # the training draws from which the linear estimator learns; 4,000 by default
+
 scenario: # the fields of unfold_irs.Scenario, at the paper's values
   num_antennas: 4
   num_tiles: null # 100, unless surface_shape is given

@@ -1,6 +1,7 @@
 """Deep unfolding for IRS-assisted multigroup multicast beamforming."""
 
 from unfold_irs.channels.estimation_error import with_estimation_error
+from unfold_irs.channels.pilots import Pilots
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core import problem_protocols
 from unfold_irs.core.problem import Point, Problem
@@ -49,6 +50,7 @@ __all__ = [
     "GradientWarning",
     "Memory",
     "OutsideTrainingWarning",
+    "Pilots",
     "Point",
     "PreconditionedLayer",
     "Problem",

@@ -6,10 +6,10 @@ import torch
 
 from tests.helpers import assert_close
 from unfold_irs import Scenario, with_estimation_error
-from unfold_irs.channels.gaussian import gaussian_draws
 from unfold_irs.channels.geometry import distances, place_users
 from unfold_irs.channels.holdout import split_indices
 from unfold_irs.channels.mix import ScenarioMix
+from unfold_irs.channels.models import GaussianLinks
 from unfold_irs.channels.seeding import SPLITS
 
 
@@ -100,10 +100,11 @@ def test_a_crowd_keeps_its_distance():
 
 def test_gaussian_links_have_exactly_their_gains_in_any_chunks():
     scenario = Scenario(num_antennas=10, group_sizes=(1, 1, 1, 1))
-    problem = gaussian_draws(scenario, (10, 1, 1), range(3), 0, torch.complex128)
+    model = GaussianLinks(scenario, (10, 1, 1))
+    problem = model.sample(3, 0, split="test", offset=0, states=1, dtype=torch.complex128)
     for link, norm in ((problem.direct, 400), (problem.tx_irs, 1000), (problem.irs_user, 400)):
         assert link.abs().square().sum((1, 2)).tolist() == pytest.approx([norm] * 3)
-    last = gaussian_draws(scenario, (10, 1, 1), range(2, 3), 0, torch.complex128)
+    last = model.sample(1, 0, split="test", offset=2, states=1, dtype=torch.complex128)
     assert_close(last.direct, problem.direct[2:], 0)
     assert not torch.equal(problem.direct[0], problem.direct[1])
 
@@ -136,6 +137,6 @@ def test_the_mix_covers_its_ranges():
 
 @pytest.mark.parametrize("count", [3, 10, 101])
 def test_the_splits_partition_a_file(count):
-    assert sorted(
-        i for split in SPLITS for i in split_indices(count, split, 0.15).tolist()
-    ) == list(range(count))
+    assert sorted(i for split in SPLITS for i in split_indices(count, split, 0.15)) == list(
+        range(count)
+    )

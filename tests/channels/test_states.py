@@ -4,9 +4,9 @@ import torch
 
 from tests.helpers import assert_close
 from unfold_irs import Scenario, with_estimation_error
-from unfold_irs.channels.gaussian import gaussian_draws
 from unfold_irs.channels.geometry import distances
 from unfold_irs.channels.mix import ScenarioMix
+from unfold_irs.channels.models import GaussianLinks
 from unfold_irs.core.rates import effective_channel
 
 LINKS = ("direct", "tx_irs", "irs_user")
@@ -72,7 +72,9 @@ def test_the_mix_and_gaussian_links_take_states():
     scenario = ScenarioMix().draw(Scenario(taps=2), np.random.default_rng(0))
     assert scenario.taps == 2 and scenario.sample(2, states=3).num_draws == 2
     whole, last = (
-        gaussian_draws(Scenario(), (1, 1, 1), range(first, 3), 0, torch.complex64, states=2)
+        GaussianLinks(Scenario(), (1, 1, 1)).sample(
+            3 - first, 0, split="test", offset=first, states=2, dtype=torch.complex64
+        )
         for first in (0, 2)
     )
     assert_close(last.direct, whole.draws(2).direct, 0)

@@ -8,7 +8,7 @@ from unfold_irs.channels.fading import complex_gaussian
 from unfold_irs.channels.seeding import noise_generators
 from unfold_irs.core.algebra import abs2, adjoint
 from unfold_irs.core.checks import require_positive
-from unfold_irs.core.limits import require_batch
+from unfold_irs.core.limits import instance_entries, require_batch
 from unfold_irs.core.problem import Problem
 
 _STREAM = 0xE57
@@ -42,7 +42,8 @@ def with_estimation_error(
     """
     require_positive("estimation_error", error, allow_zero=True)
     if outage is not None:
-        require_batch("outage", len(problem), covariance_entries(problem))
+        sizes = problem.num_antennas, problem.num_tiles, problem.num_users
+        require_batch("outage", len(problem), instance_entries(*sizes, covariance=True))
     if outage is not None and problem.error_covariance is not None:
         raise ValueError("outage: expected true channels, but these have an error_covariance")
     if prior_mean is not None:
@@ -66,11 +67,6 @@ def with_estimation_error(
         return problem.replace(**estimates)
     covariance = _error_covariance(estimates, variances)
     return problem.replace(**estimates, error_covariance=covariance, outage=outage)
-
-
-def covariance_entries(problem: Problem) -> int:
-    """K N^2, the complex numbers in the ``error_covariance`` of one instance."""
-    return problem.num_users * problem.num_antennas**2
 
 
 def _require_prior_of(problem: Problem, prior_mean: Problem, outage: float | None) -> None:

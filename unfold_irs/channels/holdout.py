@@ -2,16 +2,13 @@
 
 import hashlib
 
-import torch
-from torch import Tensor
-
 from unfold_irs.channels.seeding import SPLITS
 from unfold_irs.core.checks import require_choice, require_positive
 from unfold_irs.core.problem import Problem
 
 
-def split_indices(count: int, split: str, held_out: float) -> Tensor:
-    """The instances of ``split``: training first, then validation, then test, in file order.
+def split_indices(count: int, split: str, held_out: float) -> range:
+    """The draws of ``split``: training first, then validation, then test, in file order.
 
     Validation and test each take the share ``held_out``, and at least one instance.
     """
@@ -23,12 +20,11 @@ def split_indices(count: int, split: str, held_out: float) -> Tensor:
             f"data.held_out: {held_out} of {count} instances, once for validation and once for "
             "test, leaves none to train on"
         )
-    first, last = {
-        "train": (0, training),
-        "validation": (training, training + size),
-        "test": (training + size, count),
+    return {
+        "train": range(training),
+        "validation": range(training, training + size),
+        "test": range(training + size, count),
     }[split]
-    return torch.arange(first, last)
 
 
 def fingerprint(problem: Problem) -> str:

@@ -78,11 +78,10 @@ class ScenarioMix:
             require_choice("mix.goals", goal, GOALS)
 
     @property
-    def entries(self) -> int:
-        """The complex numbers in the largest draw."""
+    def sizes(self) -> tuple[int, int, int]:
+        """N, M and K of the largest draw."""
         users = min(self.num_groups[1] * self.group_size[1], self.max_users or math.inf)
-        tiles, antennas = self.num_tiles[1], self.num_antennas[1]
-        return int(tiles * antennas + users * (tiles + antennas))
+        return self.num_antennas[1], self.num_tiles[1], int(users)
 
     def describe(self) -> dict[str, object]:
         """The fields, as weights record them."""

@@ -20,15 +20,18 @@ from unfold_irs.core.checks import (
     require_positive,
 )
 from unfold_irs.core.problem import Problem
+from unfold_irs.core.units import dbm_to_watts
 
 SPEED_OF_LIGHT = 3e8  # rounded as in the paper, where 2 GHz is 0.15 m
 #: Draws are computed together up to so many entries, which spares calls and fits the cache.
 _BLOCK_ENTRIES = 30_000
 
 
-def dbm_to_watts(dbm: float) -> float:
-    """10^((dBm - 30) / 10)."""
-    return 10 ** ((dbm - 30) / 10)
+def require_decibels(name: str, value: Any) -> float:
+    """Return ``value`` if it is a number of dB that single precision can hold."""
+    if abs(require_number(name, value)) > 300:
+        raise ValueError(f"{name}: expected -300 to 300 dB, got {value}")
+    return float(value)
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,7 @@ class Scenario:
         for name in ("tx_position_m", "irs_position_m", "user_centre_m"):
             self._store_tuple(name, require_number, 3)
         for name in ("power_dbm", "noise_dbm_per_hz", "direct_loss_db"):
-            if abs(require_number(name, getattr(self, name))) > 300:
-                raise ValueError(f"{name}: expected -300 to 300 dB, got {getattr(self, name)}")
+            require_decibels(name, getattr(self, name))
         for name in ("carrier_hz", "bandwidth_hz", "path_loss_exponent", "tx_gain", "rx_gain"):
             require_positive(name, getattr(self, name))
         for name in ("user_radius_m", "rician_direct", "rician_tx_irs", "rician_irs_user"):
@@ -112,10 +114,14 @@ class Scenario:
                 )
 
     @property
+    def sizes(self) -> tuple[int, int, int]:
+        """N, M and K."""
+        return self.num_antennas, self.num_tiles or 0, sum(self.group_sizes)
+
+    @property
     def entries(self) -> int:
         """M N + K M + K N, the complex numbers in one instance."""
-        users, tiles = sum(self.group_sizes), self.num_tiles or 0
-        return int(tiles * self.num_antennas + users * (tiles + self.num_antennas))
+        return limits.instance_entries(*self.sizes)
 
     @property
     def wavelength_m(self) -> float:
@@ -177,8 +183,8 @@ class Scenario:
             require_count("realisation", realisation, minimum=0)
         if dtype not in (torch.complex64, torch.complex128):
             raise ValueError(f"dtype: expected torch.complex64 or torch.complex128, got {dtype}")
-        users, tiles = sum(self.group_sizes), self.num_tiles or 0
-        shapes = ((users, self.num_antennas), (users, tiles), (tiles, self.num_antennas))
+        antennas, tiles, users = self.sizes
+        shapes = ((users, antennas), (users, tiles), (tiles, antennas))
         precision = np.complex64 if dtype == torch.complex64 else np.complex128
         links = [np.empty((batch_size, states, *shape), precision) for shape in shapes]
         block = max(1, _BLOCK_ENTRIES // (max(states, self.taps or 1) * self.entries))

@@ -39,6 +39,11 @@ def noise_generators(
     return [np.random.default_rng((x, stream, number)) for number, x in enumerate(seeds, first)]
 
 
+def derived_seed(*key: int) -> int:
+    """One seed of 32 bits for several numbers."""
+    return int(np.random.SeedSequence(key).generate_state(1)[0])
+
+
 def seed_globals(seed: int, device: torch.device | None = None) -> None:
     """Seed the global generators of torch, NumPy and Python, from which users' code may draw."""
     on_cpu = device is None or device.type == "cpu"
@@ -48,12 +53,12 @@ def seed_globals(seed: int, device: torch.device | None = None) -> None:
 
 
 @contextlib.contextmanager
-def seeded_globals(*key: int) -> Iterator[None]:
-    """Within it the global generators follow ``key``; afterwards they are as they were."""
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Within it the global generators follow ``seed``; afterwards they are as they were."""
     numpy_state, python_state = np.random.get_state(), random.getstate()
     try:
         with torch.random.fork_rng(devices=[]):
-            seed_globals(int(np.random.SeedSequence(key).generate_state(1)[0]))
+            seed_globals(seed % 2**64)
             yield
     finally:
         np.random.set_state(numpy_state)

@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from unfold_irs.channels.seeding import derived_seed, seeded_globals
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import informed_point, random_point
 from unfold_irs.evaluation.methods import Method
@@ -41,7 +41,6 @@ class Call:
     def __init__(self, method: Method, settings: dict[str, Any], seed: int) -> None:
         self.method, self.seed = method, seed
         self.repeated = 0.0  #: the seconds that `timed` has spent on repeats
-        self._needs_autograd = False
         names = ["start", "backend", "threads", "phase_bits"]
         self.options = {name: settings[name] for name in names} | method.options
         if method.solver is None:
@@ -92,13 +91,12 @@ class Call:
         """The answer, and the seconds that it took: of a short call, the median of repeats."""
         if self.method.solver is None:
             return self._timed_function(problem, first)
-        times: list[float] = []
         with self._environment(first):
-            for _ in range(_MOST_REPEATS if repeat else 1):
-                answer, seconds = self._once(problem, first)
-                times.append(seconds)
-                if sum(times) > _ENOUGH_SECONDS:
-                    break
+            # The first answer counts: the clock decides how many follow, and they may draw noise.
+            answer, seconds = self._once(problem, first)
+            times = [seconds]
+            while repeat and len(times) < _MOST_REPEATS and sum(times) <= _ENOUGH_SECONDS:
+                times.append(self._once(problem, first)[1])
         self.repeated += sum(times) - statistics.median(times)
         return answer, statistics.median(times)
 
@@ -131,14 +129,15 @@ class Call:
 
     def _timed_function(self, problem: Problem, first: int) -> tuple[Any, float]:
         """Autograd would slow a network down, so only a method that fails without it gets it."""
-        try:
-            with self._environment(first):  # a copy, since answers are scored on the original
+
+        def attempt(autograd: bool) -> tuple[Any, float]:
+            with self._environment(first, autograd):  # a copy, which the method may change
                 return self._once(copy.deepcopy(problem), first)
-        except RuntimeError as error:
-            if self._needs_autograd or "grad" not in str(error):
-                raise
-        self._needs_autograd = True
-        return self._timed_function(problem, first)
+
+        try:
+            return attempt(autograd=False)
+        except Exception:  # one with another cause is raised again
+            return attempt(autograd=True)
 
     def _takes_start(self) -> bool:
         """A second parameter gets the start if it has no default, or is called ``point``."""
@@ -147,25 +146,21 @@ class Call:
         return any(x.default is x.empty or x.name == "point" for x in positional)
 
     @contextlib.contextmanager
-    def _environment(self, first: int) -> Iterator[None]:
+    def _environment(self, first: int, autograd: bool = False) -> Iterator[None]:
         """The stated threads; and seeded generators, so that a resumed run repeats itself."""
-        threads, state = torch.get_num_threads(), np.random.get_state()
+        threads = torch.get_num_threads()
         try:
             with (
-                torch.set_grad_enabled(self._needs_autograd),
-                torch.random.fork_rng(devices=[]),
+                torch.set_grad_enabled(autograd),
+                seeded_globals(derived_seed(self.seed, first)),
                 warnings.catch_warnings(),
             ):
                 if self.method.solver is not None:  # the report has a notice of its own
                     warnings.simplefilter("ignore", OutsideTrainingWarning)
                 torch.set_num_threads(self.options["threads"])
-                seed = int(np.random.SeedSequence((self.seed, first)).generate_state(1)[0])
-                torch.default_generator.manual_seed(seed)
-                np.random.seed(seed)
                 yield
         finally:
             torch.set_num_threads(threads)
-            np.random.set_state(state)
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:

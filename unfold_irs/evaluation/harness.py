@@ -1,5 +1,6 @@
 """Running a plan chunk by chunk. A finished chunk is saved at once, and never run again."""
 
+import contextlib
 import heapq
 import itertools
 import time
@@ -11,11 +12,13 @@ import numpy as np
 import torch
 
 import unfold_irs
+from unfold_irs.channels.seeding import derived_seed, seeded_globals
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
 from unfold_irs.evaluation.draws import Draws
-from unfold_irs.evaluation.outside_training import departures
+from unfold_irs.evaluation.methods import Method
+from unfold_irs.evaluation.outside_training import outside_training
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.profiling import profile, profile_training
 from unfold_irs.evaluation.progress import Tracker
@@ -31,6 +34,7 @@ from unfold_irs.evaluation.scoring import (
 from unfold_irs.evaluation.solutions import save_solutions
 from unfold_irs.evaluation.sweep import in_words
 from unfold_irs.evaluation.sweep_point import SweepPoint
+from unfold_irs.nn.checks import sizes_outside_training
 from unfold_irs.results.chunks import write_chunk
 from unfold_irs.results.example import Example
 
@@ -45,7 +49,7 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
     for place, point in enumerate(plan.points):
         for row in point.rows:
             count = sum(map(len, ledger.gaps(place, row)))
-            work[point.methods[row].name] += count * point.channels.entries
+            work[point.methods[row].name] += count * point.entries
             answers += count
     with Tracker(str(plan.config["name"]), +work) as tracker:
         if answers:
@@ -86,27 +90,42 @@ def _run_point(ledger: Ledger, place: int, tracker: Tracker) -> None:
             method = point.methods[row]
             call = Call(method, point.settings, seed)
             tracker.begin(f"{method.name} {in_words(point.swept)}".strip())
-            try:
+            where = f"{in_words(point.swept)} draws from {first}".strip()
+            # Scoring may run a user's objective, and that may draw noise.
+            with _naming_faults(method, where, seen), seeded_globals(derived_seed(seed, first)):
                 if row not in standing:
                     call.warm_up(method.view_of(seen))
                     standing[row] = _standing_facts(plan, place, row, call, seen)
                     began = time.monotonic()
                 facts, arrays = _run_chunk(plan, point, call, seen, truth, first)
-            except ValueError as failure:
-                where = f"{in_words(point.swept)} draws from {first}".strip()
-                raise ValueError(f"method {method.name} ({where}): {failure}") from failure
             if plan.config["profile"]["draws"] and first == point.channels.first:
                 facts["profile"] = profile(plan, place, row)
             write_chunk(ledger.path(place, row, first), standing[row] | facts, arrays)
             seconds = time.monotonic() - began - call.repeated
-            tracker.end(method.name, count * point.channels.entries, seconds)
+            tracker.end(method.name, count * point.entries, seconds)
             began = time.monotonic()
+
+
+@contextlib.contextmanager
+def _naming_faults(method: Method, where: str, problem: Problem) -> Iterator[None]:
+    """Say which method failed, and where; of a user's network, also what sizes it has seen."""
+    try:
+        yield
+    except (ValueError, RuntimeError, IndexError) as failure:
+        message = f"method {method.name} ({where}): {failure}"
+        trained_on = method.network.trained_on if method.network and method.imported else {}
+        found = sizes_outside_training(trained_on, problem)
+        if sizes := [text for text in found if not text.startswith("power_dbm")]:
+            message += f". Its layers may have a fixed size: here is {'; '.join(sizes)}"
+        elif not isinstance(failure, ValueError):
+            raise
+        raise ValueError(message) from failure
 
 
 def _run_chunk(
     plan: Plan, point: SweepPoint, call: Call, seen: Problem, truth: Problem, first: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    method, offset, error = call.method, first * seen.states, point.settings["estimation_error"]
+    method, offset = call.method, first * seen.states
     given = method.view_of(seen)
     answer, seconds = call.timed(given, offset, repeat=first == point.channels.first)
     # With outage, every row is scored by the rates that hold, be it blind to the error or not.
@@ -121,7 +140,8 @@ def _run_chunk(
         del arrays["iterations"]
         if depth := method.whole_model["iterations"]:
             arrays["iterations"] = np.full(len(seen), depth * method.repeat)
-    is_scored_as_seen = not error if seen.outage is None else given.outage is not None
+    is_exact = not (point.settings["estimation_error"] or point.pilots)
+    is_scored_as_seen = is_exact if seen.outage is None else given.outage is not None
     if (length := plan.config["history"]) and is_scored_as_seen:
         if method.solver is not None:
             history = call.history(given, offset, length)
@@ -132,7 +152,7 @@ def _run_chunk(
     if plan.config["save_solutions"]:
         arrays |= {k: x.to(seen.dtype).numpy(force=True) for k, x in checked._asdict().items()}
     facts = {"seconds": seconds} | call.conditions(given, answer)._asdict()
-    is_small = point.channels.entries <= _MOST_ENTRIES_DRAWN * seen.states
+    is_small = point.entries <= _MOST_ENTRIES_DRAWN * seen.states
     if point is plan.points[0] and first == point.channels.first and is_small:
         about, example = _example(point.channels, scored, checked).as_saved()
         facts, arrays = facts | about, arrays | example
@@ -142,7 +162,7 @@ def _run_chunk(
 def _example(channels: Draws, problem: Problem, point: Point) -> Example:
     """The first instance of the first draw."""
     one, answer = problem.replace(states=1)[0], Point(*(x[:1] for x in point))
-    if channels.stored is not None or channels.link_gains:
+    if channels.scenario is None:
         return Example(one, answer, None, None)
     positions = channels.scenario.user_positions(1, channels.seed)[0]
     return Example(one, answer, channels.scenario, positions)
@@ -161,7 +181,7 @@ def _standing_facts(
     shows_steps = method.solver != "refined" and not method.whole_model
     return {
         "point": point.swept,
-        "channels": point.channels.describe(sample),
+        "channels": point.channels.describe(sample.outage),
         "goal": goal_of(sample)._asdict(),
         "method": method.name,
         "label": method.label,
@@ -173,9 +193,9 @@ def _standing_facts(
         "outage": sample.outage,
         "multi_start": call.is_multi_start,
         "ignores": method.ignores,
-        "power_cap": float((point.channels.stored or sample).power.max()),
+        "power_cap": float(point.channels.overview.power.max()),
         "notices": notices,
-        "untrained_for": departures(point.channels, given, network.trained_on) if network else [],
+        "untrained_for": outside_training(point, given, network.trained_on) if network else [],
         "steps": networks.learned_settings(network) if network and shows_steps else [],
         "release": unfold_irs.__version__,
         "code": plan.code(place, row),

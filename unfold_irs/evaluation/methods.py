@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,8 +15,16 @@ from hydra.utils import instantiate
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 
+from unfold_irs.channels.seeding import seeded_globals
 from unfold_irs.core import limits
-from unfold_irs.core.checks import nearest_hint, require_choice, require_flag, require_keys
+from unfold_irs.core.checks import (
+    nearest_hint,
+    require_choice,
+    require_count,
+    require_flag,
+    require_keys,
+)
+from unfold_irs.core.pilot_patterns import require_trained_patterns
 from unfold_irs.core.problem import Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.code_hashes import source_digests
@@ -61,6 +70,7 @@ class Method:
     imported: tuple[str, ...] = ()  #: dotted names of the user's code behind it
     ignores: str | None = None  #: ``"states"`` or ``"outage"``, which it is not told of
     twin_of: str | None = None  #: the method that it was made from by `blind`
+    is_missing: bool = False  #: its ``weights`` are optional, and their file does not exist
 
     @property
     def entry(self) -> str:
@@ -104,11 +114,15 @@ class Method:
     def obstacle(self, problem: Problem) -> str | None:
         """Why it cannot solve ``problem``, if it cannot."""
         problem = self.view_of(problem)
-        if self.solver is not None:
-            try:
+        if self.is_missing:
+            return f"there is no {self.weights}; train.py writes it"
+        try:
+            if self.solver is not None:
                 require_able(self.solver, problem)
-            except ValueError as error:
-                return str(error)
+            if self.network is not None and "pilots" in self.network.trained_on:
+                require_trained_patterns(self.network.trained_on["pilots"], problem)
+        except ValueError as error:
+            return str(error)
         if self.sum_only and (problem.extensions or not problem.is_plain_sum):
             return (
                 f"{self.name} solves only the sum, without min_rate, feasible_set, states or outage"
@@ -125,6 +139,7 @@ def configured_methods(
         given: the keys of ``config`` that the user set.
     """
     presets, custom = config["presets"], config["custom"] or {}
+    seed = require_count("seed", config["seed"], minimum=0)
     names = [config["methods"]] if isinstance(config["methods"], str) else config["methods"] or []
     if not isinstance(names, list) or not isinstance(custom, dict):
         raise ValueError("methods: expected a list of names, and custom a mapping from names")
@@ -149,7 +164,8 @@ def configured_methods(
         for key in _LIMITS.keys() & (entry.keys() if "solver" in entry else _OWN_KEYS):
             if entry.get(key) is not None:
                 limits.require_within(f"{where}.{key}", entry[key], _LIMITS[key])
-        method = (_of_solver if "solver" in entry else _of_target)(name, entry, where)
+        with seeded_globals(seed):  # a user's class may draw its first weights
+            method = (_of_solver if "solver" in entry else _of_target)(name, entry, where)
         asked_for = name in custom or "methods" in given
         methods.append(replace(method, asked_for=asked_for, chunk_size=entry.get("chunk_size")))
     local, about_local = _of_local_weights(config["weights"], config["layer"], entries)
@@ -168,7 +184,8 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     options = (*_COMMON_OPTIONS, *METHODS[solver].options)
     is_learned = "weights" in options
     own = ("solver", "label", "math", "requires", "chunk_size", "timing_only", "ignores")
-    require_keys(where, entry, (*own, *("untrained", "layer", "repeat") * is_learned, *options))
+    of_network = ("untrained", "layer", "repeat", "optional") * is_learned
+    require_keys(where, entry, (*own, *of_network, *options))
     if entry.get("ignores") is not None:
         require_choice(f"{where}.ignores", entry["ignores"], _WITHOUT)
     method = Method(
@@ -184,6 +201,9 @@ def _of_solver(name: str, entry: dict[str, Any], where: str) -> Method:
     layer, untrained = entry.get("layer"), entry.get("untrained")
     if entry.get("weights"):
         weights = str(entry["weights"])
+        is_optional = require_flag(f"{where}.optional", entry.get("optional", False))
+        if is_optional and not Path(weights).expanduser().exists():
+            return replace(method, weights=weights, is_missing=True)
         network = networks.loaded(weights, layer, f"{where}.layer")
     elif untrained is not None:
         if not isinstance(untrained, dict):

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from unfold_irs.channels.seeding import seeded_globals
 from unfold_irs.core.problem import Problem
 from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.convention import settings_of
@@ -60,8 +61,7 @@ def untrained(options: dict[str, Any], where: str) -> UnfoldedAPG:
     if "layer" in options:
         options = options | {"layer": _imported(f"{where}.layer", options["layer"])}
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded_globals(0):
             return UnfoldedAPG(**options).eval()
     except (TypeError, ValueError) as error:
         raise ValueError(f"{where}.untrained: {error}") from None

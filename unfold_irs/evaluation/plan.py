@@ -6,18 +6,19 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from unfold_irs.channels.scenario import changed_fields
+from unfold_irs.channels.scenario import Scenario, changed_fields
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_choice, require_flag, require_keys
-from unfold_irs.dataset import GOAL_DEFAULTS
+from unfold_irs.dataset import GOAL_DEFAULTS, require_one_source
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.code_hashes import PACKAGE, package_digest
-from unfold_irs.evaluation.draws import Draws, configured_channels
+from unfold_irs.evaluation.draws import FileDraws, configured_file
 from unfold_irs.evaluation.interpolations import Link, config_at
 from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
 from unfold_irs.evaluation.scoring import goal_of
 from unfold_irs.evaluation.sweep_point import SweepPoint, point_at
 from unfold_irs.results.folder import PRESENTATION
+from unfold_irs.results.runs import dotted
 from unfold_irs.results.study import point_key
 from unfold_irs.solvers.backend import BACKENDS
 
@@ -26,7 +27,8 @@ _KEYS = (
     *("name", "seed", "draws", "chunk_size", "precision", "history"),
     *(*sweep.POINT_SETTINGS, *PRESENTATION),
     *("methods", *_ENTRIES, "weights", "layer", "blind_row", "recompute"),
-    *("sweep", "cases", "scenario", "link_gains", "data", "profile", "save_solutions"),
+    *("sweep", "cases", "profile", "save_solutions"),
+    *("scenario", "channels", "link_gains", "data", "pilots"),
 )
 
 
@@ -82,13 +84,15 @@ def make_plan(
     _require_sweepable(config, links)
     configs = [config_at(config, links, place) for place in range(len(grid))]
     methods, notices = _methods_at_each(configs, given)
-    channels, doubts = configured_channels(config, [x for each in methods for x in each])
-    points = [point_at(*each, channels) for each in zip(configs, grid, methods, strict=True)]
+    require_one_source(config, given)
+    has_pilots = any(map(sweep.pilots_at, configs, grid))
+    file, doubts = configured_file(config, [x for each in methods for x in each], has_pilots)
+    points = [point_at(*each, file) for each in zip(configs, grid, methods, strict=True)]
     points = _with_blind_row(points) if require_flag("blind_row", config["blind_row"]) else points
     _check_references(config, [method.name for method in points[0].methods])
     _require_within_limits(config, points)
     points, left_out = _with_able_methods(points)
-    notices += _overruled(config, channels, axes) + left_out + doubts + _about_channels(points)
+    notices += _overruled(config, axes) + left_out + doubts + _about_channels(points)
     return Plan(config, links, axes, points, notices, package_digest())
 
 
@@ -122,16 +126,20 @@ def _methods_at_each(
     return at_each, notices
 
 
-def _overruled(config: dict[str, Any], channels: Draws, axes: Collection[str]) -> list[str]:
+def _overruled(config: dict[str, Any], axes: Collection[str]) -> list[str]:
     cases = sweep.configured_cases(config)
-    keys = {f"scenario.{name}": name for name in changed_fields(channels.scenario)}
+    keys = {f"scenario.{name}": name for name in changed_fields(Scenario(**config["scenario"]))}
+    for key, value in dotted({name: config[name] for name in ("channels", "pilots")}).items():
+        if value is not None:
+            keys[key] = key if key in axes else key.removeprefix("channels.")
     keys |= {x: x for x in (*GOAL_DEFAULTS, "states", "outage") if config[x] is not None}
     keys |= {f"{name} in cases": name for case in cases.values() for name in case}
     return [f"{key} is ignored: sweep.{x} sets it." for key, x in keys.items() if x in axes]
 
 
 def _about_channels(points: list[SweepPoint]) -> list[str]:
-    notices = list(dict.fromkeys(x for point in points for x in point.channels.notices))
+    files = [point.channels for point in points if isinstance(point.channels, FileDraws)]
+    notices = list(dict.fromkeys(notice for file in files for notice in file.notices))
     has_error = any(x.settings["estimation_error"] or x.channels.has_covariance for x in points)
     if any(point.outage for point in points) and not has_error:
         notices.append("outage changes nothing here: without estimation_error, channels are exact.")

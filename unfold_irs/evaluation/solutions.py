@@ -18,12 +18,12 @@ def save_solutions(ledger: Ledger) -> None:
     """One file for each method and point, with its channels."""
     plan, files = ledger.plan, saved_chunks(ledger.folder)
     has_points = len({place for place, _ in files}) > 1
-    for place, stop in enumerate(plan.stops):
+    for place, point in enumerate(plan.points):
         # The channels that the rates were scored on.
-        scored = stop.channels.take(stop.channels.first, stop.channels.count)
-        scored = stop.estimates(scored, stop.channels.first) if stop.outage else scored
-        for row in stop.rows:
-            method, numbers = stop.methods[row], ledger.numbers(place, row)
+        scored = point.channels.take(point.channels.first, point.channels.count)
+        scored = point.estimates(scored, point.channels.first) if point.outage else scored
+        for row in point.rows:
+            method, numbers = point.methods[row], ledger.numbers(place, row)
             problem = method.scored_on(scored)
             name, count = method.name, len(problem)
             facts, chunks = zip(*map(read_chunk, files[numbers]), strict=True)

@@ -8,6 +8,7 @@ from typing import Any
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.checks import require_keys
 from unfold_irs.core.limits import MAX_POINTS, require_total
+from unfold_irs.dataset import PILOT_KEYS, pilots_section
 from unfold_irs.results.study import point_key
 
 FIELDS = tuple(field.name for field in fields(Scenario))
@@ -44,6 +45,25 @@ def configured_cases(config: dict[str, Any]) -> dict[str, dict[str, Any]]:
     return {str(name): _settings(f"cases.{name}", case) for name, case in cases.items()}
 
 
+def changes_at(config: dict[str, Any], swept: dict[str, Any]) -> dict[str, Any]:
+    """What the point with the values ``swept`` sets, through its case and its other axes."""
+    return configured_cases(config).get(swept.get(CASE, ""), {}) | swept
+
+
+def pilots_at(config: dict[str, Any], swept: dict[str, Any]) -> dict[str, Any]:
+    """The section ``pilots`` at a point. A swept length of null stands for known channels."""
+    changes = changes_at(config, swept)
+    if changes.get("pilots.length", 1) is None:
+        return {}
+    own = {key: changes[f"pilots.{key}"] for key in PILOT_KEYS if f"pilots.{key}" in changes}
+    return pilots_section(config) | own
+
+
+def is_of_channels(name: str) -> bool:
+    """Whether the axis ``name`` is a field of the scenario, or a key of a user's channel model."""
+    return name in FIELDS or name.startswith("channels.")
+
+
 def points_of(axes: dict[str, list[Any]]) -> list[dict[str, Any]]:
     """Every combination of the values of ``axes``."""
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
@@ -60,5 +80,19 @@ def in_words(point: dict[str, Any]) -> str:
 
 
 def _settings(key: str, section: Any) -> dict[str, Any]:
-    given = require_keys(key, section, (*FIELDS, *SETTINGS, "scenario"))
-    return given | require_keys(f"{key}.scenario", given.pop("scenario", None), FIELDS)
+    """``section`` by the names of axes, as in ``num_tiles`` and ``pilots.length``."""
+    names = list(section) if isinstance(section, dict) else []
+    own = [name for name in map(str, names) if name.startswith("channels.")]
+    nested = ("scenario", "pilots", "channels")
+    of_pilots = [f"pilots.{name}" for name in PILOT_KEYS]
+    given = require_keys(key, section, (*FIELDS, *SETTINGS, *of_pilots, *own, *nested))
+    scenario, pilots, channels = (given.pop(name, None) for name in nested)
+    if channels is not None and not isinstance(channels, dict):  # the functions themselves
+        channels = {"_target_": channels}
+    given |= require_keys(f"{key}.scenario", scenario, FIELDS)
+    for name, keys in (
+        ("pilots", require_keys(f"{key}.pilots", pilots, PILOT_KEYS)),
+        ("channels", require_keys(f"{key}.channels", channels, channels or ())),
+    ):
+        given |= {f"{name}.{leaf}": value for leaf, value in keys.items()}
+    return given

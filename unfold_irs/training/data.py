@@ -1,16 +1,22 @@
 """Batches as a pure function of (seed, split, rank, step), so that resuming repeats nothing."""
 
+from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
+import torch
 
 from unfold_irs.channels.estimation_error import with_estimation_error
 from unfold_irs.channels.holdout import fingerprint, split_indices
 from unfold_irs.channels.mix import ScenarioMix
+from unfold_irs.channels.models import BLOCK, OwnModel
+from unfold_irs.channels.pilots import Pilots
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.channels.seeding import SPLITS
+from unfold_irs.core.limits import instance_entries
 from unfold_irs.core.problem import Problem
+from unfold_irs.core.units import watts_to_dbm
 from unfold_irs.training.goals import with_drawn_goal
 
 
@@ -20,13 +26,15 @@ def batch_generator(seed: int, split: str, number: int) -> np.random.Generator:
 
 
 def seen_and_scored(
-    truth: Problem, error: float, outage: float | None, seed: int
+    truth: Problem, error: float, outage: float | None, seed: int, pilots: Pilots | None = None
 ) -> tuple[Problem, Problem]:
     """What the layers see of ``truth``, and what their answer is scored on.
 
     They see estimates and are scored on the truth. With ``outage`` they are scored on the rates
     that the estimates promise, since the truth alone has no error to guard against.
     """
+    if pilots is not None:
+        return pilots(truth, seed), truth
     if outage is None:
         return with_estimation_error(truth, error, seed=seed), truth
     if error > 0:
@@ -40,32 +48,55 @@ def seen_and_scored(
     return seen, seen
 
 
-class Source(Protocol):
+@dataclass(frozen=True)
+class Source(ABC):
     """Where batches come from. Batch ``step * world_size + rank`` goes to each rank."""
 
+    #: Through which the layers see the channels.
+    pilots: Pilots | None = field(default=None, kw_only=True)
+
+    @abstractmethod
     def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
         """``size`` whole draws, the same whenever the arguments are the same."""
 
+    def prior(self, count: int, seed: int) -> Problem:
+        """The first training draws, which an evaluation takes for its estimator too."""
+        return self.batch("train", 0, count, seed)
+
     def describe(self) -> dict[str, Any]:
         """What the weights record as ``trained_on``."""
+        return self._describe() | ({"pilots": self.pilots.describe()} if self.pilots else {})
 
-    def entries(self, size: int) -> int:
-        """The complex numbers in the largest batch of ``size`` draws."""
+    def entries(self, size: int, has_outage: bool = False) -> int:
+        """The complex numbers in the largest batch of ``size`` draws, as the layers see it."""
+        instances, sizes = self._largest(size)
+        of_pilots = self.pilots.entries if self.pilots else 0
+        return instances * (instance_entries(*sizes, covariance=has_outage) + of_pilots)
+
+    @abstractmethod
+    def _describe(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _largest(self, size: int) -> tuple[int, tuple[int, int, int]]:
+        """B, and N, M and K, of the largest batch of ``size`` draws."""
 
 
 @dataclass(frozen=True)
-class Synthetic:
-    """Fresh draws from one scenario, or from a scenario of the mix for each batch."""
+class Synthetic(Source):
+    """Fresh draws from one channel model, or from a scenario of the mix for each batch."""
 
-    scenario: Scenario
+    model: Scenario | OwnModel
     mix: ScenarioMix | None = None
     goal: dict[str, Any] = field(default_factory=dict)  #: arguments of `Problem.replace`
     states: int = 1
 
     def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
-        generator = batch_generator(seed, split, number)
-        scenario = self.mix.draw(self.scenario, generator) if self.mix else self.scenario
-        problem = scenario.sample(size, seed, split=split, offset=number * size, states=self.states)
+        generator, model = batch_generator(seed, split, number), self.model
+        if self.mix and isinstance(model, Scenario):
+            model = self.mix.draw(model, generator)
+        problem = model.sample(
+            size, seed, split=split, offset=number * size, states=self.states, dtype=torch.complex64
+        )
         if self.goal:
             problem = problem.replace(**self.goal)
         if not self.mix or not self.mix.goals:
@@ -74,46 +105,53 @@ class Synthetic:
         shares = generator.uniform(*self.mix.target_range, size)
         return with_drawn_goal(problem, goal, shares.repeat(self.states))
 
-    def entries(self, size: int) -> int:
-        return size * self.states * (self.mix or self.scenario).entries
+    def _describe(self) -> dict[str, Any]:
+        if isinstance(self.model, OwnModel):
+            return {"channels": self.model.describe(), "mix": _ranges(self.prior(BLOCK, 0))}
+        return {"scenario": asdict(self.model)} | ({"mix": self.mix.describe()} if self.mix else {})
 
-    def describe(self) -> dict[str, Any]:
-        mix = {"mix": self.mix.describe()} if self.mix else {}
-        return {"scenario": asdict(self.scenario)} | mix
+    def _largest(self, size: int) -> tuple[int, tuple[int, int, int]]:
+        return size * self.states, (self.mix or self.model).sizes
 
 
 @dataclass(frozen=True)
-class Stored:
+class Stored(Source):
     """A user's draws. The test split is never drawn."""
 
     problem: Problem
     held_out: float
 
     def __post_init__(self) -> None:
-        split_indices(self.problem.num_draws, "train", self.held_out)
+        self._pool("train")
 
     def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
-        pool = split_indices(self.problem.num_draws, split, self.held_out)
+        pool = self._pool(split)
         order = batch_generator(seed, split, number).permutation(len(pool))
-        return self.problem.draws(pool[order[:size]])
+        return self.problem.draws(pool.start + order[:size])
 
-    def entries(self, size: int) -> int:
-        links = (self.problem.direct, self.problem.tx_irs, self.problem.irs_user)
-        return min(size * self.problem.states, len(self.problem)) * sum(
-            link[0].numel() for link in links
-        )
+    def prior(self, count: int, seed: int) -> Problem:
+        return self.problem.draws(slice(min(count, len(self._pool("train")))))
 
-    def describe(self) -> dict[str, Any]:
+    def _pool(self, split: str) -> range:
+        return split_indices(self.problem.num_draws, split, self.held_out)
+
+    def _describe(self) -> dict[str, Any]:
+        file = {"fingerprint": fingerprint(self.problem), "held_out": self.held_out}
+        states = {"states": self.problem.states} if self.problem.states > 1 else {}
+        return {"file": file | states, "mix": _ranges(self.problem)}
+
+    def _largest(self, size: int) -> tuple[int, tuple[int, int, int]]:
         problem = self.problem
-        dbm = 30 + 10 * problem.power.double().log10()
-        file = {"fingerprint": fingerprint(problem), "held_out": self.held_out}
-        return {
-            "file": file | ({"states": problem.states} if problem.states > 1 else {}),
-            "mix": {
-                "num_antennas": [problem.num_antennas] * 2,
-                "num_tiles": [problem.num_tiles] * 2,
-                "num_groups": [problem.num_groups] * 2,
-                "group_size": [min(problem.group_sizes), max(problem.group_sizes)],
-                "power_dbm": [dbm.min().item(), dbm.max().item()],
-            },
-        }
+        sizes = problem.num_antennas, problem.num_tiles, problem.num_users
+        return min(size * problem.states, len(problem)), sizes
+
+
+def _ranges(problem: Problem) -> dict[str, list[float]]:
+    """The sizes and powers of ``problem``, in the form of a mix."""
+    return {
+        "num_antennas": [problem.num_antennas] * 2,
+        "num_tiles": [problem.num_tiles] * 2,
+        "num_groups": [problem.num_groups] * 2,
+        "group_size": [min(problem.group_sizes), max(problem.group_sizes)],
+        "power_dbm": [x.item() for x in watts_to_dbm(problem.power.double()).aminmax()],
+    }
