@@ -8,6 +8,7 @@ import hydra
 import numpy as np
 import pytest
 import yaml
+from hydra.core.config_store import ConfigStore
 
 from tests.helpers import ROOT, TINY_EVALUATION, read_csv
 from unfold_irs import Scenario
@@ -20,6 +21,7 @@ PROBLEM = Scenario(num_tiles=9).sample(4)
 
 @functools.cache
 def _defaults():
+    ConfigStore.instance().store("file", {}, group="user")  # an earlier command's config=
     with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = app.resolved(hydra.compose("evaluate", list(TINY_EVALUATION)))
     return {key: value for key, value in config.items() if key not in ("parts", "redraw")}

@@ -35,7 +35,7 @@ from unfold_irs import (
     with_estimation_error,
 )
 from unfold_irs.evaluation.baselines import numpy_apg, pymanopt_cg
-from unfold_irs.reporting.figures import VIEWS
+from unfold_irs.reporting.figures import FIGURES
 from unfold_irs.results.folder import load_studies
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -266,10 +266,10 @@ def test_the_picture_is_of_the_first_answer_of_the_users_method():
     )
     (study,) = load_studies([Path("out")])
     scenario = Scenario(num_tiles=9)
-    np.testing.assert_allclose(study.cells[1].example.positions, scenario.user_positions(1, 3)[0])
+    np.testing.assert_allclose(study.results[1].example.positions, scenario.user_positions(1, 3)[0])
     problem = scenario.sample(1, seed=3)
     expected = user_rates(problem, own_methods.scaled(problem, 0.1))[0]
-    bars = VIEWS["solution"](study, {}).axes[0].patches
+    bars = FIGURES["solution"](study, {}).axes[0].patches
     np.testing.assert_allclose([bar.get_height() for bar in bars], expected, 1e-4)
 
 

@@ -3,17 +3,20 @@
 import contextlib
 import heapq
 import itertools
+import re
 import time
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import torch
 
-import unfold_irs
 from unfold_irs.channels.seeding import derived_seed, seeded_globals
+from unfold_irs.core.limits import MAX_HISTORY
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.solution import Solution
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.calls import Call
 from unfold_irs.evaluation.draws import Draws
@@ -22,7 +25,7 @@ from unfold_irs.evaluation.outside_training import outside_training
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.evaluation.profiling import profile, profile_training
 from unfold_irs.evaluation.progress import Tracker
-from unfold_irs.evaluation.resuming import Ledger
+from unfold_irs.evaluation.resuming import SavedResults
 from unfold_irs.evaluation.scoring import (
     feasible_point,
     goal_of,
@@ -31,24 +34,25 @@ from unfold_irs.evaluation.scoring import (
     promises,
     scores,
 )
-from unfold_irs.evaluation.solutions import save_solutions
 from unfold_irs.evaluation.sweep import in_words
 from unfold_irs.evaluation.sweep_point import SweepPoint
+from unfold_irs.files.saved import save_solution
 from unfold_irs.nn.checks import sizes_outside_training
-from unfold_irs.results.chunks import write_chunk
-from unfold_irs.results.example import Example
+from unfold_irs.nn.unfolded import DEFAULT_DEPTH
+from unfold_irs.results.chunks import Example, read_chunk, saved_chunks
 
 _MOST_ENTRIES_DRAWN = 100_000  # of the instance that is kept for the report's picture
+_SOLUTION_ARRAYS = {field.name for field in fields(Solution)} - {"history"}
 
 
-def run_plan(ledger: Ledger, command: str) -> list[str]:
-    """Fill the ledger's folder with the chunks that it lacks. Returns what was reused, in words."""
-    plan, notices = ledger.plan, ledger.open(command)
+def run_plan(saved: SavedResults, command: str) -> list[str]:
+    """Add the chunks that ``saved`` lacks. Returns what was reused, in words."""
+    plan, notices = saved.plan, saved.prepare(command)
     work: Counter[str] = Counter()
     answers = 0
     for place, point in enumerate(plan.points):
         for row in point.rows:
-            count = sum(map(len, ledger.gaps(place, row)))
+            count = sum(map(len, saved.missing(place, row)))
             work[point.methods[row].name] += count * point.entries
             answers += count
     with Tracker(str(plan.config["name"]), +work) as tracker:
@@ -57,19 +61,19 @@ def run_plan(ledger: Ledger, command: str) -> list[str]:
                 tracker.say(notice)
             tracker.announce(answers, len(plan.points))
         for place in range(len(plan.points)):
-            _run_point(ledger, place, tracker)
+            _run_point(saved, place, tracker)
     if plan.config["save_solutions"]:
-        save_solutions(ledger)
+        _save_solutions(saved)
     if plan.config["profile"]["training"]:
-        profile_training(plan, ledger.folder, tracker.say)
+        profile_training(plan, saved.folder, tracker.say)
     return notices
 
 
-def _pending(ledger: Ledger, place: int, row: int) -> Iterator[tuple[int, int, int]]:
+def _pending(saved: SavedResults, place: int, row: int) -> Iterator[tuple[int, int, int]]:
     """(first, count, row) of the chunks to run, cut where those of an unbroken run would be."""
-    point = ledger.plan.points[place]
+    point = saved.plan.points[place]
     size = point.chunk_size_for(point.methods[row])
-    for gap in ledger.gaps(place, row):
+    for gap in saved.missing(place, row):
         first = gap.start
         while first < gap.stop:
             count = min(size - (first - point.channels.first) % size, gap.stop - first)
@@ -77,10 +81,10 @@ def _pending(ledger: Ledger, place: int, row: int) -> Iterator[tuple[int, int, i
             first += count
 
 
-def _run_point(ledger: Ledger, place: int, tracker: Tracker) -> None:
-    plan, point = ledger.plan, ledger.plan.points[place]
+def _run_point(saved: SavedResults, place: int, tracker: Tracker) -> None:
+    plan, point = saved.plan, saved.plan.points[place]
     seed, standing = plan.config["seed"], {}
-    pending = heapq.merge(*(_pending(ledger, place, row) for row in point.rows))
+    pending = heapq.merge(*(_pending(saved, place, row) for row in point.rows))
     for (first, count), tasks in itertools.groupby(pending, lambda task: task[:2]):
         began = time.monotonic()
         truth = point.channels.take(first, count)
@@ -100,7 +104,7 @@ def _run_point(ledger: Ledger, place: int, tracker: Tracker) -> None:
                 facts, arrays = _run_chunk(plan, point, call, seen, truth, first)
             if plan.config["profile"]["draws"] and first == point.channels.first:
                 facts["profile"] = profile(plan, place, row)
-            write_chunk(ledger.path(place, row, first), standing[row] | facts, arrays)
+            saved.add(place, row, first, standing[row] | facts, arrays)
             seconds = time.monotonic() - began - call.repeated
             tracker.end(method.name, count * point.entries, seconds)
             began = time.monotonic()
@@ -142,13 +146,16 @@ def _run_chunk(
             arrays["iterations"] = np.full(len(seen), depth * method.repeat)
     is_exact = not (point.settings["estimation_error"] or point.pilots)
     is_scored_as_seen = is_exact if seen.outage is None else given.outage is not None
-    if (length := plan.config["history"]) and is_scored_as_seen:
+    length = plan.config["history"]  # None for every layer
+    if length != 0 and is_scored_as_seen:
         if method.solver is not None:
-            history = call.history(given, offset, length)
-        elif history is not None:
-            history = None if call.needs_rounding else own_history(scored, history, length)
+            history = call.history(given, offset, length or _greatest_depth(point, given))
+        elif history is not None and not call.needs_rounding:
+            history = own_history(scored, history, length or MAX_HISTORY)
+        else:
+            history = None
         if history is not None:
-            arrays["history"] = history.double().mean(0).numpy(force=True)
+            arrays["best_so_far"] = goal_of(scored).mean_best_so_far(history.numpy(force=True))
     if plan.config["save_solutions"]:
         arrays |= {k: x.to(seen.dtype).numpy(force=True) for k, x in checked._asdict().items()}
     facts = {"seconds": seconds} | call.conditions(given, answer)._asdict()
@@ -157,6 +164,11 @@ def _run_chunk(
         about, example = _example(point.channels, scored, checked).as_saved()
         facts, arrays = facts | about, arrays | example
     return facts, arrays
+
+
+def _greatest_depth(point: SweepPoint, problem: Problem) -> int:
+    found = (point.methods[row].network_on(problem) for row in point.rows)
+    return max([DEFAULT_DEPTH, *(network.num_layers for network in found if network)])
 
 
 def _example(channels: Draws, problem: Problem, point: Point) -> Example:
@@ -197,6 +209,28 @@ def _standing_facts(
         "notices": notices,
         "untrained_for": outside_training(point, given, network.trained_on) if network else [],
         "steps": networks.learned_settings(network) if network and shows_steps else [],
-        "release": unfold_irs.__version__,
-        "code": plan.code(place, row),
     }
+
+
+def _save_solutions(saved: SavedResults) -> None:
+    """One file for each method and point, with its channels, for other programs."""
+    plan, files = saved.plan, saved_chunks(saved.folder)
+    has_points = len({place for place, _ in files}) > 1
+    for place, point in enumerate(plan.points):
+        # The channels that the rates were scored on.
+        scored = point.channels.take(point.channels.first, point.channels.count)
+        scored = point.estimates(scored, point.channels.first) if point.outage else scored
+        for row in point.rows:
+            method, numbers = point.methods[row], saved.file_numbers(place, row)
+            problem = method.scored_on(scored)
+            name, count = method.name, len(problem)
+            facts, chunks = zip(*map(read_chunk, files[numbers]), strict=True)
+            joined = {"iterations": torch.zeros(count).long(), "converged": torch.zeros(count) > 0}
+            for key in _SOLUTION_ARRAYS.intersection(*chunks):
+                joined[key] = torch.from_numpy(np.concatenate([chunk[key] for chunk in chunks]))
+            start, backend = facts[0]["start"], facts[0]["backend"]
+            solution = Solution(**joined, history=None, method=name, start=start, backend=backend)
+            stem = name if re.fullmatch(r"\w+", name) else f"method-{numbers[1]}"
+            stem += f"-point{numbers[0]}" * has_points
+            path = saved.folder / "solutions" / f"{stem}.{plan.config['save_solutions']}"
+            save_solution(path, solution, problem, overwrite=True)

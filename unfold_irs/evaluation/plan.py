@@ -13,12 +13,12 @@ from unfold_irs.dataset import GOAL_DEFAULTS, require_one_source
 from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.code_hashes import PACKAGE, package_digest
 from unfold_irs.evaluation.draws import FileDraws, configured_file
-from unfold_irs.evaluation.interpolations import Link, config_at
+from unfold_irs.evaluation.interpolations import Interpolation, config_at
 from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
 from unfold_irs.evaluation.scoring import goal_of
 from unfold_irs.evaluation.sweep_point import SweepPoint, point_at
-from unfold_irs.results.folder import PRESENTATION
 from unfold_irs.results.runs import dotted
+from unfold_irs.results.settings import PRESENTATION
 from unfold_irs.results.study import point_key
 from unfold_irs.solvers.backend import BACKENDS
 
@@ -37,16 +37,16 @@ class Plan:
     """Everything that a run does."""
 
     config: dict[str, Any]
-    links: list[Link]
+    interpolations: list[Interpolation]
     axes: dict[str, list[Any]]
     points: list[SweepPoint]
     notices: list[str]
     package: str  #: a hash of this package's code
 
     @property
-    def stops(self) -> list[SweepPoint]:
-        """`points`."""
-        return self.points
+    def links(self) -> list[Interpolation]:
+        """`interpolations`."""
+        return self.interpolations
 
     @property
     def names(self) -> list[str]:
@@ -57,32 +57,35 @@ class Plan:
         """Hashes of all that the results of a method at a point depend on, beside the config."""
         point = self.points[place]
         method = point.methods[row]
-        linked = {
-            f"the value of {link.key}": point_key(link.values[place])
-            for link in self.links
-            if _affects(link, method)
+        interpolated = {
+            f"the value of {each.key}": point_key(each.values[place])
+            for each in self.interpolations
+            if _affects(each, method)
         }
-        return {PACKAGE: self.package} | point.code | method.code | linked
+        return {PACKAGE: self.package} | point.code | method.code | interpolated
 
 
 def make_plan(
-    config: dict[str, Any], given: Collection[str] = (), links: Sequence[Link] = ()
+    config: dict[str, Any],
+    given: Collection[str] = (),
+    interpolations: Sequence[Interpolation] = (),
 ) -> Plan:
     """Check ``config``, and load what it names, before anything is written.
 
     Args:
         given: the keys that the user set. A method that was asked for is never left out.
-        links: the keys of ``config`` that were written with ``${...}``.
+        interpolations: the keys of ``config`` that were written with ``${...}``.
     """
     config = require_keys("config", config, _KEYS) | {"title": config["title"] or config["name"]}
     require_choice("backend", config["backend"], BACKENDS)
-    limits.require_within("history", config["history"], limits.MAX_HISTORY, minimum=0)
+    if config["history"] is not None:
+        limits.require_within("history", config["history"], limits.MAX_HISTORY, minimum=0)
     if config["save_solutions"] is not None:
         require_choice("save_solutions", config["save_solutions"], ("mat", "npz"))
-    axes, links = sweep.configured_axes(config), list(links)
+    axes, interpolations = sweep.configured_axes(config), list(interpolations)
     grid = sweep.points_of(axes)
-    _require_sweepable(config, links)
-    configs = [config_at(config, links, place) for place in range(len(grid))]
+    _require_sweepable(config, interpolations)
+    configs = [config_at(config, interpolations, place) for place in range(len(grid))]
     methods, notices = _methods_at_each(configs, given)
     require_one_source(config, given)
     has_pilots = any(map(sweep.pilots_at, configs, grid))
@@ -93,23 +96,23 @@ def make_plan(
     _require_within_limits(config, points)
     points, left_out = _with_able_methods(points)
     notices += _overruled(config, axes) + left_out + doubts + _about_channels(points)
-    return Plan(config, links, axes, points, notices, package_digest())
+    return Plan(config, interpolations, axes, points, notices, package_digest())
 
 
-def _affects(link: Link, method: Method) -> bool:
-    if link.path[0] not in _ENTRIES:
-        return link.is_per_point
-    is_its_own = len(link.path) == 1 or str(link.path[1]) == method.entry
-    return is_its_own and not (len(link.path) == 3 and link.path[2] in REMARKS)
+def _affects(each: Interpolation, method: Method) -> bool:
+    if each.path[0] not in _ENTRIES:
+        return each.is_per_point
+    is_its_own = len(each.path) == 1 or str(each.path[1]) == method.entry
+    return is_its_own and not (len(each.path) == 3 and each.path[2] in REMARKS)
 
 
-def _require_sweepable(config: dict[str, Any], links: list[Link]) -> None:
-    """Refuse a link that would change a key of the whole run from point to point."""
-    for link in links:
-        is_constant = all(value == link.value_in(config) for value in link.values)
-        if not (link.is_per_point or is_constant or link.key == "data.power_dbm"):
+def _require_sweepable(config: dict[str, Any], interpolations: list[Interpolation]) -> None:
+    """Refuse an interpolation that would change a key of the whole run from point to point."""
+    for each in interpolations:
+        is_constant = all(value == each.value_in(config) for value in each.values)
+        if not (each.is_per_point or is_constant or each.key == "data.power_dbm"):
             raise ValueError(
-                f"{link.key}: {link.text} changes along the sweep, but a run has one {link.key}; "
+                f"{each.key}: {each.text} changes along the sweep, but a run has one {each.key}; "
                 "with -m, each point is a run of its own"
             )
 
@@ -187,7 +190,7 @@ def _require_within_limits(config: dict[str, Any], points: list[SweepPoint]) -> 
     files = methods * sum(math.ceil(point.channels.count / point.chunk_size) for point in points)
     limits.require_total("draws and chunk_size", files, "files of results", limits.MAX_CHUNKS)
     largest = max(min(x.chunk_size, x.channels.count) * x.channels.states for x in points)
-    held = config["history"] * largest
+    held = (config["history"] or 0) * largest
     limits.require_total("history and chunk_size", held, "values", limits.MAX_DRAW_ENTRIES)
 
 

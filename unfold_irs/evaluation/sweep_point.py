@@ -40,11 +40,6 @@ class SweepPoint:
     rows: tuple[int, ...] = ()  #: the methods that can solve its problem
 
     @property
-    def point(self) -> dict[str, Any]:
-        """`swept`."""
-        return self.swept
-
-    @property
     def outage(self) -> float | None:
         """The key's value, or else that of a saved problem."""
         outage = self.settings["outage"]
