@@ -21,7 +21,8 @@ PROBLEM = Scenario(num_tiles=9).sample(4)
 
 @functools.cache
 def _defaults():
-    ConfigStore.instance().store("file", {}, group="user")  # an earlier command's config=
+    # Forget the config= of an earlier command in this process.
+    ConfigStore.instance().store("file", {}, group="user", package="_global_")
     with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = app.resolved(hydra.compose("evaluate", list(TINY_EVALUATION)))
     return {key: value for key, value in config.items() if key not in ("parts", "redraw")}
