@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 from hydra.experimental.callback import Callback as HydraCallback
 from lightning import Callback
 from torch import nn
 
-from unfold_irs import APGLayer, Point, initial_point, sum_rate
+from unfold_irs import APGLayer, Point, Scenario, initial_point, sum_rate
 
 
 class Model(nn.Module):
@@ -90,3 +91,22 @@ class NineTiles(nn.Module):
 
     def forward(self, problem, point):
         return point._replace(reflection=(1j * self.turn(point.reflection.angle())).exp())
+
+
+class Calibrated(Dimmer):
+    """Notes what it is calibrated on, and draws from NumPy's global generator."""
+
+    def __init__(self):
+        super().__init__(np.random.rand())
+        self.register_buffer("error", torch.zeros(()))
+
+    def calibrate(self, draw):
+        seen, truth = draw(5)
+        self.error = (seen.direct - truth.direct).abs().mean()
+
+    def forward(self, problem, point):
+        return super().forward(problem, point._replace(beamformers=point[0] * np.random.rand()))
+
+
+def draw(count, generator, num_tiles=9):
+    return Scenario(num_tiles=num_tiles).sample(count, seed=int(generator.integers(2**31)))

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.helpers import assert_close, call, gaussian_problem, read_csv
+from tests.helpers import TINY_TRAINING, assert_close, call, gaussian_problem, read_csv
 from tests.training import own_code
 from tests.training.runs import SMALL, drawn_batches, learned, recorded, trained
 from unfold_irs import (
@@ -198,3 +198,17 @@ def test_a_whole_model_given_as_a_layer_is_pointed_out(here, monkeypatch):
         trained("c", "mix=null", "model.layer=examples.momentum.Momentum")
     noted = ["whole_model" in recorded(folder)["trained_on"] for folder in "abc"]
     assert noted == [False, True, False]
+
+
+def test_own_channels_are_seen_through_pilots_and_evaluated_alike(here, capsys):
+    problems = ("channels.num_tiles=3", f"channels={OWN}.draw", "pilots.length=8")
+    options = (*TINY_TRAINING, *problems, f"model.layer={OWN}.Calibrated", "model.num_layers=1")
+    with drawn_batches("validation") as batches:
+        call("train", *options, "output_dir=a")
+    seen, truth = batches[0]
+    assert seen.extras["pilots"].shape == (4, 4, 2, 4) and truth.num_tiles == 3
+    assert not torch.equal(seen.direct, truth.direct)
+    assert load_network("a/weights.safetensors", own_code.Calibrated).layers[0].error > 0
+    assert set(problems) <= set(capsys.readouterr().out.split())
+    call("train", *options, "output_dir=b")
+    assert torch.equal(learned("a"), learned("b"))

@@ -10,12 +10,14 @@ Channels and goal
   'scenario.group_sizes=[3,3]'
                             the users in each group
   data.path=mine.mat        your own channels; unfold-irs-inspect mine.mat prints a config for them
+  channels=mine.draw        your own model, draw(count, generator, **keys); channels.KEY sets a key
   objective=max_min         sum, max_min, min_power, or a function of yours, such as mine.utility
   min_rate=2                bit/s/Hz for every group: a floor, or the target of min_power
   feasible_set=mine.Limits  constraints of your own
   states=16                 one set of phases for 16 fading states; subcarriers with scenario.taps=4
   estimation_error=0.01     the methods see estimates, with this normalised mean squared error
   outage=0.05               with it: rates that hold for 95% of the errors
+  pilots.length=16          the methods see only what so many pilots, at pilots.power_dbm, reveal
 
 The run
   config=mine.yaml          settings from a file; the command line wins over it

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
+from unfold_irs.channels.seeding import seed_globals
 from unfold_irs.core.checks import require_positive
 from unfold_irs.core.limits import require_within
 from unfold_irs.core.problem import Problem
@@ -186,9 +187,13 @@ class UnfoldingModule(LightningModule):
         truth = self.source.batch(split, number, self.recipe.batch_size, self.seed).to(dtype)
         noise_seed = int(batch_generator(self.seed, split, number).integers(2**62))
         # For trials, and for layers that draw, so that a resumed run draws alike.
-        (torch.default_generator if self.device.type == "cpu" else torch).manual_seed(noise_seed)
+        seed_globals(noise_seed, self.device)
         return seen_and_scored(
-            truth.to(self.device), self.estimation_error, self.outage, noise_seed
+            truth.to(self.device),
+            self.estimation_error,
+            self.outage,
+            noise_seed,
+            self.source.pilots,
         )
 
 

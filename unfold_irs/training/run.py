@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from unfold_irs.channels.seeding import seed_globals
 from unfold_irs.core import limits
 from unfold_irs.core.checks import require_count, require_keys, require_positive
 from unfold_irs.core.problem import Problem
@@ -18,7 +19,7 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import save_network
 from unfold_irs.results.runs import claimed
 from unfold_irs.training import RECORD, WEIGHTS, checkpoints
-from unfold_irs.training.data import Source, seen_and_scored
+from unfold_irs.training.data import seen_and_scored
 from unfold_irs.training.module import Recipe, UnfoldingModule
 from unfold_irs.training.network import configured_network, require_any_size, whole_model_record
 from unfold_irs.training.progress import Progress
@@ -89,16 +90,17 @@ def _has_weights(module: UnfoldingModule, weights: checkpoints.Weights) -> bool:
 def _module(config: dict[str, Any], given: Set[str]) -> UnfoldingModule:
     seed, outage = require_count("seed", config["seed"], minimum=0), config.get("outage")
     error = require_positive("estimation_error", config["estimation_error"], allow_zero=True)
-    torch.manual_seed(seed % 2**64)  # a layer's first weights, alike on every rank
+    seed_globals(seed % 2**64)  # a layer's first weights, alike on every rank
     network = configured_network(config["model"])
     if isinstance(mix := config["mix"], dict):  # whether it is optional is settled by now
         config = config | {"mix": {key: x for key, x in mix.items() if key != "optional"}}
     source = configured_source(config, given)
     recipe = configured_recipe(config["training"], network, given)
-    _require_room(network, source, recipe)
+    _require_room(network, source.entries(recipe.batch_size, outage is not None), recipe)
 
     def first_draws(count: int, number: int = 0) -> tuple[Problem, Problem]:
-        return seen_and_scored(source.batch("train", number, count, seed), error, outage, seed)
+        truth = source.batch("train", number, count, seed)
+        return seen_and_scored(truth, error, outage, seed, source.pilots)
 
     sample, _ = first_draws(1)  # refuses a goal that does not fit, before a folder is made
     for layer in dict.fromkeys(network.layers):
@@ -119,9 +121,9 @@ def _module(config: dict[str, Any], given: Set[str]) -> UnfoldingModule:
     return UnfoldingModule(network, source, recipe, seed, error, metric, outage)
 
 
-def _require_room(network: UnfoldedAPG, source: Source, recipe: Recipe) -> None:
+def _require_room(network: UnfoldedAPG, entries: int, recipe: Recipe) -> None:
     """Refuse a batch, or a backward pass through it, that no memory could hold."""
-    entries, what = source.entries(recipe.batch_size), "channel entries in memory at once"
+    what = "channel entries in memory at once"
     limits.require_total("training.batch_size", entries, what, limits.MAX_BATCH_ENTRIES)
     if not (recipe.spread or network.checkpoint):
         depth = min(network.num_layers, network.backward_layers or network.num_layers)
