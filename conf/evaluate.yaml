@@ -18,16 +18,17 @@ link_gains: null # [direct, tx_irs, irs_user]: Gaussian links of these mean powe
 data:
   split: auto # test for weights trained on this file, and otherwise all
 
-methods: # names from presets.yaml
-  - refined
-  - preconditioned
+methods: # names from presets.yaml, in the order of the tables
   - unfolded
+  - unfolded_deep
   - unfolded_untrained
   - apg
   - apg_20
-  - mm
   - apg_random
+  - mm
   - mm_random
+  - refined
+  - preconditioned
   - random_irs
   - no_irs
 custom: {} # your own methods, by _target_
@@ -48,7 +49,7 @@ max_iterations: null
 
 sweep: {} # lists of values: scenario fields, objective, min_rate, start, phase_bits, max_iterations, estimation_error, outage, states, pilots.length, pilots.power_dbm, channels.KEY
 cases: {} # named points, each of which sets several of those at once
-history: 20 # iterations in the curves
+history: null # iterations in the curves; by default as many as the deepest network has layers, and 20 at least
 figures: [rate_vs_sweep, feasible_vs_sweep, promises_vs_sweep, rate_vs_time, rate_vs_layers, unrolled_settings, distribution, solution]
 figure_methods: auto # auto leaves variants out of crowded figures; or all, or a list
 axis_labels: {} # your own words, by swept key or quantity, such as num_tiles or objective

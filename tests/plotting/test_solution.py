@@ -8,7 +8,7 @@ import torch
 from tests.helpers import gaussian_problem
 from unfold_irs import Point, Scenario, initial_point, plot_solution, user_rates
 from unfold_irs.core.rates import reception_at
-from unfold_irs.plotting.places import DEGREES
+from unfold_irs.plotting.solution import DEGREES
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL = Scenario(num_tiles=6)

@@ -108,6 +108,35 @@ def test_curves_say_which_are_the_best_of_several_starts(here):
     ]
 
 
+def test_published_curves_are_drawn_and_listed_only_along_their_own_axis():
+    results = [result("a", {"pilots.length": length}) for length in (15, 30)]
+    theirs = {"Theirs": {"value": {60: 3.0, 15: 2.0}}}
+    study = study_of(results, quoted={"source": "X.", "axis": "pilots.length", "results": theirs})
+    figure = drawn("rate_vs_sweep", study)
+    assert figure.axes[0].lines[-1].get_xydata().tolist() == [[15, 2], [60, 3]]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["a", "Theirs (published)"]
+    assert study_tables(study)[-1].rows[-1][:4] == ["15", "Theirs", "published", "2"]
+    other = study_of(
+        [result("a", {"num_tiles": m}) for m in (15, 30)], quoted=study.config["quoted"]
+    )
+    assert lines_of(drawn("rate_vs_sweep", other).axes[0]) == [[4.5, 4.5]]
+
+
+def test_the_unrolled_networks_settings_have_a_row_for_each_depth_on_one_scale():
+    def network(name, depth, noise, solver="unfolded"):
+        steps = [{"tau": 1.0 + i, "extra_noise": noise * 0.9**i} for i in range(depth)]
+        return result(name, {}, solver=solver, steps=steps)
+
+    other = result("other", {}, solver="preconditioned", steps=[{"tau": 1.0, "push": 2.0}] * 20)
+    study = study_of(
+        [network("deep", 100, 0.5), network("a", 20, 0.1), network("old", 20, 0), other]
+    )
+    panels = drawn("unrolled_settings", study).axes
+    assert [[len(y) for y in lines_of(x)] for x in panels] == [[20, 20], [20], [100], [100]]
+    assert panels[1].get_title() == "Extra noise" and panels[1].get_yscale() == "log"
+    assert panels[1].get_ylim() == panels[3].get_ylim() and panels[1].get_xlim()[1] < 25
+
+
 def test_a_users_method_never_shares_a_colour():
     own = ["apg", "unfolded_local", *(f"mine_{number}" for number in range(40))]
     colours = [look["color"].lower() for look in styles([*own, *_FIXED], ["apg"]).values()]

@@ -10,7 +10,7 @@ from unfold_irs.core.checks import require_choice
 from unfold_irs.evaluation.harness import run_plan
 from unfold_irs.evaluation.interpolations import Interpolation
 from unfold_irs.evaluation.plan import Plan, make_plan
-from unfold_irs.evaluation.resuming import Ledger as SavedResults
+from unfold_irs.evaluation.resuming import SavedResults
 from unfold_irs.evaluation.sweep import CASE, FIELDS
 from unfold_irs.reporting.options import check_presentation
 from unfold_irs.reporting.report import write_report

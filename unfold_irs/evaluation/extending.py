@@ -51,7 +51,7 @@ def config_to_record(plan: Plan) -> Config:
         "channels": plan.points[0].channels.fingerprint,
         "weights": {},
         "order": plan.axes | {"method": plan.names},
-        "links": {each.key: each.text for each in plan.links},
+        "links": {each.key: each.text for each in plan.interpolations},
     }
     return as_recorded(config)
 
@@ -96,7 +96,7 @@ def _keys_that_may_change(recorded: Config, plan: Plan) -> list[str]:
         keys += [f"{section}.{name}.{key}" for name in plan.names for key in REMARKS]
     # The values of such keys are saved with each chunk, and compared there.
     texts = recorded["inputs"].get("links", {})
-    keys += [x.key for x in plan.links if x.is_per_point and texts.get(x.key) == x.text]
+    keys += [x.key for x in plan.interpolations if x.is_per_point and texts.get(x.key) == x.text]
     # The rest are defaults that have changed since an earlier release.
     keys += [f"presets.{name}." for name in redefined_presets(recorded, plan)]
     if recorded["history"] == _EARLIER_HISTORY and plan.config["history"] is None:

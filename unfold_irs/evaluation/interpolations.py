@@ -38,9 +38,6 @@ class Interpolation(NamedTuple):
         return functools.reduce(operator.getitem, self.path, config)
 
 
-Link = Interpolation
-
-
 def find_interpolations(
     config: DictConfig, resolved: Callable[[DictConfig], dict[str, Any]]
 ) -> list[Interpolation]:

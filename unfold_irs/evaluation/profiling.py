@@ -23,7 +23,7 @@ _PlanArguments = tuple[dict[str, Any], tuple[str, ...], list[Interpolation]]
 
 def profile(plan: Plan, place: int, row: int) -> dict[str, float | None]:
     """Seconds and MiB of method ``row`` at point ``place``. Memory is measured on Linux only."""
-    arguments = (plan.config, (), plan.links)
+    arguments = (plan.config, (), plan.interpolations)
     figures = _in_new_process(_measure, arguments, place, row)
     cold = plan.config["profile"]["compile"]
     if figures.pop("compiled") and (cold is True or plan.names[row] in (cold or ())):

@@ -101,7 +101,7 @@ class SavedResults:
         origin = {
             "release": unfold_irs.__version__,
             "code": self.plan.code(place, row),
-            "interpolated": {each.key: each.values[place] for each in self.plan.links},
+            "interpolated": {each.key: each.values[place] for each in self.plan.interpolations},
         }
         path = chunk_path(self.folder, *self.file_numbers(place, row), first)
         write_chunk(path, facts | origin, arrays)
@@ -203,12 +203,3 @@ def _names_by_value(values: dict[str, Any], if_several: str = "") -> list[tuple[
     for name, value in values.items():
         names[value].append(name)
     return [(value, if_several * (len(x) > 1) + ", ".join(x)) for value, x in names.items()]
-
-
-class Ledger(SavedResults):
-    """Until the harness has switched."""
-
-    open, gaps, numbers = SavedResults.prepare, SavedResults.missing, SavedResults.file_numbers
-
-    def path(self, place: int, row: int, first: int) -> Path:
-        return chunk_path(self.folder, *self.file_numbers(place, row), first)

@@ -1,24 +1,38 @@
-"""One answer as a figure."""
+"""One answer as a figure: a row of panels on the channels, and with a scenario one on the site.
 
+The panels take problems and points of one instance.
+"""
+
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 
+from unfold_irs.channels.fading import line_of_sight
+from unfold_irs.channels.geometry import distances
 from unfold_irs.channels.scenario import Scenario
 from unfold_irs.core.checks import as_tensor, require_finite
+from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.points import conform_point
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.rates import reception_at, user_nats
 from unfold_irs.core.solution import Solution
-from unfold_irs.plotting import panels, places
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+DEGREES = np.linspace(-90, 90, 721)
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")
 _PANEL_INCHES = (3.7, 2.9)
+_MOST_TICKS = 10
+_GAIN_RANGE_DB, _PATTERN_RANGE_DB = 50, 35
+_ENTRIES_AT_ONCE = 1_000_000
 
 
 def plot_solution(
@@ -58,16 +72,16 @@ def plot_solution(
     grid = None if scenario is None else scenario.grid
     tiles = point.reflection[0].numpy()
     first: list[Callable[..., None]] = [
-        partial(panels.rates, one, point),
-        partial(panels.gains, one, point),
-        partial(panels.phases, tiles, grid),
+        partial(_rates, one, point),
+        partial(_gains, one, point),
+        partial(_phases, tiles, grid),
     ]
     if tiles.any() and not np.allclose(abs(tiles), 1, atol=1e-3):
-        first.append(partial(panels.amplitudes, tiles, grid))
+        first.append(partial(_amplitudes, tiles, grid))
     rows = [first]
     if scenario is not None:
-        site = places.Site(scenario, _users(problem, index, scenario, positions), one, point)
-        views = (places.geometry, places.transmitter_pattern, places.surface_pattern)
+        site = _Site(scenario, _users(problem, index, scenario, positions), one, point)
+        views = (_geometry, _transmitter_pattern, _surface_pattern)
         rows.append([partial(view, site) for view in views])
 
     width, height = _PANEL_INCHES
@@ -115,3 +129,184 @@ def _users(problem: Problem, index: int, scenario: Scenario, positions: Any) -> 
         )
     require_finite("positions", users)
     return users.expand(shape)[index].numpy(force=True).astype(float)
+
+
+def _colours(groups: np.ndarray) -> np.ndarray:
+    """The colour of each of ``groups``."""
+    return np.take(_COLOURS, groups, mode="wrap")
+
+
+def _decibels(power: np.ndarray) -> np.ndarray:
+    """10 log10, with zero at -300 dB."""
+    return 10 * np.log10(np.maximum(power, 1e-30))
+
+
+def _rates(problem: Problem, point: Point, axes: "Axes") -> None:
+    """A bar for each user, and a line at each group's ``min_rate``."""
+    order, edges = _users_by_group(problem, axes)
+    heights = user_nats(problem, point)[0].numpy()[order] / NATS_PER_BIT
+    width = 0.8 if len(order) <= 60 else 1.0  # thinner gaps would flicker
+    groups = problem.groups.numpy()[order]
+    axes.bar(np.arange(len(order)), heights, width, color=_colours(groups), linewidth=0)
+    if problem.min_rate is not None:
+        floors = problem.min_rate[0].numpy()
+        axes.hlines(floors, edges[:-1], edges[1:], "black", "dashed", label="Minimum rate")
+        axes.margins(y=0.25)
+        axes.legend(loc="upper right", fontsize="small", frameon=False)
+    outage = "" if problem.outage is None else f" at {100 * problem.outage:g}% outage"
+    axes.set(title=f"Rates{outage}", ylabel="Rate (bit/s/Hz)", xlim=edges[[0, -1]], ylim=(0, None))
+
+
+def _gains(problem: Problem, point: Point, axes: "Axes") -> None:
+    """|Y|^2 over the noise, with a frame around each group's own beam."""
+    order, edges = _users_by_group(problem, axes)
+    levels = _decibels(reception_at(problem, point).gains[0].numpy()[order].T)
+    high = levels.max()
+    low = np.clip(levels.min(), high - _GAIN_RANGE_DB, high - 1)
+    _image(axes, levels, "Power over noise (dB)", aspect="auto", vmin=low, vmax=high)
+    beams = np.arange(problem.num_groups)
+    axes.bar(edges[:-1], 1, np.diff(edges), beams - 0.5, align="edge", fill=False, edgecolor="red")
+    axes.set(title="From beams to users", ylabel="Beam", yticks=_thinned(beams))
+
+
+def _phases(tiles: np.ndarray, grid: tuple[int, ...] | None, axes: "Axes") -> None:
+    """The angle of each tile's coefficient; a tile that is switched off stays blank."""
+    if not tiles.any():
+        _leave_empty(axes, "Phases of the tiles", "No surface")
+        return
+    degrees = np.where(tiles == 0, np.nan, np.angle(tiles, deg=True))
+    _surface(axes, degrees, grid, "Phase (degrees)", cmap="twilight", vmin=-180, vmax=180)
+    axes.images[0].colorbar.set_ticks(range(-180, 181, 90))  # type: ignore[union-attr]
+    axes.set_title("Phases of the tiles")
+
+
+def _amplitudes(tiles: np.ndarray, grid: tuple[int, ...] | None, axes: "Axes") -> None:
+    """The size of each tile's coefficient."""
+    _surface(axes, abs(tiles), grid, "Amplitude", vmin=0, vmax=max(1, abs(tiles).max()))
+    axes.set_title("Amplitudes of the tiles")
+
+
+def _leave_empty(axes: "Axes", title: str, reason: str) -> None:
+    """A panel with only the ``reason`` why it shows nothing."""
+    axes.text(0.5, 0.5, reason, ha="center", va="center", transform=axes.transAxes)
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def _users_by_group(problem: Problem, axes: "Axes") -> tuple[np.ndarray, np.ndarray]:
+    """Label the x axis. The results are the users in their order on it, and the groups' edges."""
+    edges = np.cumsum([0, *problem.group_sizes]) - 0.5
+    named = _thinned(np.arange(problem.num_groups))
+    axes.set_xticks((edges[named] + edges[named + 1]) / 2, list(map(str, named)))
+    axes.set_xlabel("Users, by group")
+    return np.argsort(problem.groups.numpy(), kind="stable"), edges
+
+
+def _thinned(numbers: np.ndarray) -> np.ndarray:
+    return numbers[:: math.ceil(len(numbers) / _MOST_TICKS)]
+
+
+def _surface(
+    axes: "Axes", values: np.ndarray, grid: tuple[int, ...] | None, label: str, **options: Any
+) -> None:
+    """``values`` [M] on the surface's ``grid``, or in rows that make about a square."""
+    columns = grid[1] if grid else math.ceil(math.sqrt(len(values)))
+    image = np.append(values, [np.nan] * (-len(values) % columns)).reshape(-1, columns)
+    is_squarish = 1 / 3 <= len(image) / columns <= 3
+    _image(axes, image, label, aspect="equal" if is_squarish else "auto", **options)
+    axes.locator_params(integer=True, min_n_ticks=1, nbins=5)
+    if grid:
+        axes.set(xlabel="Column", ylabel="Row")
+    else:
+        axes.set(xlabel=f"Tile number mod {columns}", ylabel=f"Tile number // {columns}")
+
+
+def _image(axes: "Axes", values: np.ndarray, label: str, **options: Any) -> None:
+    image = axes.imshow(values, origin="lower", interpolation="nearest", **options)
+    axes.grid(False)
+    axes.figure.colorbar(image, ax=axes, label=label)
+
+
+class _Site(NamedTuple):
+    """One instance, and where it is."""
+
+    scenario: Scenario
+    users: np.ndarray | None  #: [K, 3] in metres, if known
+    problem: Problem
+    point: Point
+
+
+def _geometry(site: _Site, axes: "Axes") -> None:
+    """The site from above."""
+    scenario = site.scenario
+    axes.plot(*scenario.tx_position_m[:2], "k^", label="Transmitter")
+    axes.plot(*scenario.irs_position_m[:2], "s", color="0.5", label="Surface")
+    x, y, _ = scenario.user_centre_m
+    rim = complex(x, y) + scenario.user_radius_m * np.exp(2j * math.pi * np.linspace(0, 1))
+    label = "Users (no positions given)" if site.users is None else "Users"
+    axes.fill(rim.real, rim.imag, color="0.9", label=label)
+    if site.users is not None:
+        size = np.clip(200 / len(site.users), 1, 14)
+        axes.scatter(
+            site.users[:, 0], site.users[:, 1], s=size, c=_user_colours(site), linewidths=0
+        )
+    axes.set(title="From above", xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", "datalim")
+    axes.legend(fontsize="small")
+
+
+def _transmitter_pattern(site: _Site, axes: "Axes") -> None:
+    """Each beam's power far away, against the angle from the x axis towards y."""
+    scenario = site.scenario
+    along = scenario.antenna_positions()[:, 1] / scenario.wavelength_m
+    steering = np.exp(2j * math.pi * np.outer(np.sin(np.radians(DEGREES)), along))
+
+    def degrees_to(places: np.ndarray) -> np.ndarray:
+        offsets = places - scenario.tx_position_m
+        return np.degrees(np.arctan2(offsets[:, 1], np.hypot(offsets[:, 0], offsets[:, 2])))
+
+    fields = steering @ site.point.beamformers[0].numpy()
+    _draw_pattern(site, axes, "Transmitter's beams", fields, degrees_to(_users_or_centre(site)))
+    (surface,) = degrees_to(np.array([scenario.irs_position_m]))
+    axes.plot(surface, 2.5, "s", color="0.5", markersize=5)
+
+
+def _surface_pattern(site: _Site, axes: "Axes") -> None:
+    """Each reflected beam's power at the users' distance and height, from the normal towards x."""
+    scenario, (beams, reflection) = site.scenario, site.point
+    if not reflection.any():
+        _leave_empty(axes, "Surface's beams", "No surface")
+        return
+    tiles, surface = scenario.tile_positions(), np.array(scenario.irs_position_m)
+    x, y, height = np.subtract(scenario.user_centre_m, surface)
+    across, ahead = (math.hypot(x, y) * f(np.radians(DEGREES)) for f in (np.sin, np.cos))
+    arc = surface + np.stack([across, ahead, np.full_like(ahead, height)], 1)
+    reflected = (reflection[0, :, None] * (site.problem.tx_irs[0] @ beams[0])).numpy()
+    parts = np.array_split(arc, math.ceil(len(arc) * len(tiles) / _ENTRIES_AT_ONCE))
+    fields = [line_of_sight(distances(x, tiles), scenario.wavelength_m) @ reflected for x in parts]
+    offsets = _users_or_centre(site) - surface
+    users = np.degrees(np.arctan2(offsets[:, 0], offsets[:, 1]))
+    _draw_pattern(site, axes, "Surface's beams", np.concatenate(fields), users)
+
+
+def _users_or_centre(site: _Site) -> np.ndarray:
+    return np.array([site.scenario.user_centre_m]) if site.users is None else site.users
+
+
+def _user_colours(site: _Site) -> np.ndarray | str:
+    return "black" if site.users is None else _colours(site.problem.groups.numpy())
+
+
+def _draw_pattern(
+    site: _Site, axes: "Axes", title: str, fields: np.ndarray, users: np.ndarray
+) -> None:
+    """Curves of ``fields`` [`DEGREES`, G], below marks at the angles of the ``users``."""
+    levels = _decibels(abs(fields) ** 2)
+    groups = np.arange(fields.shape[1])
+    for group, colour in zip(groups, _colours(groups), strict=True):
+        curve = levels[:, group] - levels.max()
+        axes.plot(DEGREES, curve, color=colour, linewidth=1, label=f"Group {group}")
+    axes.scatter(users, np.full_like(users, 2.5), 25, _user_colours(site), marker="v", linewidths=0)
+    axes.set(title=title, xlabel="Angle from broadside (degrees)", ylabel="Power over peak (dB)")
+    axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30), ylim=(-_PATTERN_RANGE_DB, 5))
+    if 1 < len(groups) <= len(_COLOURS):
+        axes.legend(loc="lower center", ncols=3, fontsize="x-small", columnspacing=0.8)

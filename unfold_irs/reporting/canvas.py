@@ -201,8 +201,9 @@ def logarithmic(panel: Axes, which: str) -> None:
     panel.set(**{f"{which}scale": "log"})
     axis = panel.xaxis if which == "x" else panel.yaxis
     low, high = axis.get_view_interval()
-    if high / low < 30:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 3 else range(1, 10)))
+    for ratio, digits in ((300, (1, 3)), (30, (1, 2, 5)), (3, range(1, 10))):
+        if high / low < ratio:
+            axis.set_major_locator(LogLocator(subs=digits, numticks=10))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 

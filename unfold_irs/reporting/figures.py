@@ -21,7 +21,7 @@ from unfold_irs.reporting.canvas import (
     series_along,
 )
 from unfold_irs.reporting.labels import for_figure, goal_title, label_of, setting_title, value_text
-from unfold_irs.reporting.notices import labels_of
+from unfold_irs.reporting.notices import curve_notices, labels_of
 from unfold_irs.reporting.statistics import missed_share, scored_method, shares_of_baseline
 from unfold_irs.reporting.style import PUBLISHED, Styles
 from unfold_irs.results.chunks import Goal
@@ -29,7 +29,6 @@ from unfold_irs.results.study import Result, Study, grouped, point_key
 
 Draw = Callable[[Study, Styles], Figure | None]
 FIGURES: dict[str, Draw] = {}
-VIEWS = FIGURES
 #: What ``axis_labels`` can name beside the settings.
 QUANTITIES = (
     *("objective", "feasible", "promised", "missed", "time", "iteration_time", "memory"),
@@ -308,13 +307,7 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
             steps = np.arange(int(log), len(result.curve))
             marks = {"markevery": (0.025 * (number % 6), 0.15)} if len(steps) > 3 else {}
             canvas.draw(panel, result, steps, on_axis(result.goal, result.curve[steps]), **marks)
-            # Any iterative method may go on beyond the axis; a network is expected whole.
-            is_expected_to_go_on = result.solver == "unfolded" or len(result.curve) < longest
-            if is_expected_to_go_on and (result.mean("iterations") or 0) >= len(result.curve):
-                study.notices.append(
-                    f"The curve of {result.label} is cut after {len(result.curve) - 1} layers or "
-                    "iterations, by the history that it was run with."
-                )
+            study.notices.extend(curve_notices(result, longest))
         panel.set_xlabel(canvas.title("iteration", "Layer or iteration"))
         remark = "" if raw else ", best so far"
         panel.set_ylabel(for_figure(goal_title(study, results[0].goal, remark)))

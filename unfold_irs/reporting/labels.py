@@ -43,6 +43,7 @@ _SETTINGS = {
     "rx_gain": "Receive antenna gain",
     "phase_bits": "Phase bits $b$",
     "estimation_error": "Estimation error (NMSE)",
+    "channels._target_": "Channel model",
     "pilots.length": "Pilot length",
     "pilots.power_dbm": "Pilot power (dBm)",
     "max_iterations": "Iteration cap",
@@ -155,7 +156,8 @@ def axis_title(study: Study, name: str, usual: str | None = None) -> str:
 
 def setting_title(name: str) -> str:
     """What a swept or learned setting is called in figures: words, then symbol and unit."""
-    name = re.sub(r"^(presets|custom|channels)\.", "", name)
+    if name not in _SETTINGS:
+        name = re.sub(r"^(presets|custom|channels)\.", "", name)
     if name in _SETTINGS:
         return Maths(_SETTINGS[name])
     words = name.replace(".", ": ")

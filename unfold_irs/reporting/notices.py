@@ -21,6 +21,7 @@ _DESCRIBED = (
     *("num_antennas", "num_tiles", "group_sizes", "power_dbm", "min_rate", "states", "outage"),
     *("data.groups", "data.group_sizes", "data.power", "data.power_dbm"),
 )
+_NOTED_SHORTFALL = 0.002  # about the width of a line
 _MOST_MISSES_NOTED = 12
 _MOST_MISSES_NAMED = 8
 _MOST_DEPARTURES_NAMED = 4
@@ -34,7 +35,7 @@ def conditions(study: Study, results: list[Result]) -> str:
     settings, varying = [], []
     for name in dict.fromkeys(name for result in results for name in result.settings):
         title = plain_title(study, name)
-        title = title[:1].lower() + title[1:] if title[1:2].islower() else title
+        title = re.sub(r"^(?!Rician)[A-Z](?=[a-z])", lambda first: first[0].lower(), title)
         value, *others = distinct(result.settings.get(name) for result in results)
         if not others and name not in _DESCRIBED:
             settings.append(f"{title} = {value_text(name, value)}")
@@ -63,6 +64,22 @@ def study_notices(study: Study) -> list[str]:
             f"{layer / peak:.0%} of this machine's measured peak of {three_digits(peak)} GFLOP/s."
         )
     return list(dict.fromkeys(notices))
+
+
+def curve_notices(result: Result, longest: int) -> list[str]:
+    """Where its curve would mislead, in a panel whose longest has ``longest`` values."""
+    end, is_network = result.curve[-1], result.solver == "unfolded"
+    if (result.mean("iterations") or 0) >= len(result.curve):
+        # An iterative method is expected to go on beyond the axis.
+        cut = f"is cut after {len(result.curve) - 1} layers or iterations, by the key history"
+        return [f"The curve of {result.label} {cut}."] * (is_network or len(result.curve) < longest)
+    if is_network and result.feasible.all():
+        shortfall = (end - result.achieved.mean()) * (1 if result.goal.maximised else -1)
+        if shortfall > _NOTED_SHORTFALL * abs(end):
+            return [
+                f"The curve of {result.label} is better than its answer, which is its last layer's."
+            ]
+    return []
 
 
 def labels_of(results: list[Result]) -> str:

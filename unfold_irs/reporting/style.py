@@ -74,7 +74,7 @@ _SPARE_COLOURS = ("#882255", "#999933", "#332288", "#8C510A", "#EE3377", "#7B3FE
 _GOLDEN_TURN = 0.381966  # of the colour wheel, so that hues never come back
 #: Variants that a crowded figure does without, in this order.
 _DISPENSABLE = ("apg_20", "mm_random", "unfolded_untrained", "random_irs", "apg_random", "no_irs")
-_MOST_METHODS = 6
+_MOST_METHODS = 7
 
 
 def styles(methods: Iterable[str], own: Collection[str] = ()) -> Styles:

@@ -96,11 +96,6 @@ class Study:
     training: list[dict[str, Any]] = field(default_factory=list)  #: rows of ``profile.training``
 
     @property
-    def cells(self) -> list[Result]:
-        """Until the tests of the harness use ``results``."""
-        return self.results
-
-    @property
     def config(self) -> dict[str, Any]:
         """The config of the first run."""
         return self.records[0]["config"]
