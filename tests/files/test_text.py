@@ -5,7 +5,7 @@ import pytest
 
 from tests.files.writers import AXES, CLEAN, assert_same, links_of
 from unfold_irs import load_problem
-from unfold_irs.files.lookup import Catalogue
+from unfold_irs.files.catalogue import Catalogue
 
 MATRIX = np.array([[1.5 - 2j, -0.25 + 1e-3j], [3, 1j]])
 

@@ -3,8 +3,8 @@
 import argparse
 
 from unfold_irs.cli import terminal
-from unfold_irs.files.listing import survey
-from unfold_irs.files.lookup import MAX_BYTES
+from unfold_irs.files.catalogue import MAX_BYTES
+from unfold_irs.files.inspection import survey
 
 
 def main() -> None:

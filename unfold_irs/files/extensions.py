@@ -12,9 +12,9 @@ import numpy as np
 
 from unfold_irs.core.checks import require_count
 from unfold_irs.core.problem import Problem
+from unfold_irs.files.catalogue import Catalogue
 from unfold_irs.files.layout import Layout, Stored
-from unfold_irs.files.lookup import Catalogue
-from unfold_irs.files.readings import has_own_names
+from unfold_irs.files.layout_choice import has_own_names
 from unfold_irs.files.suggestions import option
 
 #: ``extras["gain"]`` is the variable ``extra_gain``. The text ``about_extra_gain`` has its name,

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold_irs.core.objectives import OBJECTIVES
 from unfold_irs.core.problem import Problem
-from unfold_irs.files.lookup import Catalogue
+from unfold_irs.files.catalogue import Catalogue
 
 #: Before the name of a user's own code, which a file records but cannot hold.
 _OWN = "own:"

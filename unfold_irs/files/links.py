@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from unfold_irs.files.candidates import Candidate, candidates, guess_links
 from unfold_irs.files.cascade import factor, split_off_direct
+from unfold_irs.files.catalogue import Catalogue
 from unfold_irs.files.layout import LINKS, ORDERS, Layout, Stored, arrange, possible_layouts
-from unfold_irs.files.lookup import Catalogue
+from unfold_irs.files.link_guesses import Candidate, candidates, guess_links
 from unfold_irs.files.suggestions import option
 from unfold_irs.files.variables import Refused, Variable, as_variable, element, require_room
 

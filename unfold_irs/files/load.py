@@ -9,13 +9,13 @@ from torch import Tensor
 from unfold_irs.core.checks import require_choice, require_keys
 from unfold_irs.core.problem import Point, Problem, doubt_about_snr
 from unfold_irs.core.projections import FeasibleSet
-from unfold_irs.files import extensions, quantities
+from unfold_irs.files import extensions, settings
 from unfold_irs.files.cascade import DIRECT_ROWS
+from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, Name, Source
 from unfold_irs.files.goal import read_goal
 from unfold_irs.files.layout import ORDERS, Stored, checked_axes, possible_layouts
+from unfold_irs.files.layout_choice import choose_layout, preferred
 from unfold_irs.files.links import find_links, incomplete, is_complete, read_links, require_memory
-from unfold_irs.files.lookup import MAX_BYTES, Catalogue, Name, Source
-from unfold_irs.files.readings import choose_layout, preferred
 from unfold_irs.files.saved import check_version, stated_axes
 from unfold_irs.files.suggestions import option
 
@@ -86,21 +86,21 @@ def load_problem(
         links = find_links(catalogue, stated_axes(style) | stated, direct_row)
         layouts = possible_layouts(links)
         require_memory(catalogue, links, layouts)
-        labellings = quantities.labellings(catalogue, groups, group_sizes)
+        labellings = settings.labellings(catalogue, groups, group_sizes)
         if not is_complete(catalogue, links):
             raise incomplete(catalogue, links, stated, len(labellings[0]) if labellings else None)
         _require_in_use(links, axes=stated, conjugate=conjugated)
         if direct_row and "direct" in stated:
             raise ValueError("axes: direct is a row of the cascade, whose axes say it all")
-        noise = quantities.watts(catalogue, noise_power=noise_power, noise_dbm=noise_dbm)
-        budget = quantities.watts(catalogue, power=power, power_dbm=power_dbm)
+        noise = settings.watts(catalogue, noise_power=noise_power, noise_dbm=noise_dbm)
+        budget = settings.watts(catalogue, power=power, power_dbm=power_dbm)
         if budget is None:
             remedy = f"give power in watts, or for example {option(power_dbm=30)}"
             raise PowerNeeded(*catalogue.error(f"no transmit power; {remedy}").args)
         if labellings is None:
             users = {layout.sizes["K"] for layout in preferred(catalogue, links, layouts)}
-            raise quantities.no_groups(catalogue, sorted(users))
-        _, weights = quantities.one_of(catalogue, weights=weights)
+            raise settings.no_groups(catalogue, sorted(users))
+        _, weights = settings.one_of(catalogue, weights=weights)
         goal = read_goal(
             catalogue, style, objective=objective, min_rate=min_rate, feasible_set=feasible_set
         )

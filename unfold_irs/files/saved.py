@@ -10,10 +10,10 @@ from unfold_irs.core.points import conform_point
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
+from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.extensions import EXTRA, extension_variables
 from unfold_irs.files.goal import goal_variables
 from unfold_irs.files.layout import LINKS
-from unfold_irs.files.lookup import MAX_BYTES, Catalogue, FilePath
 
 FORMAT_VERSION = 3
 _VERSION_KEY = "unfold_irs_format_version"

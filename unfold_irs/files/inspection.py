@@ -5,12 +5,12 @@ from collections.abc import Generator, Iterator
 import numpy as np
 import yaml
 
-from unfold_irs.files import quantities
-from unfold_irs.files.candidates import guess_links
+from unfold_irs.files import settings
+from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.layout import LEGEND, Stored, possible_layouts, to_the_letter
+from unfold_irs.files.layout_choice import preferred, with_parts_for_draws
+from unfold_irs.files.link_guesses import guess_links
 from unfold_irs.files.links import find_links, is_complete
-from unfold_irs.files.lookup import MAX_BYTES, Catalogue, FilePath
-from unfold_irs.files.readings import preferred, with_parts_for_draws
 from unfold_irs.files.saved import check_version, stated_axes
 from unfold_irs.files.variables import Variable, as_variable
 
@@ -25,9 +25,9 @@ def survey(paths: list[FilePath], max_bytes: float = MAX_BYTES) -> str:
         lines += ["", "A config to start from. Save all this as mine.yaml, check it, and run"]
         lines += ["  python evaluate.py config=mine.yaml"]
         path = str(source) if len(paths) == 1 else list(map(str, paths))
-        settings = [_setting("path", path), *_settings(catalogue)]
+        config = [_setting("path", path), *_settings(catalogue)]
     comments = (f"# {_printable(line)}".rstrip() for line in lines)
-    return "\n".join([*comments, "data:", *(f"  {line}" for line in settings)])
+    return "\n".join([*comments, "data:", *(f"  {line}" for line in config)])
 
 
 def _with_elements(name: str, variable: Variable) -> Iterator[tuple[str, Variable]]:
@@ -42,9 +42,9 @@ def _settings(catalogue: Catalogue) -> Iterator[str]:
     try:
         style = check_version(catalogue)
         links = find_links(catalogue, stated_axes(style))
-        labellings = quantities.labellings(catalogue, None, None)
-        has_power = quantities.watts(catalogue, power=None, power_dbm=None) is not None
-        has_noise = quantities.watts(catalogue, noise_power=None, noise_dbm=None) is not None
+        labellings = settings.labellings(catalogue, None, None)
+        has_power = settings.watts(catalogue, power=None, power_dbm=None) is not None
+        has_noise = settings.watts(catalogue, noise_power=None, noise_dbm=None) is not None
     except ValueError as error:
         for line in str(error).split("\nVariables:")[0].splitlines():
             yield f"# {_printable(line)}"

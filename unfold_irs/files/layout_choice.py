@@ -15,6 +15,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from unfold_irs.files.cascade import factors
+from unfold_irs.files.catalogue import Catalogue
 from unfold_irs.files.layout import (
     LEGEND,
     ORDERS,
@@ -26,7 +27,6 @@ from unfold_irs.files.layout import (
     to_the_letter,
 )
 from unfold_irs.files.links import require_no_direct
-from unfold_irs.files.lookup import Catalogue
 from unfold_irs.files.suggestions import option
 
 Links = Mapping[str, Stored]

@@ -4,7 +4,7 @@ import numpy as np
 
 from unfold_irs.core.checks import as_tensor
 from unfold_irs.core.units import dbm_to_watts
-from unfold_irs.files.lookup import Catalogue
+from unfold_irs.files.catalogue import Catalogue
 from unfold_irs.files.suggestions import option
 
 _MOST_USERS = 2**24  # more are a slip, and would fill the memory with labels

@@ -12,8 +12,8 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from unfold_irs.core.checks import nearest_hint, require_keys, require_positive
+from unfold_irs.files.formats.detection import SUFFIXES, TEXT_SUFFIXES, read_tree
 from unfold_irs.files.layout import ORDERS
-from unfold_irs.files.readers import SUFFIXES, TEXT_SUFFIXES, read_tree
 from unfold_irs.files.suggestions import option
 from unfold_irs.files.variables import (
     Cells,

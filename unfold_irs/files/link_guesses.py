@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold_irs.files.cascade import likely_direct_row
+from unfold_irs.files.catalogue import Catalogue, Name
 from unfold_irs.files.layout import LINKS, ORDERS, Layout, Stored, arrange, possible_layouts
-from unfold_irs.files.lookup import Catalogue, Name
 from unfold_irs.files.variables import Cells, Variable, as_variable, from_parts
 
 _IMAGINARY_FOR = {"real": "imag", "Real": "Imag", "re": "im", "Re": "Im", "_r": "_i"}
