@@ -205,23 +205,13 @@ def test_sparse_matrices_of_scipy(layout, tmp_path):
     assert_same(load_problem(tmp_path, **REST), CLEAN[0])
 
 
-def as_stored_by(tool, link, array):
-    """``array`` [time, frequency, rx, tx] in the layout of ``tool``."""
-    to_users = link != "tx_irs"
-    if tool == "Sionna RT":
-        return np.expand_dims(array.transpose(2, 3, 0, 1), (1, 2) if to_users else (0, 2))
-    if tool == "QuaDRiGa":
-        array = array.transpose(2, 3, 1, 0)
-        return list(array[:, None]) if to_users else array
-    array = array.reshape(-1, *array.shape[2:]).transpose(1, 2, 0)
-    return array if tool == "SimRIS" else np.expand_dims(array, 1 if to_users else 0)
-
-
 @pytest.mark.parametrize("tool", ["Sionna RT", "DeepMIMO 4", "QuaDRiGa", "SimRIS"])
 def test_the_recipes_of_the_docs(tool, path):
     page = (ROOT / "docs/own-channels.md").read_text("utf-8")
     (row,) = (line for line in page.splitlines() if line.startswith(f"| {tool} |"))
     axes = dict(zip(AXES, row.replace("`", "").replace("|", "").split()[-3:], strict=True))
     tree = tree_of(CLEAN[:6], form=lambda x: x.reshape(2, 3, *x.shape[1:]))
-    writers.write_mat5(path, tree | {link: as_stored_by(tool, link, tree[link]) for link in AXES})
+    writers.write_mat5(
+        path, tree | {link: writers.as_stored_by(tool, link, tree[link]) for link in AXES}
+    )
     assert_same(load_problem(path, axes=axes, states=1), CLEAN[:6])

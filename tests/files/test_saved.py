@@ -159,3 +159,11 @@ def test_a_goal_that_is_no_longer_text_does_not_become_the_sum(path):
     writers.write_npz(path, writers.tree_of(**saved))
     with pytest.raises(ValueError, match="objective: expected text"):
         load_problem(path)
+
+
+def test_the_covariance_counts_towards_max_bytes(path):
+    wide = gaussian_problem(antennas=100)  # links of 70 kB, and covariances of 2.4 MB
+    writers.write_npz(path, writers.tree_of(wide, error_covariance=0.1, outage=0.1))
+    assert load_problem(path, max_bytes=1e6, names={"error_covariance": None}).outage is None
+    with pytest.raises(ValueError, match="past the size limit"):
+        load_problem(path, max_bytes=1e6)

@@ -32,6 +32,18 @@ def assert_same(loaded, problem=CLEAN):
         assert_close(getattr(loaded, name), getattr(problem, name))
 
 
+def as_stored_by(tool, link, array):
+    """``array`` [time, frequency, rx, tx] in the layout of ``tool``."""
+    to_users = link != "tx_irs"
+    if tool == "Sionna RT":
+        return np.expand_dims(array.transpose(2, 3, 0, 1), (1, 2) if to_users else (0, 2))
+    if tool == "QuaDRiGa":
+        array = array.transpose(2, 3, 1, 0)
+        return list(array[:, None]) if to_users else array
+    array = array.reshape(-1, *array.shape[2:]).transpose(1, 2, 0)
+    return array if tool == "SimRIS" else np.expand_dims(array, 1 if to_users else 0)
+
+
 def _for_scipy(node):
     if isinstance(node, dict):
         return {name: _for_scipy(value) for name, value in node.items()}

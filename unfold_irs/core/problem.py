@@ -1,9 +1,12 @@
 """A batch of problem instances, and a candidate answer to it."""
 
+import math
+import statistics
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -446,18 +449,20 @@ class Problem:
             object.__setattr__(self, name, value)
 
 
-@torch.no_grad()
 def doubt_about_snr(problem: Problem, remedy: str) -> str | None:
     """What to tell the user if the SNR is implausible; the ``remedy`` is for raw channels.
 
     It judges the best user's P (|direct_k| + sum_m |irs_user_km| |tx_irs_m|)^2, which no beam and
     no phases exceed, by its median over a few instances.
     """
-    rows = slice(None, None, -(-len(problem) // _SNR_SAMPLE))
-    direct, tx_irs = (x[rows].norm(dim=2) for x in (problem.direct, problem.tx_irs))
-    reflected = (problem.irs_user[rows].abs() * tx_irs[:, None]).sum(2)
-    amplitude = (direct + reflected).amax(1) * problem.power[rows].sqrt()
-    decibels = 20 * amplitude.median().log10().item()
+    rows = slice(None, None, math.ceil(len(problem) / _SNR_SAMPLE))
+    tensors = (problem.direct, problem.tx_irs, problem.irs_user, problem.power)
+    # On so few numbers NumPy is much the quicker.
+    direct, tx_irs, irs_user, power = (abs(x[rows].numpy(force=True)) for x in tensors)
+    with np.errstate(all="ignore"):
+        reflected = irs_user @ np.sqrt(np.einsum("bmn,bmn->bm", tx_irs, tx_irs))[..., None]
+        amplitude = np.sqrt((direct * direct).sum(2)) + reflected[..., 0]
+        decibels = 20 * np.log10(statistics.median_low(amplitude.max(1) * np.sqrt(power)))
     low, high = _PLAUSIBLE_SNR_DB
     if decibels < low:
         advice = f"If these are raw channels, {remedy}."

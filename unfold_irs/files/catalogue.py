@@ -3,15 +3,18 @@
 import os
 import re
 import shlex
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Self, TypeAlias
 
 import numpy as np
 
+from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.checks import nearest_hint, require_keys, require_positive
+from unfold_irs.core.problem_arguments import ARGUMENTS
+from unfold_irs.core.saving import require_format
 from unfold_irs.files.formats.detection import SUFFIXES, TEXT_SUFFIXES, read_tree
 from unfold_irs.files.layout import ORDERS
 from unfold_irs.files.suggestions import option
@@ -32,11 +35,13 @@ Source = FilePath | Sequence[FilePath] | Mapping[str, FilePath]
 #: A variable, a list of them to stack, or ``{"real": ..., "imag": ...}``.
 Name: TypeAlias = str | Sequence["Name"] | Mapping[str, "Name"]
 Key = tuple[Path, str]
+#: What a user's variable can stand for.
 ROLES = (
-    *ORDERS,
-    *("groups", "group_sizes", "weights", "power", "power_dbm", "noise_power", "noise_dbm"),
-    *("objective", "min_rate", "states", "error_covariance", "outage"),
+    *(name for name in ARGUMENTS if name not in ("extras", "feasible_set")),
+    *("cascade", "group_sizes", "power_dbm", "noise_power", "noise_dbm"),
 )
+#: Of the problems and solutions that this package writes, and the variable that holds it.
+FORMAT_VERSION, VERSION_KEY = 3, "unfold_irs_format_version"
 MAX_BYTES = 2 * 2**30
 _LISTED = 30
 _INSPECT = "python -m unfold_irs.cli.inspect"
@@ -82,6 +87,34 @@ class Catalogue(ExitStack):
                     self.variables |= {(path, x): variable for x, variable in flatten(name, node)}
             self.push(opened.pop_all())
         return self
+
+    @cached_property
+    def version(self) -> int | None:
+        """The format version of a file of ours, or None for a user's own."""
+        if (found := self.numbers(VERSION_KEY)) is None:
+            return None
+        return require_format(self.title, "data", f"{found.flat[0]:g}", FORMAT_VERSION)
+
+    @cached_property
+    def has_draws_last(self) -> bool:
+        """Whether it is a .mat file of ours. Even its version is a matrix."""
+        return self.version is not None and np.ndim(self.numbers(VERSION_KEY)) == 2
+
+    def as_saved(self, array: np.ndarray, ndim: int) -> np.ndarray:
+        """An ``array`` of a file of ours, with the ``ndim`` axes that it had, the draws first."""
+        if not self.has_draws_last:
+            return array
+        if ndim == 1:
+            return array.ravel()
+        dropped = (1,) * (ndim - array.ndim)  # MATLAB drops last axes of length one
+        return np.moveaxis(array.reshape(array.shape + dropped), -1, 0)
+
+    def has_own_names(self, roles: Iterable[str]) -> bool:
+        """Whether each of ``roles`` was found in one variable that is called as in a `Problem`."""
+        return all(
+            [name.split(".")[-1] for _, name in self.taken.get(role, [])] == [role]
+            for role in roles
+        )
 
     def locate(self, role: str) -> Variable | None:
         """The variable for ``role``, readable or not. None if it is absent, and was not named."""
@@ -164,9 +197,9 @@ class Catalogue(ExitStack):
         """What could not be read, and may hold variables."""
         return [f"{key[1]} is {x}" for key, x in self.variables.items() if x.hides]
 
-    def warn(self, message: str, depth: int = 1) -> None:
-        """Warn the caller of `load_problem`, from ``depth`` calls below that."""
-        warnings.warn(f"{self.title}: {message}", stacklevel=3 + depth)
+    def warn(self, message: str) -> None:
+        """Warn the user about these files."""
+        warn_caller(f"{self.title}: {message}", UserWarning)
 
     def name_of(self, key: Key) -> str:
         """The name of a variable; it begins with that of its file if another file has it too."""

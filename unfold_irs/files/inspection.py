@@ -7,11 +7,16 @@ import yaml
 
 from unfold_irs.files import settings
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
-from unfold_irs.files.layout import LEGEND, Stored, possible_layouts, to_the_letter
+from unfold_irs.files.layout import (
+    LEGEND,
+    Stored,
+    possible_layouts,
+    simulators_layout,
+    to_the_letter,
+)
 from unfold_irs.files.layout_choice import preferred, with_parts_for_draws
 from unfold_irs.files.link_guesses import guess_links
 from unfold_irs.files.links import find_links, is_complete
-from unfold_irs.files.saved import check_version, stated_axes
 from unfold_irs.files.variables import Variable, as_variable
 
 
@@ -40,8 +45,7 @@ def _with_elements(name: str, variable: Variable) -> Iterator[tuple[str, Variabl
 
 def _settings(catalogue: Catalogue) -> Iterator[str]:
     try:
-        style = check_version(catalogue)
-        links = find_links(catalogue, stated_axes(style))
+        links = find_links(catalogue, {})
         labellings = settings.labellings(catalogue, None, None)
         has_power = settings.watts(catalogue, power=None, power_dbm=None) is not None
         has_noise = settings.watts(catalogue, noise_power=None, noise_dbm=None) is not None
@@ -49,7 +53,7 @@ def _settings(catalogue: Catalogue) -> Iterator[str]:
         for line in str(error).split("\nVariables:")[0].splitlines():
             yield f"# {_printable(line)}"
         return
-    if style is not None and is_complete(catalogue, links):
+    if catalogue.version is not None and is_complete(catalogue, links):
         return  # a file of ours
     users = yield from _links(catalogue, links, labellings)
     if not has_power:
@@ -83,15 +87,13 @@ def _links(
     else:
         layouts = preferred(catalogue, links, layouts)
         layout = layouts[0] if len(layouts) == 1 else layout
-    layout = with_parts_for_draws(layout, guess.links) or layout
-    doubt = (
-        ""
-        if len(layouts) == 1 and "C" not in "".join(layout.letters.values())
-        else ", a guess: other readings may fit"
-    )
+    layout = simulators_layout(guess.links) or with_parts_for_draws(layout, guess.links) or layout
+    is_sure = len(layouts) == 1 and not {"C", "F"} & set("".join(layout.letters.values()))
+    doubt = "" if is_sure else ", a guess: other readings may fit"
     yield _setting("axes", layout.axes(guess.links), f"{layout}{doubt}")
     yield f"# {LEGEND}"
     if layout.subcarriers > 1:
+        yield "# F is where Sionna and DeepMIMO keep subcarriers. If yours are draws, write B."
         yield "# For one set of phases on all subcarriers, add states=F to the command."
     return layout.sizes["K"]
 

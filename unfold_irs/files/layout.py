@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold_irs.core.problem_arguments import CHANNELS, TENSORS
 from unfold_irs.files.variables import Variable, as_complex
 
 #: The order of the axes in a `Problem`.
-LINKS = {"direct": "BKN", "tx_irs": "BMN", "irs_user": "BKM"}
+LINKS = {link: TENSORS[link] for link in CHANNELS}
 #: And in what a file may have.
 ORDERS = LINKS | {"cascade": "BKMN"}
 #: The axes that a file may split each of these into, the slower first.
@@ -26,6 +27,9 @@ class Stored(NamedTuple):
 
     variable: Variable
     stated: str | None = None  #: the user's ``axes``
+
+
+Links = Mapping[str, Stored]
 
 
 class Layout(NamedTuple):
@@ -49,7 +53,7 @@ class Layout(NamedTuple):
         """The shape of ``link`` in the problem."""
         return [self.sizes[letter] for letter in ORDERS[link]]
 
-    def axes(self, links: Mapping[str, Stored]) -> dict[str, str]:
+    def axes(self, links: Links) -> dict[str, str]:
         """The ``axes`` option that states this reading."""
 
         def spelled(link: str) -> str:
@@ -59,7 +63,10 @@ class Layout(NamedTuple):
         return {link: spelled(link) for link in links if self.letters[link]}
 
     def __str__(self) -> str:
-        return ", ".join(f"{letter} {size}" for letter, size in self.sizes.items())
+        sizes = self.sizes
+        if self.subcarriers > 1:
+            sizes |= {"B": sizes["B"] // self.subcarriers, "F": self.subcarriers}
+        return ", ".join(f"{letter} {size}" for letter, size in sizes.items())
 
 
 def checked_axes(link: str, letters: object) -> str:
@@ -75,7 +82,7 @@ def checked_axes(link: str, letters: object) -> str:
     return text
 
 
-def possible_layouts(links: Mapping[str, Stored], also: str = "") -> list[Layout]:
+def possible_layouts(links: Links, also: str = "") -> list[Layout]:
     """Every reading on which the links agree.
 
     The letters F, S, A and C are tried only if some link states them, or they are in ``also``.
@@ -93,7 +100,27 @@ def possible_layouts(links: Mapping[str, Stored], also: str = "") -> list[Layout
     return layouts
 
 
-def to_the_letter(layouts: list[Layout], links: Mapping[str, Stored], *, own: bool) -> list[Layout]:
+def simulators_layout(links: Links) -> Layout | None:
+    """The reading with subcarriers, if the links are shaped as Sionna's and DeepMIMO's are.
+
+    Those have more axes than they need: the receivers first, then the transmitters, and F last.
+    There is no such reading once the user has stated B or F.
+    """
+    if any({"B", "F"} & set(stored.stated or "") for stored in links.values()):
+        return None
+    if all(len(stored.variable.shape) <= len(ORDERS[link]) for link, stored in links.items()):
+        return None
+    has_cells = any(stored.variable.cell_axes for stored in links.values())
+    order = "KSMANF" if has_cells else "KSMANBF"  # QuaDRiGa's cells would have B after F
+    for also in ("F", "FSA"):
+        for layout in possible_layouts(links, also):
+            axes = [layout.axes(links).get(link, "") for link in links]
+            if all(x.endswith("F") and _is_within(x.replace("1", ""), order) for x in axes):
+                return layout
+    return None
+
+
+def to_the_letter(layouts: list[Layout], links: Links, *, own: bool) -> list[Layout]:
     """The layouts that follow the stated axes position by position, if any do.
 
     Links under their ``own`` names state the order of a `Problem`, with or without B. Of layouts
@@ -103,7 +130,7 @@ def to_the_letter(layouts: list[Layout], links: Mapping[str, Stored], *, own: bo
     return list({_meaning(layout): layout for layout in kept}.values())
 
 
-def follows(layout: Layout, links: Mapping[str, Stored], *, own: bool) -> bool:
+def follows(layout: Layout, links: Links, *, own: bool) -> bool:
     """Whether `to_the_letter` prefers ``layout``."""
     for link, (variable, stated) in links.items():
         stated = ORDERS[link][-len(variable.shape) :] if own else stated
@@ -176,6 +203,10 @@ def _readings(link: str, stored: Stored, in_use: str) -> list[str]:
             if _in_order(letters := "".join(cells + rest), stated)
         ]
     return [letters for letters in every if "1" not in letters and possible(letters)]
+
+
+def _is_within(letters: str, order: str) -> bool:
+    return set(letters) <= set(order) and _in_order(letters, order)
 
 
 def _in_order(letters: str, stated: str) -> bool:

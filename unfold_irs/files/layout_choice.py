@@ -10,8 +10,6 @@ shapes agree, and `choose_layout` narrows them down by what else is known:
 If one is left, it is used. Otherwise the error lists the ``axes`` of each, ready to paste.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from unfold_irs.files.cascade import factors
@@ -20,16 +18,16 @@ from unfold_irs.files.layout import (
     LEGEND,
     ORDERS,
     Layout,
-    Stored,
+    Links,
     arrange,
     follows,
     possible_layouts,
+    simulators_layout,
     to_the_letter,
 )
 from unfold_irs.files.links import require_no_direct
 from unfold_irs.files.suggestions import option
 
-Links = Mapping[str, Stored]
 _MOST_CHOICES_SHOWN = 6
 _TWO_DRAWS_OR_PARTS = (
     "an axis of length 2 is ambiguous: real and imaginary parts, or two real draws"
@@ -87,19 +85,10 @@ def with_parts_for_draws(layout: Layout, links: Links) -> Layout | None:
     return Layout(letters, layout.lengths | {"B": 1})
 
 
-def has_own_names(catalogue: Catalogue, links: Links) -> bool:
-    """Whether each link is one variable that is called as in a `Problem`."""
-
-    def names_of(link: str) -> list[str]:
-        return [name.split(".")[-1] for _, name in catalogue.taken.get(link, [])]
-
-    return all(names_of(link) == [link] for link in links)
-
-
 def _in_our_order(catalogue: Catalogue, links: Links) -> bool:
     """Plain arrays under our names are expected to have the axes of a `Problem`."""
     are_plain = not any(x.stated or x.variable.cell_axes for x in links.values())
-    return are_plain and has_own_names(catalogue, links)
+    return are_plain and catalogue.has_own_names(links)
 
 
 def _fitting(
@@ -135,20 +124,22 @@ def _the_only_one(
     as_parts = [with_parts_for_draws(x, links) for x in layouts if num_powers == 1]
     choices = [*filter(None, as_parts)][:2] + layouts
     if len(layouts) > 1:
+        choices = [*filter(None, [simulators_layout(links)]), *choices]
         raise _question("the shapes leave the axes ambiguous", catalogue, links, choices)
     (layout,) = layouts
     if len(choices) > 1:
         if not (_in_our_order(catalogue, links) and follows(layout, links, own=True)):
             raise _question(_TWO_DRAWS_OR_PARTS, catalogue, links, choices)
-        text = f"{_TWO_DRAWS_OR_PARTS}. It is read as draws.\n{_as_options(links, choices)}"
-        catalogue.warn(text, depth=2)
+        catalogue.warn(
+            f"{_TWO_DRAWS_OR_PARTS}. It is read as draws.\n{_as_options(links, choices)}"
+        )
     return layout
 
 
 def _nothing_fits(
     catalogue: Catalogue, links: Links, labellings: list[np.ndarray], num_powers: int
 ) -> ValueError:
-    """Say what disagrees, and whether an axis of real and imaginary parts would mend it."""
+    """Say what disagrees, and whether an axis of subcarriers or of parts would mend it."""
     if layouts := possible_layouts(links):
         users = len(labellings[0]) if labellings else "too many"
         sizes = " or ".join(dict.fromkeys(map(str, layouts)))
@@ -167,10 +158,11 @@ def _nothing_fits(
         for layout in possible_layouts(links, also="C")
         if real_links and all("C" in layout.letters[link] for link in real_links)
     ]
-    for labels in labellings:
-        if fitting := _fitting(catalogue, links, with_parts, len(labels), num_powers):
-            reason = f"{message}. They fit with real and imaginary parts"
-            return _question(reason, catalogue, links, fitting)
+    wideband = [*filter(None, [simulators_layout(links)])]
+    for what, others in (("real and imaginary parts", with_parts), ("subcarriers", wideband)):
+        for labels in labellings:
+            if fitting := _fitting(catalogue, links, others, len(labels), num_powers):
+                return _question(f"{message}. They fit with {what}", catalogue, links, fitting)
     return catalogue.error(message if layouts else f"{message} ({LEGEND})")
 
 

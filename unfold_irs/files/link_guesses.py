@@ -9,7 +9,7 @@ import numpy as np
 
 from unfold_irs.files.cascade import likely_direct_row
 from unfold_irs.files.catalogue import Catalogue, Name
-from unfold_irs.files.layout import LINKS, ORDERS, Layout, Stored, arrange, possible_layouts
+from unfold_irs.files.layout import LINKS, ORDERS, Layout, Links, Stored, arrange, possible_layouts
 from unfold_irs.files.variables import Cells, Variable, as_variable, from_parts
 
 _IMAGINARY_FOR = {"real": "imag", "Real": "Imag", "re": "im", "Re": "Im", "_r": "_i"}
@@ -64,7 +64,7 @@ def candidates(catalogue: Catalogue) -> list[Candidate]:
 
 
 def guess_links(
-    catalogue: Catalogue, known: Mapping[str, Stored], stated: Mapping[str, str], users: int | None
+    catalogue: Catalogue, known: Links, stated: Mapping[str, str], users: int | None
 ) -> Guess | None:
     """The likeliest variables for the links that are not ``known``, by shapes and usual names."""
     arrays = [x for x in candidates(catalogue) if x.variable.size > 1]

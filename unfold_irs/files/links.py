@@ -1,14 +1,14 @@
 """From a file's variables to the three links of a `Problem`."""
 
-import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from unfold_irs.core.limits import instance_entries
 from unfold_irs.files.cascade import factor, split_off_direct
 from unfold_irs.files.catalogue import Catalogue
-from unfold_irs.files.layout import LINKS, ORDERS, Layout, Stored, arrange, possible_layouts
+from unfold_irs.files.layout import LINKS, ORDERS, Layout, Links, Stored, arrange, possible_layouts
 from unfold_irs.files.link_guesses import Candidate, candidates, guess_links
 from unfold_irs.files.suggestions import option
 from unfold_irs.files.variables import Refused, Variable, as_variable, element, require_room
@@ -21,6 +21,8 @@ def find_links(
     catalogue: Catalogue, stated: Mapping[str, str], direct_row: str | None = None
 ) -> dict[str, Stored]:
     """The links that the file has, or its cascade in place of those of the surface."""
+    if catalogue.has_draws_last:
+        stated = {link: axes[1:] + "B" for link, axes in LINKS.items()} | dict(stated)
     named = {*(x for x, name in catalogue.names.items() if name is not None), *catalogue.file_of}
     if "cascade" in named and named & set(_SURFACE):
         raise ValueError("names: expected a cascade, or tx_irs and irs_user; got both")
@@ -53,7 +55,7 @@ def find_links(
     return links
 
 
-def is_complete(catalogue: Catalogue, links: Mapping[str, Stored]) -> bool:
+def is_complete(catalogue: Catalogue, links: Links) -> bool:
     """Whether ``links`` make a problem."""
     if "cascade" in links or links.keys() >= set(_SURFACE):
         return True
@@ -61,7 +63,7 @@ def is_complete(catalogue: Catalogue, links: Mapping[str, Stored]) -> bool:
 
 
 def incomplete(
-    catalogue: Catalogue, links: Mapping[str, Stored], stated: Mapping[str, str], users: int | None
+    catalogue: Catalogue, links: Links, stated: Mapping[str, str], users: int | None
 ) -> ValueError:
     """The error for links that make no problem."""
     wanted = ["direct"] if _has_no_surface(catalogue, ()) else _SURFACE
@@ -83,22 +85,28 @@ def incomplete(
 
 
 def require_memory(
-    catalogue: Catalogue, links: Mapping[str, Stored], layouts: list[Layout]
+    catalogue: Catalogue, links: Links, layouts: list[Layout], *, covariance: bool = False
 ) -> None:
     """Refuse links that, as stored or under the smallest of ``layouts``, pass the size limit."""
+
+    def entries(layout: Layout) -> int:
+        batch, users, tiles, antennas = layout.shape("cascade")
+        cascade = users * tiles * antennas if "cascade" in links else 0
+        return batch * (instance_entries(antennas, tiles, users, covariance=covariance) + cascade)
+
     variables = [stored.variable for stored in links.values()]
     item_size = np.result_type(np.complex64, *(x.dtype for x in variables)).itemsize
-    arranged = (sum(math.prod(x.shape(link)) for link in {*LINKS, *links}) for x in layouts)
     in_file = sum(x.size * x.dtype.itemsize for x in variables)
+    arranged = item_size * min(map(entries, layouts), default=0)
     try:
-        require_room(max(in_file, item_size * min(arranged, default=0)), catalogue.max_bytes)
+        require_room(max(in_file, arranged), catalogue.max_bytes)
     except Refused as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
 
 
 def read_links(
     catalogue: Catalogue,
-    links: Mapping[str, Stored],
+    links: Links,
     layout: Layout,
     conjugated: Collection[str],
     direct_row: str | None = None,

@@ -9,14 +9,13 @@ from torch import Tensor
 from unfold_irs.core.checks import require_choice, require_keys
 from unfold_irs.core.problem import Point, Problem, doubt_about_snr
 from unfold_irs.core.projections import FeasibleSet
-from unfold_irs.files import extensions, settings
+from unfold_irs.files import settings
 from unfold_irs.files.cascade import DIRECT_ROWS
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, Name, Source
-from unfold_irs.files.goal import read_goal
-from unfold_irs.files.layout import ORDERS, Stored, checked_axes, possible_layouts
+from unfold_irs.files.layout import ORDERS, Links, checked_axes, possible_layouts
 from unfold_irs.files.layout_choice import choose_layout, preferred
 from unfold_irs.files.links import find_links, incomplete, is_complete, read_links, require_memory
-from unfold_irs.files.saved import check_version, stated_axes
+from unfold_irs.files.saved import saved_extras
 from unfold_irs.files.suggestions import option
 
 
@@ -82,8 +81,7 @@ def load_problem(
     if direct_row is not None:
         require_choice("direct_row", direct_row, DIRECT_ROWS)
     with Catalogue(path, names, max_bytes) as catalogue:
-        style = check_version(catalogue)
-        links = find_links(catalogue, stated_axes(style) | stated, direct_row)
+        links = find_links(catalogue, stated, direct_row)
         layouts = possible_layouts(links)
         require_memory(catalogue, links, layouts)
         labellings = settings.labellings(catalogue, groups, group_sizes)
@@ -101,29 +99,31 @@ def load_problem(
             users = {layout.sizes["K"] for layout in preferred(catalogue, links, layouts)}
             raise settings.no_groups(catalogue, sorted(users))
         _, weights = settings.one_of(catalogue, weights=weights)
-        goal = read_goal(
-            catalogue, style, objective=objective, min_rate=min_rate, feasible_set=feasible_set
+        further = settings.goal(
+            catalogue, objective=objective, min_rate=min_rate, feasible_set=feasible_set
         )
         layout, labels = choose_layout(catalogue, links, labellings, len(budget), direct_row)
-        require_memory(catalogue, links, [layout])
+        further |= settings.channel_error(catalogue)
+        require_memory(catalogue, links, [layout], covariance="error_covariance" in further)
         channels = read_links(catalogue, links, layout, conjugated, direct_row)
-        further: dict[str, Any] = extensions.read_error(catalogue, style) | {
-            "states": extensions.read_states(catalogue, links, layout, states),
-            "extras": extensions.read_extras(catalogue, style),
-        }
+        further["states"] = settings.states(catalogue, links, layout, states)
+        further["extras"] = saved_extras(catalogue)
     if len(budget) not in (1, layout.sizes["B"]):  # one for each draw, and so for its subcarriers
         budget = budget.repeat(layout.subcarriers)
     if noise is not None:
         _divide_by_noise(channels, noise)
     direct, tx_irs, irs_user = channels.values()
     try:
-        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **goal, **further)
+        problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **further)
     except ValueError as error:
         raise ValueError(f"{catalogue.title}: {error}") from None
     if noise is not None and problem.error_covariance is not None:
         by_user = problem.power.new_tensor(noise)[:, None, None]
         problem = problem.replace(error_covariance=problem.error_covariance / by_user)
-    _warn_of_doubts(problem, catalogue)
+    for unread in catalogue.hidden():
+        catalogue.warn(f"nothing inside it is used, since {unread}")
+    if doubt := doubt_about_snr(problem, "give noise_power or noise_dbm"):
+        catalogue.warn(doubt)
     return problem
 
 
@@ -136,7 +136,7 @@ def _checked_conjugate(conjugate: object) -> list[str]:
     return list(links)
 
 
-def _require_in_use(links: Mapping[str, Stored], **options: Collection[str]) -> None:
+def _require_in_use(links: Links, **options: Collection[str]) -> None:
     """Refuse an option for the surface's links if a cascade is read, and the other way round."""
     unused = ("tx_irs", "irs_user") if "cascade" in links else ("cascade",)
     for key, named in options.items():
@@ -150,10 +150,3 @@ def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None
         raise ValueError(f"noise_power: expected 1 or K = {users} values, got {len(noise)}")
     for link in ("direct", "irs_user"):
         channels[link] /= np.sqrt(noise)[:, None]
-
-
-def _warn_of_doubts(problem: Problem, catalogue: Catalogue) -> None:
-    for unread in catalogue.hidden():
-        catalogue.warn(f"nothing inside it is used, since {unread}")
-    if doubt := doubt_about_snr(problem, "give noise_power or noise_dbm"):
-        catalogue.warn(doubt)

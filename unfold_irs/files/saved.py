@@ -1,5 +1,7 @@
 """Problems and solutions on disk: .npz with the draws first, .mat with the draws last."""
 
+import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +10,17 @@ import torch
 
 from unfold_irs.core.points import conform_point
 from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem_arguments import BATCHED, TENSORS
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
-from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
-from unfold_irs.files.extensions import EXTRA, extension_variables
-from unfold_irs.files.goal import goal_variables
-from unfold_irs.files.layout import LINKS
+from unfold_irs.files.catalogue import FORMAT_VERSION, MAX_BYTES, VERSION_KEY, Catalogue, FilePath
 
-FORMAT_VERSION = 3
-_VERSION_KEY = "unfold_irs_format_version"
-_PROBLEM = LINKS | {"power": "B"}
-_OPTIONAL = {"min_rate": "BG", "error_covariance": "BKNN"}
+#: Before the name of a user's own code, which a file records but cannot hold.
+OWN = "own:"
+#: ``extras["gain"]`` is the variable ``extra_gain``. The text ``about_extra_gain`` has its name,
+#: shape and type, which MATLAB would not keep.
+_EXTRA, _ABOUT = "extra_", "about_"
+_MATLAB_NAME = re.compile(r"[A-Za-z]\w{0,49}", re.ASCII)
 _SOLUTION = {
     "beamformers": "BNG",
     "reflection": "BM",
@@ -37,8 +39,6 @@ _FIELD_OF = {"objective_value": "objective", "power_used": "power"}
 _SINCE_FORMAT_2 = (*_FIELD_OF, "feasible")
 _DTYPES = {"converged": torch.bool, "feasible": torch.bool, "iterations": torch.int64}
 _TEXTS = ("method", "start", "backend")
-#: The order of each batched variable's axes in a .mat file.
-MATLAB_AXES = {name: axes[1:] + "B" for name, axes in (_PROBLEM | _SOLUTION | _OPTIONAL).items()}
 
 
 def save_problem(path: FilePath, problem: Problem, *, overwrite: bool = False) -> None:
@@ -68,55 +68,56 @@ def save_solution(
 def load_solution(path: FilePath, *, max_bytes: float = MAX_BYTES) -> Solution:
     """Read what `save_solution` wrote."""
     with Catalogue(path, None, max_bytes) as catalogue:
-        return _solution_in(catalogue)
+        if catalogue.version is None:
+            require_format(catalogue.title, "solution", None, FORMAT_VERSION)
+        optional = ("history", *(_SINCE_FORMAT_2 if catalogue.version == 1 else ()))
+        fields: dict[str, Any] = {name: catalogue.text(name) for name in _TEXTS}
+        for name, axes in _SOLUTION.items():
+            if (array := catalogue.numbers(name)) is not None:
+                tensor = torch.from_numpy(catalogue.as_saved(array, len(axes)).copy(order="C"))
+                fields[name] = tensor.to(_DTYPES.get(name, tensor.dtype))
+        for name in (*_SOLUTION, *_TEXTS):
+            if fields.setdefault(name, None) is None and name not in optional:
+                raise catalogue.error(f"not a solution file: it has no {name}")
+    return Solution(**{_FIELD_OF.get(name, name): value for name, value in fields.items()})
 
 
-def _solution_in(catalogue: Catalogue) -> Solution:
-    style = check_version(catalogue)
-    if style is None:
-        require_format(catalogue.title, "solution", None, FORMAT_VERSION)
-    optional = ("history", *(_SINCE_FORMAT_2 if _version(catalogue) == "1" else ()))
-    fields: dict[str, Any] = {"history": None}
-    for name, axes in _SOLUTION.items():
-        array = catalogue.numbers(name)
-        if array is None:
-            if name in optional:
-                continue
-            raise catalogue.error(f"not a solution file: it has no {name}")
-        if style == "matlab":
-            padded = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
-            array = array.ravel() if axes == "B" else np.moveaxis(padded, -1, 0)
-        tensor = torch.from_numpy(array.copy(order="C"))
-        fields[_FIELD_OF.get(name, name)] = tensor.to(_DTYPES.get(name, tensor.dtype))
-    for name in _TEXTS:
-        fields[name] = catalogue.text(name)
-        if fields[name] is None:
-            raise catalogue.error(f"not a solution file: it has no {name}")
-    return Solution(**fields)
-
-
-def check_version(catalogue: Catalogue) -> str | None:
-    """``"matlab"`` or ``"numpy"`` for a file of ours, None for a user's own."""
-    version = catalogue.numbers(_VERSION_KEY)
-    if version is None:
-        return None
-    require_format(catalogue.title, "data", _version(catalogue), FORMAT_VERSION)
-    return "matlab" if version.ndim == 2 else "numpy"  # MATLAB has no true scalars
-
-
-def stated_axes(style: str | None) -> dict[str, str]:
-    """The ``axes`` that a file of this style has without saying so."""
-    return {link: MATLAB_AXES[link] for link in LINKS} if style == "matlab" else {}
-
-
-def _version(catalogue: Catalogue) -> str | None:
-    version = catalogue.numbers(_VERSION_KEY)
-    return None if version is None else f"{version.flat[0]:g}"
+def saved_extras(catalogue: Catalogue) -> dict[str, np.ndarray]:
+    """The ``extras`` of a file of ours."""
+    extras = {}
+    for _, variable in catalogue.variables if catalogue.version else ():
+        if not variable.startswith(_ABOUT + _EXTRA):
+            continue
+        variable = variable.removeprefix(_ABOUT)
+        try:
+            about = json.loads(catalogue.text(_ABOUT + variable, strict=True) or "")
+            array = catalogue.read(variable, catalogue.resolve(variable, variable))
+            array = catalogue.as_saved(array, len(about["shape"])).reshape(about["shape"])
+            extras[about["name"]] = array.astype(about["dtype"], order="C")
+        except (KeyError, TypeError, ValueError) as error:
+            reason = str(error).splitlines()[0]
+            raise ValueError(f"{catalogue.title}: {variable}: damaged ({reason})") from None
+    return extras
 
 
 def _problem_variables(problem: Problem) -> dict[str, Any]:
-    arrays = {name: getattr(problem, name) for name in (*_PROBLEM, "groups", "weights")}
-    return arrays | goal_variables(problem) | extension_variables(problem)
+    """None stands where there is nothing to keep."""
+    variables = {name: getattr(problem, name) for name in (*TENSORS, "outage")}
+    variables["states"] = float(problem.states)  # MATLAB rounds any arithmetic on an integer
+    for name in ("objective", "feasible_set"):
+        value = getattr(problem, name)
+        variables[name] = value if isinstance(value, str | None) else _own_name(value)
+    for number, (name, tensor) in enumerate(problem.extras.items(), 1):
+        variable = f"{_EXTRA}{name if _MATLAB_NAME.fullmatch(name) else number}"
+        array = tensor.numpy(force=True)
+        about = {"name": name, "shape": array.shape, "dtype": array.dtype.name}
+        variables |= {variable: array, _ABOUT + variable: json.dumps(about)}
+    return variables
+
+
+def _own_name(code: object) -> str:
+    named: Any = code if hasattr(code, "__qualname__") else type(code)
+    return f"{OWN}{named.__module__}.{named.__qualname__}"
 
 
 def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:
@@ -130,7 +131,7 @@ def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:
         for name, value in variables.items()
         if value is not None
     }
-    arrays[_VERSION_KEY] = FORMAT_VERSION
+    arrays[VERSION_KEY] = FORMAT_VERSION
     with atomically(target) as temporary:
         if target.suffix == ".npz":
             np.savez(temporary, **arrays)
@@ -138,7 +139,7 @@ def _write(path: FilePath, variables: dict[str, Any], overwrite: bool) -> None:
         from scipy.io import savemat
 
         for name in arrays:
-            if name in MATLAB_AXES or name.startswith(EXTRA):
+            if name in (*BATCHED, *_SOLUTION) or name.startswith(_EXTRA):
                 arrays[name] = np.moveaxis(arrays[name], 0, -1)
         if "groups" in arrays:
             arrays["groups"] = arrays["groups"] + 1.0

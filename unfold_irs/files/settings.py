@@ -1,13 +1,23 @@
-"""The powers, groups and weights of a loaded problem: arguments, or else variables of the file."""
+"""All of a loaded problem but its channels: from the arguments, or else from the file."""
+
+from typing import Any
 
 import numpy as np
 
-from unfold_irs.core.checks import as_tensor
+from unfold_irs.core.checks import as_tensor, require_count
+from unfold_irs.core.objectives import OBJECTIVES
+from unfold_irs.core.problem_arguments import TENSORS
 from unfold_irs.core.units import dbm_to_watts
 from unfold_irs.files.catalogue import Catalogue
+from unfold_irs.files.layout import Layout, Links, simulators_layout
+from unfold_irs.files.saved import OWN
 from unfold_irs.files.suggestions import option
 
 _MOST_USERS = 2**24  # more are a slip, and would fill the memory with labels
+
+
+class OwnCodeNeeded(ValueError):
+    """A saved problem had a user's own objective or feasible set, and none was passed."""
 
 
 def one_of(catalogue: Catalogue, **given: object) -> tuple[str, np.ndarray | None]:
@@ -66,6 +76,106 @@ def no_groups(catalogue: Catalogue, users: list[int]) -> ValueError:
     for count in users:
         message += f"\nFor one group of all {count} users, say {option(group_sizes=[count])}"
     return catalogue.error(message)
+
+
+def goal(catalogue: Catalogue, **given: Any) -> dict[str, Any]:
+    """``objective``, ``min_rate`` and ``feasible_set``: those ``given``, or else the file's."""
+    found = {key: value for key, value in given.items() if value is not None}
+    is_ours = catalogue.version is not None
+    for key in ("objective", "feasible_set"):
+        text = "" if key in found else catalogue.text(key, strict=is_ours) or ""
+        if text.startswith(OWN):
+            raise OwnCodeNeeded(
+                f"{catalogue.title}: {key}: the problem was saved with your own, "
+                f"{text.removeprefix(OWN)}, and a file never causes an import; pass it as {key}"
+            )
+        is_stated = is_ours or key in catalogue.names
+        if key == "objective" and text and (is_stated or text in OBJECTIVES):
+            found[key] = text
+    if "min_rate" in found:
+        return found
+    # In a workspace, min_rate is as often a result as a target.
+    file_has_objective = "objective" in found and given["objective"] is None
+    is_needed = found.get("objective") == "min_power"
+    if is_ours or file_has_objective or is_needed or "min_rate" in catalogue.names:
+        found["min_rate"] = _per_instance(catalogue, "min_rate")
+    elif catalogue.has("min_rate"):
+        target = catalogue.with_names(min_rate="min_rate")
+        catalogue.warn(f"the variable min_rate is not used. If it is a target, say {target}")
+    return found
+
+
+def channel_error(catalogue: Catalogue) -> dict[str, Any]:
+    """``error_covariance`` and ``outage``, if the file has both."""
+    if (covariance := _per_instance(catalogue, "error_covariance")) is None:
+        return {}
+    outage = _number(catalogue, "outage")
+    if outage is None and catalogue.version is None and "error_covariance" not in catalogue.names:
+        catalogue.warn("the variable error_covariance is not used, since there is none for outage")
+        return {}
+    return {"error_covariance": covariance, "outage": outage}
+
+
+def states(catalogue: Catalogue, links: Links, layout: Layout, given: int | str | None) -> int:
+    """The number of states in a draw: as ``given``, or else as the file says, or else 1."""
+    subcarriers, wideband = layout.subcarriers, simulators_layout(links)
+    if isinstance(given, str):
+        if given.upper() != "F":
+            raise ValueError(f'states: expected "F" or a whole number, got {given!r}')
+        if not any("F" in (stored.stated or "") for stored in links.values()):
+            axes = wideband.axes(links) if wideband else {"direct": "KNFB"}
+            raise ValueError(
+                "states: F is the subcarrier axis, but no entry of axes has it; state it, as in "
+                f"{option(axes=axes)}, or give the number of states"
+            )
+        return subcarriers
+    count = _saved_states(catalogue, links) if given is None else require_count("states", given)
+    if count is None and wideband:
+        catalogue.warn(
+            f"the last axis is read as {wideband.subcarriers} draws, each with its own phases, but "
+            "Sionna and DeepMIMO keep subcarriers there.\n"
+            f"If it is F, the subcarriers, say {option(axes=wideband.axes(links), states='F')}\n"
+            f"If it is B, the draws, say {option(axes=layout.axes(links))}"
+        )
+    if count is None and subcarriers > 1:
+        catalogue.warn(
+            f"each of the {subcarriers} subcarriers gets its own phases, which no surface can do, "
+            f"so the rates are too high. For one set of phases say {option(states='F')}; "
+            f"to keep them apart, {option(states=1)}"
+        )
+    if count and subcarriers % count and count % subcarriers:
+        raise ValueError(
+            f"states: expected a divisor or a multiple of the {subcarriers} subcarriers, so that "
+            f"no draw is cut; got {count}"
+        )
+    return count or 1
+
+
+def _saved_states(catalogue: Catalogue, links: Links) -> int | None:
+    """In a workspace ``states`` can mean anything, so it counts only beside our links' names."""
+    is_meant = "states" in catalogue.names or catalogue.has_own_names(links)
+    count = _number(catalogue, "states") if is_meant else None
+    if count is None:
+        return None
+    return require_count("states", int(count) if count.is_integer() else count)
+
+
+def _number(catalogue: Catalogue, role: str) -> float | None:
+    array = catalogue.numbers(role)
+    if array is not None and (array.size != 1 or np.iscomplexobj(array)):
+        raise catalogue.error(
+            f"{role}: expected one real number, got {array.dtype} {list(array.shape)}\n"
+            f"To do without it, say {catalogue.with_names(**{role: None})}"
+        )
+    return None if array is None else float(array.item())
+
+
+def _per_instance(catalogue: Catalogue, role: str) -> np.ndarray | None:
+    if (array := catalogue.numbers(role)) is None:
+        return None
+    if catalogue.version is not None:
+        return catalogue.as_saved(array, len(TENSORS[role]))
+    return array.squeeze() if array.ndim < 4 else array  # MATLAB keeps vectors as matrices
 
 
 def _from_file(catalogue: Catalogue, role: str) -> np.ndarray | None:
