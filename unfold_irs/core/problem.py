@@ -13,10 +13,9 @@ from torch import Tensor
 from unfold_irs.core import problem_arguments as arguments
 from unfold_irs.core.caller import is_called_by_user, warn_caller
 from unfold_irs.core.checks import is_hidden, nearest_hint, per_instance
-from unfold_irs.core.forking import survive_forks
 from unfold_irs.core.limits import instance_entries
 from unfold_irs.core.problem_arguments import ARGUMENTS, AXES, BATCHED, CHANNELS, SETTINGS
-from unfold_irs.core.torch_internals import as_list, in_func_transform, is_tracing
+from unfold_irs.core.torch_internals import as_list, in_func_transform, is_tracing, survive_forks
 
 #: Among a problem's tensors, those of ``extras`` have names that begin so.
 EXTRA = "extras."

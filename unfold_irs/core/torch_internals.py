@@ -1,6 +1,8 @@
 """Every private name of torch that the package uses, each with a way on if a release drops it."""
 
+import ctypes
 import importlib
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -84,3 +86,29 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
 def versions_of(tensors: list[Tensor]) -> list[int]:
     """For each, a count of the changes in place. Tensors from inference mode keep none."""
     return [x._version for x in tensors]
+
+
+_SOFT_PAUSE = 1
+_threads_were_ended = False
+
+
+def survive_forks() -> None:
+    """From now on, end OpenMP's idle threads before a fork; both sides start new ones.
+
+    A child, such as a worker of ``multiprocessing.Pool``, inherits GNU OpenMP's record of torch's
+    threads but not the threads, and would wait for them for ever in its first parallel operator.
+    """
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=_end_threads, after_in_child=_avoid_lost_threads)
+
+
+def _end_threads() -> None:
+    global _threads_were_ended
+    # Looked up through torch's library, since a process may hold several OpenMP runtimes.
+    pause = getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+    _threads_were_ended = pause is not None and pause(_SOFT_PAUSE) == 0
+
+
+def _avoid_lost_threads() -> None:
+    if not _threads_were_ended:
+        torch.set_num_threads(1)

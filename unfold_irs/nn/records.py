@@ -2,11 +2,13 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from unfold_irs.nn.blueprint import (
     LAYER_TYPES,
@@ -73,7 +75,8 @@ def rebuild(records: list[Record], layer: Makers) -> list[nn.Module]:
         if maker not in makers:
             names = ", ".join(dict.fromkeys(record.name for record in records))
             raise MissingLayerError(f"layer: the file has no {name_of(maker)}, only {names}")
-    return [_build(x, maker, x.name in renamed) for x, maker in zip(records, makers, strict=True)]
+    with _OwnRandomStream():
+        return [_build(x, make, x.name in renamed) for x, make in zip(records, makers, strict=True)]
 
 
 def to_plain(value: object) -> object:
@@ -163,3 +166,47 @@ def _build(record: Record, maker: Factory, renamed: bool) -> nn.Module:
                 stacklevel=2,
             )
     return layer
+
+
+_SAMPLERS = {
+    *("rand", "randn", "randint", "randperm", "normal", "bernoulli", "multinomial", "poisson"),
+    *("uniform_", "normal_", "bernoulli_", "random_", "exponential_", "log_normal_", "cauchy_"),
+}
+#: Older releases of torch give these no generator.
+_FILLERS = {"rand_like": "uniform_", "randn_like": "normal_"}
+
+
+class _OwnRandomStream(TorchFunctionMode):
+    """Within it, and in this thread, first weights on the CPU come from a generator of its own.
+
+    Saving and restoring the global one would make other threads repeat their draws.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._generator = torch.Generator()
+
+    def __torch_function__(
+        self,
+        function: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(function, "__name__", "")
+        draws = name in _SAMPLERS or name in _FILLERS or "generator" in kwargs
+        if not draws or kwargs.get("generator") is not None or not _is_on_cpu(args, kwargs):
+            return function(*args, **kwargs)
+        if name in _FILLERS:
+            wants_gradient = kwargs.pop("requires_grad", False)
+            kwargs.pop("generator", None)
+            fill = getattr(torch.empty_like(*args, **kwargs), _FILLERS[name])
+            return fill(generator=self._generator).requires_grad_(wants_gradient)
+        return function(*args, **kwargs | {"generator": self._generator})
+
+
+def _is_on_cpu(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    devices = [x.device for x in (*args, *kwargs.values()) if isinstance(x, torch.Tensor)]
+    device = kwargs.get("device") or (devices[0] if devices else torch.get_default_device())
+    return torch.device(device).type == "cpu"

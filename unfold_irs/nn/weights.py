@@ -18,7 +18,6 @@ from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.transforms import outside_transforms
 from unfold_irs.nn.blueprint import LAYER_TYPES
 from unfold_irs.nn.convention import uncompiled
-from unfold_irs.nn.random_stream import OwnRandomStream
 from unfold_irs.nn.records import Makers, MissingLayerError, Record, rebuild, record_of
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 
@@ -91,7 +90,7 @@ def _load(path: str | os.PathLike[str], layer: Makers) -> UnfoldedAPG:
     try:
         if version == 1:
             metadata, tensors = _from_first_format(metadata, tensors)
-        with torch.inference_mode(False), OwnRandomStream():
+        with torch.inference_mode(False):
             return _rebuild(metadata, tensors, layer)
     except MissingLayerError as error:
         raise ValueError(f"{error} ({path})") from None
