@@ -270,6 +270,10 @@ class Problem:
         else:
             object.__setattr__(self, name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle, also what an earlier release has pickled."""
+        self._store(**(state if "_learned" in state else state | {"_learned": {}, "noise": None}))
+
     def __repr__(self) -> str:
         return (
             f"Problem(batch_size={self.batch_size}, num_antennas={self.num_antennas}, "
