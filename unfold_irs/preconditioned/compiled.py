@@ -6,7 +6,7 @@ from torch import from_numpy
 
 from unfold_irs.core.problem import Point
 from unfold_irs.kernels.instance import Batch
-from unfold_irs.kernels.preconditioned import race as kernel
+from unfold_irs.kernels.preconditioned import halving as kernel
 from unfold_irs.kernels.preconditioned.interface import Entrants
 from unfold_irs.kernels.simd.lanes import WIDTH
 from unfold_irs.kernels.simd.threads import spread

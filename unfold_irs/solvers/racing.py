@@ -15,7 +15,7 @@ from unfold_irs.nn.operations.view import LazyModule
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.entrants import LAST_LAYER, Course, Finish, Race
 from unfold_irs.preconditioned.layer import PreconditionedLayer
-from unfold_irs.preconditioned.race import TorchRace
+from unfold_irs.preconditioned.halving import TorchRace
 from unfold_irs.solvers.backend import KERNEL_BRIDGE
 from unfold_irs.solvers.methods.networks import frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import Request
