@@ -1,16 +1,16 @@
-"""The compiled race and polish against torch, for every goal."""
+"""Compiled successive halving against torch, for every goal."""
 
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem
-from unfold_irs import UnfoldedAPG, initial_point, solve
+from unfold_irs import UnfoldedAPG, solve
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, INFORMED, LEAKAGE, LEARNED
-from unfold_irs.preconditioned.entrants import Course, Heat, choose_entrants, in_turn
+from unfold_irs.preconditioned.halving import Round, Schedule
+from unfold_irs.preconditioned.starts import choose_starts, in_turn
 from unfold_irs.preconditioned.subsets import all_subsets, layout_of
-from unfold_irs.solvers.general.polish import run_polish
-from unfold_irs.solvers.racing import race_for, random_guesses
+from unfold_irs.solvers.methods.preconditioned import halving_for, random_guesses
 from unfold_irs.solvers.request import Request
 
 # K x K systems, and N x N ones.
@@ -63,11 +63,11 @@ def test_faint_signals_and_large_groups(start):
 
 
 @each_goal
-def test_every_part_of_the_finish(goal):
+def test_every_part_of_the_outcome(goal):
     problem = gaussian_problem(3, *SHAPES[1], **GOALS[goal])
     layout = layout_of(problem)
     subsets = np.array([all_subsets(layout)])
-    entrants = choose_entrants(
+    starts = choose_starts(
         layout,
         subsets,
         sources=(LEAKAGE, INFORMED),
@@ -76,23 +76,12 @@ def test_every_part_of_the_finish(goal):
         if_overloaded=(LEARNED, CAUTIOUS),
         fallback=True,
     )
-    course = Course((Heat(1, 3), Heat(3, 2)), winners=3, tolerance=0.01, end=5)
-    guesses = random_guesses(problem, entrants, seed=1)
+    schedule = Schedule((Round(1, 3), Round(3, 2)), winners=3, tolerance=0.01, depth=5)
+    guesses = random_guesses(problem, starts, seed=1)
     request = Request("informed", True, 1, history=True, weights=network(adaptive=True))
     ours, theirs = (
-        race_for(problem, request._replace(compiled=compiled))(entrants, course, guesses)
+        halving_for(problem, request._replace(compiled=compiled))(starts, schedule, guesses)
         for compiled in (True, False)
-    )
-    assert_close(ours, theirs, 1e-5)
-
-
-@each_goal
-def test_polish(goal):
-    problem = gaussian_problem(2, 6, power=8.0, **GOALS[goal])
-    start, stages = initial_point(problem), [(5.0, 0.0), (20.0, 0.0)]
-    ours, theirs = (
-        run_polish(problem, start, Request(start, is_compiled, 1, history=True), stages, 12, 1e-9)
-        for is_compiled in (True, False)
     )
     assert_close(ours, theirs, 1e-5)
 

@@ -5,10 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from tests.helpers import assert_close, gaussian_problem
-from unfold_irs import initial_point, solve
+from tests.helpers import GOALS, assert_close, gaussian_problem
+from unfold_irs import initial_point, solve, sum_rate, use_backend
+from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.starts import informed_point
-from unfold_irs.solvers.general.polish import run_polish
+from unfold_irs.solvers.general.polish import polish
 from unfold_irs.solvers.request import Request
 
 # Sizes on both sides of the eight lanes, and many more users than antennas.
@@ -48,18 +49,52 @@ def test_iterates(shape, start, method, depth):
         assert_close(getattr(ours, name), getattr(theirs, name), 1e-5)
 
 
-@pytest.mark.parametrize("shape", [SHAPES[0], *SHAPES[2:]])
-@pytest.mark.parametrize(("bits", "dent"), [(0, 0.0), (1, 0.3), (3, 0.02)])
-def test_polish(shape, bits, dent):
-    problem = gaussian_problem(3, *shape)
-    start, stages = initial_point(problem), [(5.0, dent), (20.0, dent)]
-    ours, theirs = (
-        run_polish(
-            problem, start, Request(start, is_compiled, 1, history=True), stages, 12, 1e-9, bits
-        )
-        for is_compiled in (True, False)
+def polished(problem, start, compiled, **options):
+    with use_backend("torch"):
+        return polish(problem, start, Request(start, compiled, 1, history=True), **options)
+
+
+@pytest.mark.parametrize(
+    ("goal", "shape"),
+    [*((x, (6, *SHAPES[0][1:])) for x in GOALS), ("sum", SHAPES[2]), ("sum", SHAPES[4])],
+)
+def test_the_polish_ends_where_the_general_optimiser_does(goal, shape):
+    problem = gaussian_problem(2, *shape, power=8.0, **GOALS[goal])
+    start = solve(problem, "preconditioned", max_iterations=10).point
+    ours, theirs = (polished(problem, start, x, tolerance=1e-7) for x in (True, False))
+    objective = objective_of(problem)
+    before, by_kernel, in_torch = (
+        objective.value(problem, objective.settle(problem, x))
+        for x in (start, ours.point, theirs.point)
     )
-    assert_close(ours, theirs, 1e-5)
+    assert (by_kernel / in_torch - 1).abs().max() < 1e-4 < (before / in_torch - 1).abs().max()
+    for run in (ours, theirs):
+        assert_close(run.history[:, 0], objective.merit(problem, start))
+        assert_close(run.history[:, -1], objective.merit(problem, run.point))
+
+
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[3]])
+@pytest.mark.parametrize(("bits", "attenuation"), [(1, 0.3), (3, 0.02)])
+def test_annealing_ends_at_a_maximum_of_its_definition(shape, bits, attenuation):
+    problem = gaussian_problem(2, *shape)
+    options = {"stages": [(5.0, attenuation)], "bits": bits, "keep_last": True, "tolerance": 1e-12}
+    end = polished(problem, initial_point(problem), True, max_iterations=3000, **options).point
+    assert_close(polished(problem, end, False, max_iterations=20, **options).point, end, 1e-3)
+    options["stages"] = [(5.0, 0.0)]
+    plain = polished(problem, end, False, max_iterations=20, **options).point
+    assert (plain.reflection - end.reflection).abs().max() > 0.05
+
+
+def test_the_polish_keeps_its_last_point_only_if_asked():
+    problem = gaussian_problem(groups=(0,) * 5)
+    start = solve(problem).point
+    for compiled in (True, False):
+        best, last = (
+            polished(problem, start, compiled, stages=[(0.5, 0.0)], keep_last=x).point
+            for x in (False, True)
+        )
+        assert_close(sum_rate(problem, best), sum_rate(problem, start), 1e-6)
+        assert sum_rate(problem, last).mean() < 0.99 * sum_rate(problem, start).mean()
 
 
 @pytest.mark.parametrize("method", ["apg", "preconditioned", "refined", "random_irs", "no_irs"])

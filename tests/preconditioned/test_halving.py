@@ -1,4 +1,4 @@
-"""Who enters a race, who goes on, and whom the answer serves."""
+"""Which starts take part, which go on, and whom the answer serves."""
 
 import itertools
 
@@ -17,16 +17,10 @@ from unfold_irs import (
     sum_rate,
 )
 from unfold_irs.kernels.preconditioned.interface import CAUTIOUS, FALLBACK, LEAKAGE, LEARNED
-from unfold_irs.preconditioned.entrants import (
-    Course,
-    Finish,
-    choose_entrants,
-    in_turn,
-    with_learned_steps,
-)
-from unfold_irs.preconditioned.selection import Search, promising_subsets
-from unfold_irs.preconditioned.subsets import all_subsets, layout_of, strength_ranks
-from unfold_irs.solvers import racing
+from unfold_irs.preconditioned.halving import Schedule
+from unfold_irs.preconditioned.starts import choose_starts, in_turn, with_learned_steps
+from unfold_irs.preconditioned.subsets import all_subsets, layout_of, search_subsets, strength_ranks
+from unfold_irs.solvers.methods import preconditioned
 from unfold_irs.solvers.request import Request
 
 NULLING = Scenario(num_antennas=2, num_tiles=144, group_sizes=(2, 2), power_dbm=50)
@@ -54,11 +48,11 @@ def test_a_start_on_an_overloaded_subset_enters_twice():
     layout = layout_of(gaussian_problem(antennas=2, groups=(0, 0, 1, 2)))
     subsets = np.array([[[1, 1, 1], [0, 1, 1], [1, 1, 0]], [[1, 1, 1], [1, 0, 0], [0, 1, 0]]], bool)
     options = {"limit": 5, "if_overloaded": (LEARNED, CAUTIOUS), "fallback": True}
-    entrants = choose_entrants(layout, subsets, (LEAKAGE,), in_turn(subsets, 4), **options)
-    assert entrants.source.tolist() == [*[LEAKAGE] * 3, 0, 1, LEAKAGE, LEAKAGE, 0, FALLBACK]
-    assert entrants.table.tolist() == [LEARNED] * 5 + [CAUTIOUS] * 3 + [LEARNED]
-    assert digits(entrants.served[0, 5:]) == ["111", "110", "111", "111"]
-    assert digits(entrants.served[1, 5:]) == ["111", "000", "111", "111"]
+    starts = choose_starts(layout, subsets, (LEAKAGE,), in_turn(subsets, 4), **options)
+    assert starts.source.tolist() == [*[LEAKAGE] * 3, 0, 1, LEAKAGE, LEAKAGE, 0, FALLBACK]
+    assert starts.table.tolist() == [LEARNED] * 5 + [CAUTIOUS] * 3 + [LEARNED]
+    assert digits(starts.served[0, 5:]) == ["111", "110", "111", "111"]
+    assert digits(starts.served[1, 5:]) == ["111", "000", "111", "111"]
 
 
 def test_the_search_climbs_from_the_strongest_groups_and_tries_no_subset_twice():
@@ -66,11 +60,11 @@ def test_the_search_climbs_from_the_strongest_groups_and_tries_no_subset_twice()
     wanted = np.array([[1, 0, 1, 0, 0, 1, 0, 0, 1], [1, 1, 0, 0, 0, 0, 0, 1, 0]], bool)
     rounds = []
 
-    def race(entrants, course):
-        rounds.append(entrants.served)
-        return Finish([], None, None, -1.0 * (entrants.served != wanted[:, None]).sum(2))
+    def score(served):
+        rounds.append(served)
+        return -1.0 * (served != wanted[:, None]).sum(2)
 
-    found = promising_subsets(problem, layout_of(problem), race, Search(keep=3, width=1, depth=1))
+    found = search_subsets(problem, score, keep=3, width=1)
     assert found.shape == (2, 4, 9) and found[:, 0].all() and (found[:, 1] == wanted).all()
     for tried, ranks in zip(np.concatenate(rounds, 1), strength_ranks(problem), strict=True):
         assert np.flatnonzero(tried[7]).tolist() == [0, 1 + ranks[1:].argmin()]
@@ -83,20 +77,21 @@ def test_the_search_goes_through_a_worse_subset_to_swap_two_groups():
     ranks = strength_ranks(problem)[0].numpy()
     peaks = {(0, 1): 2.0, (0, 1, 4): 1.0, (0, 4): 3.0}
 
-    def race(entrants, course):
-        scores = [peaks.get(tuple(sorted(ranks[served])), 0.0) for served in entrants.served[0]]
-        return Finish([], None, None, np.array([scores]))
+    def score(served):
+        return np.array([[peaks.get(tuple(sorted(ranks[x])), 0.0) for x in served[0]]])
 
-    found = promising_subsets(problem, layout_of(problem), race, Search(keep=1, width=1, depth=1))
+    found = search_subsets(problem, score, keep=1, width=1)
     assert sorted(ranks[found[0, 1]]) == [0, 4]
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-def test_a_subset_that_cannot_win_is_struck_out(compiled):
+def test_a_subset_that_cannot_win_is_pruned(compiled):
     problem = gaussian_problem(groups=(0, 1), weights=[1, 1e-3])
-    entrants = with_learned_steps(np.array([all_subsets(layout_of(problem))]), LEAKAGE)
-    finish = racing.race_for(problem, Request("informed", compiled, 1))(entrants, Course(end=2))
-    assert np.isfinite(finish.promises).tolist() == [[True, True, False]] * 3
+    starts = with_learned_steps(np.array([all_subsets(layout_of(problem))]), LEAKAGE)
+    outcome = preconditioned.halving_for(problem, Request("informed", compiled, 1))(
+        starts, Schedule(depth=2)
+    )
+    assert np.isfinite(outcome.scores).tolist() == [[True, True, False]] * 3
 
 
 def test_the_strongest_group_ranks_first():
@@ -106,7 +101,7 @@ def test_the_strongest_group_ranks_first():
     assert strength_ranks(problem).tolist() == [[2, 0, 1]] * 3
 
 
-def test_fewer_entrants_go_on_after_each_heat():
+def test_fewer_starts_go_on_after_each_round():
     network, sizes = shipped_network("preconditioned"), []
     for layer in network.layers:
         layer.register_forward_hook(lambda _, given, __: sizes.append(len(given[0])))
@@ -123,7 +118,7 @@ def test_the_answer_never_trails_the_informed_start(backend):
     assert (found >= sum_rate(problem, initial_point(problem)) - 1e-9).all()
 
 
-def test_cautious_entrants_go_through_the_users_own_layers():
+def test_cautious_starts_go_through_the_users_own_layers():
     seen = []
 
     class Watching(PreconditionedLayer):
@@ -164,20 +159,20 @@ def test_the_forecast_adds_to_a_rate_unless_that_is_faint():
     assert ratios[:2].tolist() == pytest.approx([1, 1]) and ratios[2] > 1.1
 
 
-def races_of(monkeypatch, problem, method, **options):
-    """The entrants and the guesses of each race that ``solve`` runs, and its answer."""
-    races, race_for = [], racing.race_for
+def calls_of(monkeypatch, problem, method, **options):
+    """The starts and the guesses of each multi-start that ``solve`` runs, and its answer."""
+    calls, halving_for = [], preconditioned.halving_for
 
     def spying(*arguments):
-        def race(entrants, course, guesses=None):
-            races.append((entrants, guesses))
-            return race_for(*arguments)(entrants, course, guesses)
+        def halving(starts, schedule, guesses=None):
+            calls.append((starts, guesses))
+            return halving_for(*arguments)(starts, schedule, guesses)
 
-        return race
+        return halving
 
     with monkeypatch.context() as patch:
-        patch.setattr(racing, "race_for", spying)
-        return races, solve(problem, method, **options)
+        patch.setattr(preconditioned, "halving_for", spying)
+        return calls, solve(problem, method, **options)
 
 
 @pytest.mark.parametrize(
@@ -185,21 +180,21 @@ def races_of(monkeypatch, problem, method, **options):
 )
 def test_large_groups_get_restarts_up_to_num_starts(monkeypatch, size, num_starts, expected):
     problem = gaussian_problem(1, 9, 4, [0, 1] * size)
-    ((entrants, _),), _ = races_of(monkeypatch, problem, "preconditioned", num_starts=num_starts)
-    assert entrants.source.tolist() == [*[*[LEAKAGE] * 3, *range(6)][:expected], FALLBACK]
+    ((starts, _),), _ = calls_of(monkeypatch, problem, "preconditioned", num_starts=num_starts)
+    assert starts.source.tolist() == [*[*[LEAKAGE] * 3, *range(6)][:expected], FALLBACK]
 
 
 @pytest.mark.parametrize(("num_starts", "expected"), [(None, 69), (5, 5), (100, 100)])
 def test_refined_restarts_on_the_subset_of_the_fast_answer(monkeypatch, num_starts, expected):
     problem = Scenario(2, 9, (2, 2, 2)).sample(3, seed=1)
-    (_, (entrants, _)), _ = races_of(monkeypatch, problem, "refined", num_starts=num_starts)
+    (_, (starts, _)), _ = calls_of(monkeypatch, problem, "refined", num_starts=num_starts)
     served = solve(problem, "preconditioned").group_rates.numpy() > 0
-    assert (entrants.table == LEARNED).sum() == expected and not served.all()
-    assert (entrants.served[:, 21 : min(expected, 69)] == served[:, None]).all()
+    assert (starts.table == LEARNED).sum() == expected and not served.all()
+    assert (starts.served[:, 21 : min(expected, 69)] == served[:, None]).all()
 
 
 def test_restarts_follow_the_seed(monkeypatch):
-    runs = [races_of(monkeypatch, gaussian_problem(), "refined", seed=x)[0] for x in (1, 1, 2)]
+    runs = [calls_of(monkeypatch, gaussian_problem(), "refined", seed=x)[0] for x in (1, 1, 2)]
     first, again, other = (guesses.reflection for _, (_, guesses) in runs)
     assert torch.equal(first, again) and not torch.equal(first, other)
 

@@ -9,10 +9,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import GOALS, assert_close, assert_feasible, gaussian_problem
-from unfold_irs import Point, Problem, Scenario, group_rates, initial_point, solve, sum_rate
+from unfold_irs import (
+    Point,
+    Problem,
+    Scenario,
+    group_rates,
+    initial_point,
+    solve,
+    sum_rate,
+    use_backend,
+)
 from unfold_irs.core.objectives import objective_of
-from unfold_irs.solvers import answer
-from unfold_irs.solvers.discrete import quantise as quantised
+from unfold_irs.solvers import solve as solving
+from unfold_irs.solvers.discrete import quantise
 from unfold_irs.solvers.discrete.grid import best_phases, round_phases
 from unfold_irs.solvers.discrete.tile_search import search_tiles
 from unfold_irs.solvers.request import Request
@@ -79,7 +88,7 @@ def test_no_change_of_one_tile_improves_the_answer(method, bits, goal):
 
 def test_the_last_word_is_the_searchs(monkeypatch):
     """Power control and a second try at floors come after the quantiser, and move the beams."""
-    monkeypatch.setattr(answer, "quantise", lambda _, x, *rest: Point(x[0], round_phases(x[1], 1)))
+    monkeypatch.setattr(solving, "quantise", lambda _, x, *rest: Point(x[0], round_phases(x[1], 1)))
     problem = gaussian_problem(antennas=4, power=60.0, **GOALS["min_power"])
     solution = solve(problem, phase_bits=1)
     assert_no_tile_improves(problem, solution.point, 1)
@@ -98,9 +107,9 @@ def test_rounding_fits_the_beams_again(changes):
 
 def test_beams_and_tiles_take_turns_where_the_surface_has_to_null(monkeypatch):
     problem = Scenario(2, 100, (3, 3), 50).sample(8)
-    monkeypatch.setattr(quantised, "annealed", lambda *_: [])
+    monkeypatch.setattr(quantise, "_annealed", lambda *_: [])
     several = solve(problem, phase_bits=2).sum_rate
-    monkeypatch.setattr(quantised, "_ROUNDS", 1)
+    monkeypatch.setattr(quantise, "_ROUNDS", 1)
     assert several.mean() > solve(problem, phase_bits=2).sum_rate.mean() + 0.01
 
 
@@ -129,7 +138,8 @@ def test_the_kernel_mirrors_the_search(goal, states, bits):
         problem = problem.replace(min_rate=problem.min_rate * torch.linspace(0.02, 0.7, 6)[:, None])
     beams, tiles = initial_point(problem)
     start = Point(0.9 * beams, round_phases(tiles, bits))
-    ours, theirs = (search_tiles(problem, start, bits, Request(start, x, 2)) for x in (True, False))
+    with use_backend("torch"):
+        ours, theirs = (search_tiles(problem, start, bits, Request(start, x, 2)) for x in (1, 0))
     assert_close(ours, theirs)
     assert not torch.allclose(ours.reflection, start.reflection)
 
@@ -140,7 +150,7 @@ def test_annealing_beats_local_search_without_a_direct_link(states, monkeypatch)
     problem = scenario.sample(4, states=states)
     options = {"start": solve(problem).point, "max_iterations": 1, "phase_bits": 1}
     annealed = solve(problem, **options).sum_rate
-    monkeypatch.setattr(quantised, "annealed", lambda *_: [])
+    monkeypatch.setattr(quantise, "_annealed", lambda *_: [])
     assert annealed.mean() > 1.03 * solve(problem, **options).sum_rate.mean()
 
 

@@ -23,7 +23,7 @@ from unfold_irs import (
 )
 from unfold_irs.solvers import general
 from unfold_irs.solvers.general import lbfgs
-from unfold_irs.solvers.general.climb import climb
+from unfold_irs.solvers.general.stage import run_stage
 
 QUICK = {"max_iterations": 10}
 
@@ -92,7 +92,7 @@ def test_lbfgs_backs_away_from_nan_and_never_falls():
     for count in range(80):
         before, search = search.value, lbfgs.step(function, search, count)
         assert (search.value >= before).all()
-        assert not search.memory.bends[search.value == before, 0, count % lbfgs.MEMORY].any()
+        assert not search.memory.curvatures[search.value == before, 0, count % lbfgs.MEMORY].any()
     assert_close(search.variables, torch.full_like(search.variables, 0.02), 1e-5)
 
 
@@ -181,9 +181,9 @@ def test_an_objective_may_hold_tensors_from_inference_mode():
 def test_a_stage_keeps_its_best_point():
     problem = draws(group_sizes=(3, 3))
     start = solve(problem).point
-    end = climb(problem, start, tau=1.0, max_iterations=20, tolerance=0.0)
-    assert (sum_rate(problem, end.last) < sum_rate(problem, start)).all()
-    assert_close(end.best, start)
+    last, run = run_stage(problem, start, tau=1.0, max_iterations=20, tolerance=0.0)
+    assert (sum_rate(problem, last) < sum_rate(problem, start)).all()
+    assert_close(run.point, start)
 
 
 def test_starts_at_which_the_objective_is_nan_are_passed_over():

@@ -111,7 +111,7 @@ def test_a_second_try_does_not_depend_on_the_batch(start):
     assert_close(solve(problem[2], "unfolded", start, offset=2).user_rates, together.user_rates[2:])
 
 
-def test_a_start_that_dropped_a_group_is_revived():
+def test_a_start_that_dropped_a_group_gets_it_back():
     problem = crowded()
     start = solve(problem).point
     assert (solve(problem.replace(objective="max_min"), start=start).objective > 2).all()

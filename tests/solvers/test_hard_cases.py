@@ -1,4 +1,4 @@
-"""Scenarios on which a plain race ends far from the best answer."""
+"""Scenarios on which a plain multi-start ends far from the best answer."""
 
 import itertools
 import tracemalloc
@@ -10,9 +10,9 @@ from hypothesis import given
 
 from tests.helpers import assert_close, gaussian_problem, hard_problems
 from unfold_irs import Scenario, UnfoldedAPG, shipped_network, solve
+from unfold_irs.preconditioned.arithmetic import layer_and_peak
 from unfold_irs.preconditioned.stiffness import Stiffness
 from unfold_irs.preconditioned.subsets import solo_bounds
-from unfold_irs.solvers.arithmetic import layer_and_peak
 
 HARD = {
     "nulling": Scenario(num_antennas=2, num_tiles=400, group_sizes=(3, 3), power_dbm=50),

@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem, plain_user_rates
 from unfold_irs import FeasibleSet, Point, initial_point, project, solve, sum_rate
-from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
+from unfold_irs.solvers.rewriting import beams_alone, with_phases_held
 
 PROBLEM = gaussian_problem(batch=4, antennas=4, power=6.0)
 THETA = initial_point(PROBLEM, "random", seed=7).reflection
@@ -104,7 +104,7 @@ def test_phases_that_no_beams_make_feasible_are_refused():
 def test_the_limit_that_held_phases_put_on_the_beams_has_its_gradient():
     def rate(gain):
         problem = PROBLEM.replace(tx_irs=gain * PROBLEM.tx_irs, feasible_set=Amplifier())
-        fixed = with_surface_fixed(problem, THETA)
+        fixed = with_phases_held(problem, THETA)
         return sum_rate(fixed, project(fixed, beams_alone(initial_point(PROBLEM)[0]))).sum()
 
     gain = torch.tensor(3.0, dtype=torch.float64)
@@ -128,10 +128,10 @@ def test_under_outage_a_reference_gets_the_best_beams(options, method):
 
 
 def test_a_held_problem_can_be_held_again():
-    fixed = with_surface_fixed(PROBLEM.replace(objective=sum_rate), THETA)
+    fixed = with_phases_held(PROBLEM.replace(objective=sum_rate), THETA)
     beams = initial_point(PROBLEM).beamformers
     point = beams_alone(beams)
-    twice = with_surface_fixed(fixed, point.reflection)
+    twice = with_phases_held(fixed, point.reflection)
     assert_close(twice.objective(twice, point), sum_rate(PROBLEM, Point(beams, THETA)))
 
 

@@ -6,7 +6,7 @@ import torch
 from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import Point, initial_point, smoothed_objective, solve, use_backend
 from unfold_irs.solvers.backend import measure
-from unfold_irs.solvers.feasibility import rescued, revived
+from unfold_irs.solvers.feasibility import restore_feasibility, with_needed_beams
 from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import Request, Run
 
@@ -30,14 +30,14 @@ def test_the_penalty_on_a_missed_floor_keeps_up_with_the_weights(backend):
         ({"objective": "max_min", "weights": [0.0, 1.0, 1.0]}, [False, True]),
     ],
 )
-def test_only_groups_that_need_a_rate_are_revived(goal, expected):
+def test_only_groups_that_need_a_rate_get_a_beam(goal, expected):
     problem = gaussian_problem(**goal)
     beams, tiles = initial_point(problem)
-    start = revived(problem, Point(beams * torch.tensor([0, 0, 1]), tiles))
+    start = with_needed_beams(problem, Point(beams * torch.tensor([0, 0, 1]), tiles))
     assert start.beamformers[0, :, :2].any(0).tolist() == expected
 
 
-def test_the_rescue_keeps_the_best_point_and_goes_on_only_where_floors_are_met():
+def test_a_second_try_keeps_the_best_point_and_goes_on_only_where_floors_are_met():
     problem = gaussian_problem(antennas=4, power=6.0, min_rate=[[0.5] * 3, [9.0] * 3, [9.0] * 3])
     best = solve(problem).point
     poor = initial_point(problem, "random")
@@ -52,7 +52,7 @@ def test_the_rescue_keeps_the_best_point_and_goes_on_only_where_floors_are_met()
 
     found = measure(problem, rows(poor, best, poor), COMPILED, settle=True)
     assert not found.feasible.any()
-    after = rescued(problem, found, COMPILED, attempt)
+    after = restore_feasibility(problem, found, COMPILED, attempt)
     assert_close(after.merit, measure(problem, rows(best, best, poor), COMPILED, True).merit, 1e-3)
 
 
@@ -61,7 +61,7 @@ def test_a_draw_goes_on_until_all_its_states_are_done():
         return needed, needed <= count + 1
 
     problem = gaussian_problem(4, states=2)
-    _, iterations, converged, _ = until_done(problem, torch.tensor([1, 3, 2, 9]), step, 5, None)
+    _, iterations, converged, _ = until_done(problem, torch.tensor([1, 3, 2, 9]), step, 5)
     assert iterations.tolist() == [3, 3, 5, 5] and converged.tolist() == [True, True, False, False]
 
 

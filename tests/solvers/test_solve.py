@@ -160,9 +160,24 @@ def test_any_problem_reports_its_overflow(extension):
         solve(problem.replace(direct=1e25 * problem.direct), "apg", max_iterations=2)
 
 
-def test_a_smoothed_problem_is_reported_exactly():
-    solution = solve(gaussian_problem(objective=sum_rate).smoothed(1.0), "apg", max_iterations=1)
-    assert_close(solution.objective, solution.sum_rate)
+@pytest.mark.parametrize("objective", ["sum", sum_rate])
+def test_the_smoothing_and_the_noise_of_a_layer_are_taken_off(objective):
+    problem = gaussian_problem(objective=objective)
+    variants = (problem, problem.smoothed(1.0), problem.with_noise(torch.full((3, 5), 9.0)))
+    usual, *others = (solve(x, "apg", max_iterations=1).objective for x in variants)
+    assert_close(others, [usual] * 2, 0)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
+@each_run
+def test_a_trace_is_refused(method, backend):
+    problem = gaussian_problem()
+
+    def rate(direct):
+        return solve(problem.replace(direct=direct), method, backend=backend).sum_rate
+
+    with pytest.raises(ValueError, match=r"^solve: cannot run under torch\.jit\.trace"):
+        torch.jit.trace(rate, problem.direct)
 
 
 @each_run

@@ -10,7 +10,9 @@ Nest = TypeVar("Nest")
 
 
 def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    """Apply ``function`` to the matching tensors of nests of one structure."""
+    """Apply ``function`` to the matching tensors of nests of one structure. None stays None."""
+    if first is None:
+        return None
     if isinstance(first, Tensor):
         return function(first, *others)
     return type(first)(

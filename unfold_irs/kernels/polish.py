@@ -1,4 +1,9 @@
-"""Twin of the L-BFGS polish. A direction is one real row: Re F, Im F, then the phases."""
+"""The polish: L-BFGS on the power sphere and the phases. See `solvers.general.polish`.
+
+A direction is one real row: Re F, Im F, then the phases. Below 1 nat, tau is divided by the rate,
+so that the stages mean the same at any SNR. For the least power, each stage keeps the power that
+met the rates when it began.
+"""
 
 import math
 from typing import NamedTuple
@@ -33,15 +38,6 @@ from unfold_irs.kernels.matrices import (
     to_unit_circle,
 )
 from unfold_irs.kernels.objectives import power_factor, smoothed, sum_rate, worst_ratio
-from unfold_irs.kernels.polish_constants import (
-    FIRST_MOVE,
-    MAX_SHRINKS,
-    MEMORY,
-    PHASE_SCALE,
-    SHRINK,
-    SUFFICIENT_GAIN,
-    WINDOW,
-)
 from unfold_irs.kernels.rates import (
     amplitude_gradient,
     reflection_gradient,
@@ -64,7 +60,14 @@ from unfold_irs.kernels.simd.lanes import (
 )
 from unfold_irs.kernels.simd.shared import release, share
 
-# Rows of the vectors: the remembered moves, the falls of the gradient along them, then these.
+MEMORY = 10
+WINDOW = 10  # iterations over which the gain is compared with the tolerance
+MAX_SHRINKS = 12
+SHRINK = 0.3
+SUFFICIENT_GAIN = 1e-4
+FIRST_MOVE = 1e-2
+PHASE_SCALE = 2.0  # a tile's curvature is about 1 / M of a beam's, so phases count in sqrt(2 M)
+# Rows of the vectors: the last steps s, the gradient's decreases y along them, then these.
 _GRADIENT, _NEW_GRADIENT, _DIRECTION = range(2 * MEMORY, 2 * MEMORY + 3)
 
 
@@ -75,7 +78,7 @@ class _Point(NamedTuple):
 
 class _Stage(NamedTuple):
     tau: float
-    dent: float
+    attenuation: float
     bits: int
     phase_unit: float
     radius: float  # of the beams
@@ -96,21 +99,21 @@ def _combine(vectors: Matrix, a: float, i: int, b: float, j: int, out: int) -> N
 
 
 @routine
-def _dented(tiles: Matrix, stage: _Stage, share: float, out: Matrix) -> None:
-    """out = u (1 - dent + share conj(u)^L) in the first row, for u = ``tiles``."""
+def _attenuated(tiles: Matrix, stage: _Stage, share: float, out: Matrix) -> None:
+    """out = u (1 - attenuation + share conj(u)^L) in the first row, for u = ``tiles``."""
     for m in range(0, tiles.shape[-1], WIDTH):
-        wound = unit = load(tiles, 0, m)
+        power = unit = load(tiles, 0, m)
         for _ in range(stage.bits):
-            wound = wound * wound
-        store(out, 0, m, unit * (1 - stage.dent + share * conj(wound)))
+            power = power * power
+        store(out, 0, m, unit * (1 - stage.attenuation + share * conj(power)))
 
 
 @routine
 def _evaluate(it: Instance, point: _Point, stage: _Stage) -> tuple[float, float]:
     """The stage's objective in nats, and the merit."""
-    if stage.dent:
-        _dented(point.tiles, stage, stage.dent, it.illumination)
-    update_channel(it, it.illumination if stage.dent else point.tiles)
+    if stage.attenuation:
+        _attenuated(point.tiles, stage, stage.attenuation, it.illumination)
+    update_channel(it, it.illumination if stage.attenuation else point.tiles)
     rate = transmit(it, point.beams)
     return smoothed(it, stage.tau), rate
 
@@ -134,11 +137,13 @@ def _gradient(
             store(vectors, _NEW_GRADIENT, column, real(tangent))
             store(vectors, _NEW_GRADIENT, column + WIDTH, imag(tangent))
             column += 2 * WIDTH
-    if stage.dent:
-        _dented(point.tiles, stage, (1 - (1 << stage.bits)) * stage.dent, it.illumination)
-    lever = it.illumination if stage.dent else point.tiles
+    if stage.attenuation:
+        _attenuated(
+            point.tiles, stage, (1 - (1 << stage.bits)) * stage.attenuation, it.illumination
+        )
+    in_phase = it.illumination if stage.attenuation else point.tiles
     for m in range(0, point.tiles.shape[-1], WIDTH):
-        slope = 2 * imag(conj(load(lever, 0, m)) * load(raw.tiles, 0, m))
+        slope = 2 * imag(conj(load(in_phase, 0, m)) * load(raw.tiles, 0, m))
         store(vectors, _NEW_GRADIENT, column + m, slope * stage.phase_unit)
 
 
@@ -162,7 +167,7 @@ def _move(point: _Point, vectors: Matrix, length: float, stage: _Stage, out: _Po
 
 @routine
 def _two_loops(vectors: Matrix, pairs: np.ndarray, count: int, scale: float) -> None:
-    """Fill the row _DIRECTION. ``pairs`` holds 1 / <move, fall>, and scratch."""
+    """Fill the row _DIRECTION. ``pairs`` holds 1 / <s, y>, and scratch."""
     _combine(vectors, 1.0, _GRADIENT, 0.0, _GRADIENT, _DIRECTION)
     oldest = max(0, count - MEMORY)
     for age in range(count - 1, oldest - 1, -1):
@@ -178,14 +183,14 @@ def _two_loops(vectors: Matrix, pairs: np.ndarray, count: int, scale: float) -> 
 
 @routine
 def _remember(vectors: Matrix, pairs: np.ndarray, count: int, length: float, scale: float) -> float:
-    """Store the last move and the gradient's fall. Returns the new scale of the first guess."""
+    """Store the last s and y. Returns the new scale of the initial inverse Hessian."""
     i = count % MEMORY
     _combine(vectors, length, _DIRECTION, 0.0, _DIRECTION, i)
     _combine(vectors, 1.0, _GRADIENT, -1.0, _NEW_GRADIENT, MEMORY + i)
-    bend, fall = _dot(vectors, i, MEMORY + i), _dot(vectors, MEMORY + i, MEMORY + i)
-    concave = bend > 1e-6 * math.sqrt(fall * _dot(vectors, i, i)) + 1e-30
-    pairs[0, i] = 1 / bend if concave else 0.0
-    return bend / fall if concave else 2 * length * scale
+    s_y, y_y = _dot(vectors, i, MEMORY + i), _dot(vectors, MEMORY + i, MEMORY + i)
+    concave = s_y > 1e-6 * math.sqrt(y_y * _dot(vectors, i, i)) + 1e-30
+    pairs[0, i] = 1 / s_y if concave else 0.0
+    return s_y / y_y if concave else 2 * length * scale
 
 
 @routine
@@ -215,15 +220,17 @@ def polish(
     reflection: np.ndarray,
     stages: np.ndarray,
     bits: int,
+    keep_last: bool,
     max_iterations: int,
     tolerance: float,
     iterations: np.ndarray,
     converged: np.ndarray,
     history: np.ndarray,
 ) -> None:
-    """Polish instances ``first`` to ``last - 1`` in place; rows of ``stages`` are (tau, dent).
+    """Polish instances ``first`` to ``last - 1`` in place.
 
-    With ``bits`` of 0 the best point on the way is kept, and otherwise the last.
+    Rows of ``stages`` are (tau, attenuation between the phases of the grid of ``bits``). The answer
+    is the best point on the way, unless ``keep_last``.
     """
     power, weights = batch.power, batch.weights
     it = share(new_instance(batch))
@@ -261,7 +268,7 @@ def polish(
             value, _ = _evaluate(it, point, stage)
             _gradient(it, point, stage, slopes, raw, vectors)
             scale = FIRST_MOVE / math.sqrt(_dot(vectors, _NEW_GRADIENT, _NEW_GRADIENT) + 1e-30)
-            count, done, landmark = 0, False, value
+            count, done, window_value = 0, False, value
             while count < max_iterations and not done:
                 if history.shape[1]:
                     history[b, steps] = best_rate
@@ -280,12 +287,12 @@ def polish(
                     _assign(trial, point)
                     _gradient(it, point, stage, slopes, raw, vectors)
                     scale = _remember(vectors, pairs, count, length, scale)
-                    if bits or rate > best_rate:
+                    if keep_last or rate > best_rate:
                         best_rate = rate
                         _assign(point, best)
                 count, steps = count + 1, steps + 1
                 if count % WINDOW == 0:
-                    done, landmark = done or value - landmark <= tolerance * nats, value
+                    done, window_value = done or value - window_value <= tolerance * nats, value
         for later in range(steps, history.shape[1]):
             history[b, later] = best_rate
         iterations[b], converged[b] = steps, done

@@ -1,1 +1,1 @@
-"""Our own method: its step, features, settings, layer, subsets and race."""
+"""Our own method: its step, settings, layer, starts and multi-start."""

@@ -1,16 +1,20 @@
 """How near a compiled preconditioned layer comes to the processor's peak arithmetic rate."""
 
-import time
+import timeit
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 
 from unfold_irs.core.problem import Problem
+from unfold_irs.kernels import peak
 from unfold_irs.kernels.preconditioned.interface import LEAKAGE
-from unfold_irs.preconditioned.entrants import Course, with_learned_steps
-from unfold_irs.solvers import racing
-from unfold_irs.solvers.request import Request
+from unfold_irs.nn.operations.arrays import batch_of
+from unfold_irs.nn.weights import shipped_network
+from unfold_irs.preconditioned.compiled import halving_by_kernel, tables_of
+from unfold_irs.preconditioned.halving import Schedule
+from unfold_irs.preconditioned.starts import with_learned_steps
 
 _REPEATS, _PEAK_ROUNDS = 15, 500_000
 
@@ -29,22 +33,22 @@ def layer_and_peak(problem: Problem) -> tuple[float, float]:
 
     The layer's time is that of all layers less that of the first, so the start does not count.
     """
-    from unfold_irs.kernels import peak
+    batch, cg_steps = batch_of(problem), np.empty(len(problem), np.int64)
+    tables = tables_of(shipped_network("preconditioned"), batch.power.dtype)
+    starts = with_learned_steps(np.ones((1, 1, problem.num_groups), bool), LEAKAGE)
+    run = partial(halving_by_kernel, batch, tables, True, 1, False, starts, cg_steps=cg_steps)
 
-    entrants = with_learned_steps(np.ones((1, 1, problem.num_groups), bool), LEAKAGE)
-    race = racing.compiled_race(problem, Request("informed", compiled=True, threads=1))
-
-    def work(course: Course) -> tuple[float, float]:
-        layers = int(race(entrants, course).depths.sum())
-        flops = layers * layer_flops(problem, race.cg_steps.sum() / layers)
-        return flops, _fastest(lambda: race(entrants, course))
+    def work(depth: int | None) -> tuple[float, float]:
+        layers = int(run(Schedule(depth=depth)).depths.sum())
+        flops = layers * layer_flops(problem, cg_steps.sum() / layers)
+        return flops, _fastest(lambda: run(Schedule(depth=depth)))
 
     def peak_rate(dtype: type) -> float:
         rows: np.ndarray = np.full((peak.CHAINS + 1, peak.WIDTH), 0.1, dtype)
         seconds = _fastest(lambda: peak.multiply_adds(_PEAK_ROUNDS, rows.copy()))
         return peak.FLOPS_PER_ROUND * _PEAK_ROUNDS / seconds
 
-    (all_flops, all_seconds), (first_flops, first_seconds) = work(Course()), work(Course(end=1))
+    (all_flops, all_seconds), (first_flops, first_seconds) = work(None), work(1)
     # Doubles fill registers twice as wide, where the processor has them.
     single = max(peak_rate(np.float32), 2 * peak_rate(np.float64))
     highest = single if problem.dtype == torch.complex64 else single / 2
@@ -52,9 +56,4 @@ def layer_and_peak(problem: Problem) -> tuple[float, float]:
 
 
 def _fastest(call: Callable[[], object]) -> float:
-    seconds = []
-    for _ in range(_REPEATS):
-        began = time.perf_counter()
-        call()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds)
+    return min(timeit.repeat(call, number=1, repeat=_REPEATS))

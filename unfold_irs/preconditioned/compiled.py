@@ -1,4 +1,4 @@
-"""The way from a race to its kernel. Importing it loads Numba."""
+"""Successive halving on its kernel. Importing this loads Numba."""
 
 import numpy as np
 import torch
@@ -6,52 +6,49 @@ from torch import from_numpy
 
 from unfold_irs.core.problem import Point
 from unfold_irs.kernels.instance import Batch
-from unfold_irs.kernels.preconditioned import halving as kernel
-from unfold_irs.kernels.preconditioned.interface import Entrants
+from unfold_irs.kernels.preconditioned.halving import successive_halving
 from unfold_irs.kernels.simd.lanes import WIDTH
 from unfold_irs.kernels.simd.threads import spread
+from unfold_irs.nn.operations.view import arrays_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.preconditioned.entrants import Course, Finish, heat_table
+from unfold_irs.preconditioned.halving import Outcome, Schedule, round_table
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.preconditioned.settings import cautious_layers
+from unfold_irs.preconditioned.starts import Starts
 
 
-class CompiledRace:
-    """Twin of `TorchRace`, for a checked ``batch`` and the `tables_of` a network."""
+def halving_by_kernel(
+    batch: Batch,
+    tables: np.ndarray,
+    adaptive: bool,
+    threads: int,
+    history: bool,
+    starts: Starts,
+    schedule: Schedule,
+    guesses: Point | None = None,
+    cg_steps: np.ndarray | None = None,
+) -> Outcome:
+    """Twin of `halving_in_torch`, for a checked ``batch`` and the `tables_of` a network.
 
-    def __init__(
-        self, batch: Batch, tables: np.ndarray, adaptive: bool, threads: int, history: bool
-    ) -> None:
-        self.batch, self.tables, self.adaptive = batch, tables, adaptive
-        self.threads, self.history = threads, history
-        #: [B], the conjugate-gradient steps that all layers of the last race took.
-        self.cg_steps = np.empty(len(batch.power), np.int64)
-
-    def __call__(self, entrants: Entrants, course: Course, guesses: Point | None = None) -> Finish:
-        batch = self.batch
-        count, tiles, antennas = batch.tx_irs.shape
-        groups, starts = len(batch.weights), len(entrants.source)
-        dtype, real = batch.tx_irs.dtype, batch.power.dtype
-        if guesses is None:
-            given = [np.empty((1, 0, antennas, groups), dtype), np.empty((1, 0, tiles), dtype)]
-        else:
-            given = [np.array(x.numpy(force=True), order="C") for x in guesses]
-        heats, winners = heat_table(course, self.tables.shape[1]), min(starts, course.winners)
-        beams = np.empty((winners, count, antennas, groups), dtype)
-        reflection = np.empty((winners, count, tiles), dtype)
-        promises, depths = np.empty((count, starts)), np.empty(count, np.int64)
-        history = np.empty((count, heats[-1, 0] + 1 if self.history else 0), real)
-        spread(
-            kernel.race,
-            count,
-            self.threads,
-            *(batch, *entrants, *given),
-            *(self.tables, self.adaptive, heats, float(course.tolerance)),
-            *(beams, reflection, promises, depths, self.cg_steps, history),
-        )
-        points = [Point(from_numpy(beams[i]), from_numpy(reflection[i])) for i in range(winners)]
-        merits = from_numpy(history) if self.history else None
-        return Finish(points, from_numpy(depths), merits, promises)
+    ``cg_steps``, int64 [B], is filled with the conjugate-gradient steps that all layers took.
+    """
+    count, tiles, antennas = batch.tx_irs.shape
+    groups, dtype, num_starts = len(batch.weights), batch.tx_irs.dtype, len(starts.source)
+    if guesses is None:
+        given = [np.empty((1, 0, antennas, groups), dtype), np.empty((1, 0, tiles), dtype)]
+    else:
+        given = arrays_of(guesses)
+    rounds, winners = round_table(schedule, tables.shape[1]), min(num_starts, schedule.winners)
+    beams = np.empty((winners, count, antennas, groups), dtype)
+    reflection = np.empty((winners, count, tiles), dtype)
+    scores, depths = np.empty((count, num_starts)), np.empty(count, np.int64)
+    cg_steps = np.empty(count, np.int64) if cg_steps is None else cg_steps
+    merits = np.empty((count, rounds[-1, 0] + 1 if history else 0), batch.power.dtype)
+    inputs = (batch, *starts, *given, tables, adaptive, rounds, float(schedule.tolerance))
+    outputs = (beams, reflection, scores, depths, cg_steps, merits)
+    spread(successive_halving, count, threads, *inputs, *outputs)
+    points = [Point(from_numpy(beams[i]), from_numpy(reflection[i])) for i in range(winners)]
+    return Outcome(points, from_numpy(depths), from_numpy(merits) if history else None, scores)
 
 
 @torch.no_grad()

@@ -22,7 +22,6 @@ from unfold_irs.kernels.preconditioned.interface import (
 )
 from unfold_irs.nn.convention import Memory, stock
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.preconditioned.features import features_of, room_of
 from unfold_irs.preconditioned.newton_step import Iterate, Recall, first_iterate, newton_step
 from unfold_irs.preconditioned.settings import (
     ADAPTIVE_EXTRAS,
@@ -31,6 +30,8 @@ from unfold_irs.preconditioned.settings import (
     CAUTIOUS_KNOBS,
     PLAIN_EXTRAS,
     PLAIN_KNOBS,
+    features_of,
+    room_of,
 )
 from unfold_irs.preconditioned.starts import leakage_point
 from unfold_irs.preconditioned.subsets import training_subsets
@@ -133,7 +134,7 @@ class PreconditionedLayer(nn.Module):
     def forward(self, problem: Problem, point: Point, memory: Memory | None = None) -> Point:
         """The next point. ``memory`` carries the fields of `Recall` from layer to layer.
 
-        Where ``memory["cautious"]``, bool [B], is set, the step is that of a cautious entrant.
+        Where ``memory["cautious"]``, bool [B], is set, the step is that of a cautious start.
         """
         memory = {} if memory is None else memory
         objective = _objective(problem)
@@ -172,7 +173,7 @@ class PreconditionedLayer(nn.Module):
         return self.table()[EXTRA.start_ridge, FEATURE.bias].exp().reshape(1, 1)
 
     def training_start(self, network: UnfoldedAPG, problem: Problem) -> tuple[Point, Memory]:
-        """A start of the kind that a race holds: for the plain sum, on some subset of groups."""
+        """A start of the kind that `solve` tries: for the plain sum, on some subset of groups."""
         served = training_subsets(problem)
         start = leakage_point(problem, served, self.start_ridge().to(problem.power))
         return start, {"in_training": torch.zeros_like(problem.power)}
@@ -228,7 +229,7 @@ class PreconditionedLayer(nn.Module):
         return _in_watts(problem, *state.best)
 
 
-def as_first_layer_sees(problem: Problem, point: Point) -> Point:
+def as_layer_input(problem: Problem, point: Point) -> Point:
     """``point`` made feasible, at the total power that the objective wants."""
     iterate = _iterate_at(problem, _objective(problem), point)
     return _in_watts(problem, iterate.beams, iterate.reflection)

@@ -1,6 +1,7 @@
 """A damped Gauss-Newton step in the beams and the phases together. See docs/preconditioned.md.
 
-Beams are in units of sqrt(P) here, and sqrt(P) is folded into the channel.
+Beams are in units of sqrt(P) here, and sqrt(P) is folded into the channel. The objective enters
+only by its `_Aims`: they set how much each group counts in the step, and the powers after it.
 """
 
 from typing import NamedTuple
@@ -10,19 +11,30 @@ from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, adjoint, conj, negligible, normalise
 from unfold_irs.core.objectives import RateObjective
-from unfold_irs.core.power_control import reception_with
+from unfold_irs.core.objectives.targets import target_nats
+from unfold_irs.core.power_control import levelling_factors, reception_with
 from unfold_irs.core.problem import Problem
-from unfold_irs.core.rates import Reception, receive, scaled_channel, softmax_in_group, sum_in_group
+from unfold_irs.core.rates import (
+    Reception,
+    receive,
+    scaled_channel,
+    softmax_in_group,
+    sum_in_group,
+    worst_in_group,
+)
 from unfold_irs.core.torch_internals import unwrap
 from unfold_irs.kernels.preconditioned.interface import (
     CG_TOLERANCE,
     GUARD,
     MOST_CG_STEPS,
+    MOST_FACTOR,
+    MOST_LIFT,
+    MULTIPLIER_ROUNDS,
+    MULTIPLIER_STEP,
     PLAIN_CG_STEPS,
     Extras,
     Knobs,
 )
-from unfold_irs.preconditioned.multipliers import Aims, aims_of, group_multipliers, levelled_powers
 from unfold_irs.preconditioned.stiffness import Stiffness
 from unfold_irs.preconditioned.subsets import served_groups
 
@@ -36,7 +48,7 @@ class Recall(NamedTuple):
     tile_move: Tensor  #: [B, M], about radians
     signal_turn: Tensor  #: [B, K], about radians
     scores: Tensor  #: [B, K], logits of the attention
-    duals: Tensor  #: [B, G], see `group_multipliers`
+    duals: Tensor  #: [B, G], see `_group_multipliers`
     lifts: Tensor  #: [B, G]
 
 
@@ -48,6 +60,15 @@ class Iterate(NamedTuple):
     channel: Tensor  #: sqrt(P) Z, [B, K, N]
     reception: Reception
     recall: Recall
+
+
+class _Aims(NamedTuple):
+    """What the objective asks of the groups that have power."""
+
+    weights: Tensor  #: [B, G]
+    shares: Tensor  #: [B, G], the proportions in which rates are levelled
+    balance: Tensor | float  #: [B, 1]; 1 levels the rates, and 0 leaves them to the weights
+    floors: Tensor | None  #: [B, G], the SINR to keep
 
 
 class _Model(NamedTuple):
@@ -84,7 +105,7 @@ def newton_step(
     loads = abs2(iterate.beams).sum(1)
     load = loads.sum(1, keepdim=True) + negligible(loads)
     served = served_groups(problem, loads)
-    aims = aims_of(problem, objective, served, extras)
+    aims = _aims_of(problem, objective, served, extras)
     model, recall = _local_model(problem, aims, iterate, loads, load, knobs, extras)
     drift = knobs.beam_momentum[..., None] * recall.beam_move
     drift = drift - model.price / model.damping * iterate.beams
@@ -102,7 +123,7 @@ def newton_step(
     beams = normalise(beams, (1, 2)) * load.sqrt()[..., None]
 
     fitted = receive(problem, channel @ beams)
-    factors = levelled_powers(problem, aims, fitted, extras.levelling)
+    factors = _levelled_powers(problem, aims, fitted, extras.levelling)
     load = (abs2(beams).sum(1) * factors).sum(1) + negligible(loads)
     levelled = reception_with(problem, fitted.gains, factors)
     factors = factors * objective.power_factor(problem, levelled, load)[:, None]
@@ -121,7 +142,7 @@ def newton_step(
 
 def _local_model(
     problem: Problem,
-    aims: Aims,
+    aims: _Aims,
     iterate: Iterate,
     loads: Tensor,
     load: Tensor,
@@ -137,21 +158,21 @@ def _local_model(
 
     # At low SNR rates differ little in nats; dividing by the saturation keeps tau scale-free.
     mean_saturation = (sum_in_group(problem, saturation) / size)[:, groups]
-    standing = reception.nats / (mean_saturation + GUARD)
-    scores = knobs.recall / (1 + knobs.recall) * recall.scores - knobs.tau * standing
-    in_group = softmax_in_group(problem, scores - extras.tau_now * standing)
+    relative_rate = reception.nats / (mean_saturation + GUARD)
+    scores = knobs.recall / (1 + knobs.recall) * recall.scores - knobs.tau * relative_rate
+    in_group = softmax_in_group(problem, scores - extras.tau_now * relative_rate)
     remembered = (recall.duals, recall.lifts, extras.floor_gain)
-    multipliers, duals, lifts = group_multipliers(
+    multipliers, duals, lifts = _group_multipliers(
         problem, aims, reception, in_group * harm, loads / load, *remembered
     )
     attention = in_group * multipliers[:, groups]
 
     floor = knobs.floor * (multipliers / size)[:, groups]
-    care = attention + floor + GUARD
+    weight = attention + floor + GUARD
     own_curvature = inverse_total * knobs.signal_curvature
-    curvature = care[..., None] * own_curvature[..., None].where(own, harm[..., None]) + GUARD**2
-    grow = attention / (care * knobs.signal_curvature)
-    shrink = (attention + floor * knobs.push) / care
+    curvature = weight[..., None] * own_curvature[..., None].where(own, harm[..., None]) + GUARD**2
+    grow = attention / (weight * knobs.signal_curvature)
+    shrink = (attention + floor * knobs.push) / weight
     turn = (extras.phase_momentum * recall.signal_turn)[..., None] * own
     stretch = grow[..., None].where(own, -shrink[..., None])
     target = reception.amplitudes * torch.complex(stretch, turn)
@@ -207,3 +228,77 @@ def _tile_step(
             if not torch.compiler.is_compiling() and not unwrap(going).any():
                 break
     return angle
+
+
+def _aims_of(
+    problem: Problem, objective: RateObjective, served: Tensor, extras: Extras[Tensor]
+) -> _Aims:
+    """The aims for the ``served`` groups, [B, G] of ones and zeros."""
+    floors = None
+    if problem.min_rate is not None and objective.maximised:
+        floors = torch.expm1(target_nats(problem) * (1 + extras.reserve)) * served
+    shares = objective.shares(problem)
+    if shares is not None:
+        return _Aims((shares > 0) * served, shares * served, 1.0, floors)
+    weights = problem.weights * served
+    return _Aims(weights, (weights > 0) * served, extras.balance / (1 + extras.balance), floors)
+
+
+def _group_multipliers(
+    problem: Problem,
+    aims: _Aims,
+    reception: Reception,
+    harm: Tensor,
+    loads: Tensor,
+    duals: Tensor,
+    lifts: Tensor,
+    floor_gain: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The groups' multipliers [B, G], and the new ``duals`` and ``lifts`` to remember.
+
+    With levelled rates, the multipliers are those at which no group would trade power with
+    another. As in uplink-downlink duality they are a Markov chain's stationary distribution.
+
+    Args:
+        harm: [B, K], each user's attention within its group, times S / (T I).
+        loads: [B, G], the groups' shares of the power in use.
+    """
+    own = problem.membership
+    flow = sum_in_group(problem, harm[..., None] * (reception.gains * ~own + loads[:, None]))
+    outflow = flow.sum(2) + GUARD
+
+    def implied(multipliers: Tensor) -> Tensor:
+        return (multipliers[..., None] * flow).sum(1) / outflow
+
+    counted = aims.shares > 0
+    fair = (duals + GUARD) * counted / outflow
+    for _ in range(MULTIPLIER_ROUNDS):
+        fair = (fair + MULTIPLIER_STEP * (implied(fair) - fair)) * counted
+    duals = fair * outflow
+    duals = duals / (duals.sum(1, keepdim=True) + GUARD**2)
+    mass = aims.weights.sum(1, keepdim=True)
+    fair = fair / (fair.sum(1, keepdim=True) + GUARD**2) * mass + GUARD
+    base = aims.weights * (fair / aims.weights.where(counted, 1)) ** aims.balance
+    if aims.floors is None:
+        return base, duals, lifts
+    urgency = _shortfall(problem, aims.floors, reception) ** floor_gain * (aims.floors > 0)
+    for _ in range(MULTIPLIER_ROUNDS):
+        wanted = (implied(base + lifts) * urgency - base).clamp_min(0).minimum(MOST_LIFT * mass)
+        lifts = lifts + MULTIPLIER_STEP * (wanted - lifts)
+    return base + lifts, duals, lifts
+
+
+def _levelled_powers(problem: Problem, aims: _Aims, reception: Reception, odds: Tensor) -> Tensor:
+    """Factors [B, G] on the beams' powers, a step towards the rates of ``aims``."""
+    sinr = worst_in_group(problem, reception.signal / reception.interference)
+    factors = levelling_factors(sinr, aims.shares).clamp(1 / MOST_FACTOR, MOST_FACTOR)
+    factors = factors**aims.balance
+    if aims.floors is not None:
+        # A group below its floor rises to it, and no group is levelled to below its floor.
+        factors = factors.maximum(_shortfall(problem, aims.floors, reception))
+    return factors ** (odds / (1 + odds))
+
+
+def _shortfall(problem: Problem, floors: Tensor, reception: Reception) -> Tensor:
+    sinr = worst_in_group(problem, reception.signal / reception.interference)
+    return (floors / (sinr + GUARD)).clamp(1 / MOST_FACTOR, MOST_FACTOR)

@@ -1,46 +1,82 @@
-"""Choosing between the torch code and the compiled kernels, and what every method does on both."""
+"""What every method does on both backends, and the way from a method to its kernel.
+
+The compiled way calls no torch operator, since each costs microseconds and wakes torch's threads.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from unfold_irs.core.algebra import abs2
-from unfold_irs.core.batches import join, take
 from unfold_irs.core.objectives import meets_targets
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
 from unfold_irs.core.starts import random_point
 from unfold_irs.nn.backend import current_backend
-from unfold_irs.nn.operations.start import informed_point
-from unfold_irs.nn.operations.view import LazyModule
+from unfold_irs.nn.operations.start import informed_by_kernel, informed_point
+from unfold_irs.nn.operations.view import BRIDGE, LazyModule
 from unfold_irs.nn.tools import objective_of, user_nats
 from unfold_irs.solvers.request import Measures, Request, Run
 
 BACKENDS = ("auto", "torch", "numba")
-KERNEL_BRIDGE = LazyModule("unfold_irs.solvers.compiled")
+_FINISH = LazyModule("unfold_irs.kernels.finish")
 
 
-def use_kernels(backend: str, problem: Problem, obstacle: str | None) -> bool:
-    """Whether to run compiled. ``"numba"`` is refused where ``"auto"`` would not choose it.
-
-    Args:
-        obstacle: the method's own reason against its kernel, if any.
-    """
-    if backend == "torch" or (backend == "auto" and current_backend() == "torch"):
-        return False
-    obstacle = obstacle or _obstacle(problem)
-    if obstacle and backend == "numba":
-        raise ValueError(f"backend: expected auto or torch, since {obstacle}; got 'numba'")
-    return not obstacle
-
-
-def _obstacle(problem: Problem) -> str | None:
+def obstacle_in(problem: Problem) -> str | None:
+    """Why no method's kernel can take ``problem``, or None."""
     if not problem.direct.is_cpu:
         return f"the problem is on {problem.device}"
     for name in problem.extensions:
-        own = "your own " * (name in ("objective", "feasible_set"))
-        return f"{own}{name} has no compiled kernel"
+        return f"{described(name)} has no compiled kernel"
     return None
+
+
+def described(extension: str) -> str:
+    """One of the `Problem.extensions`, as a message names it."""
+    return f"your own {extension}" if extension in ("objective", "feasible_set") else extension
+
+
+def kernels_serve(problem: Problem) -> bool:
+    """Whether a step on ``problem`` may run compiled, even if the method as a whole does not."""
+    return current_backend() != "torch" and not obstacle_in(problem)
+
+
+def batch_for(problem: Problem, request: Request) -> Any:
+    """The kernels' `Batch`, made once for those of one request that run on the same problem."""
+    last = [] if request.last_batch is None else request.last_batch
+    if not last or last[0] is not problem:
+        last[:] = problem, BRIDGE.batch_of(problem)
+    return last[1]
+
+
+def iterate(
+    kernel: Callable[..., None],
+    problem: Problem,
+    start: Point,
+    request: Request,
+    longest: int,
+    *settings: Any,
+) -> Run:
+    """Run an iterative ``kernel`` from ``start``, for at most ``longest`` iterations.
+
+    It takes (first, last, batch, everyone, beams, tiles, *settings, iterations, converged,
+    history), and works in place. ``history`` holds merits, and has no columns unless asked for.
+    """
+    batch, count = batch_for(problem, request), len(problem)
+    beams, tiles = (x.copy() for x in BRIDGE.point_arrays(batch, start))
+    iterations, converged = np.empty(count, np.int64), np.empty(count, bool)
+    history = np.empty((count, (longest + 1) * request.history), batch.power.dtype)
+    inputs = (batch, BRIDGE.everyone(len(batch.weights)), beams, tiles, *settings)
+    BRIDGE.spread(kernel, count, request.threads, *inputs, iterations, converged, history)
+    return Run(
+        Point(from_numpy(beams), from_numpy(tiles)),
+        from_numpy(iterations),
+        from_numpy(converged),
+        from_numpy(history[:, : iterations.max() + 1].copy()) if request.history else None,
+    )
 
 
 def starting_point(problem: Problem, request: Request) -> Point:
@@ -50,14 +86,25 @@ def starting_point(problem: Problem, request: Request) -> Point:
     if request.start == "random":
         return random_point(problem, request.seed, request.offset)
     if request.compiled:
-        return KERNEL_BRIDGE.informed_point(problem, request)
+        return informed_by_kernel(batch_for(problem, request), request.threads)
     return informed_point(problem, request.threads)
+
+
+def for_each(problem: Problem, value: int | bool) -> Tensor:
+    """``value`` for every instance, [B]."""
+    values = from_numpy(np.array([value] * len(problem)))  # faster than torch.full
+    return values if problem.direct.is_cpu else values.to(problem.device)
+
+
+def settled_merit(problem: Problem, point: Point, request: Request) -> Tensor:
+    """The merit [B] that ``point`` has once the groups' powers are set."""
+    return measure(problem, point, request, settle=True).merit
 
 
 def measure(problem: Problem, point: Point, request: Request, settle: bool = False) -> Measures:
     """The rates and the objective at ``point``, after `Objective.settle` if asked for."""
     if request.compiled:
-        return KERNEL_BRIDGE.measure(problem, point, request, settle)
+        return _measure_by_kernel(problem, point, request, settle and not problem.is_plain_sum)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
     users = user_nats(problem, point) / NATS_PER_BIT
@@ -68,49 +115,24 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
         value = {"sum": total, "max_min": worst, "min_power": watts}[problem.objective]
     else:
         value = objective.value(problem, point)
-    return Measures(
-        point,
-        users,
-        groups,
-        total.where(users.isfinite().all(1), torch.nan),
-        value,
-        watts,
-        objective.merit(problem, point),
-        meets_targets(problem, groups),
+    total = total.where(users.isfinite().all(1), torch.nan)
+    merit, feasible = objective.merit(problem, point), meets_targets(problem, groups)
+    return Measures(point, users, groups, total, value, watts, merit, feasible)
+
+
+def _measure_by_kernel(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:
+    batch = batch_for(problem, request)
+    beams, tiles = BRIDGE.point_arrays(batch, point)
+    if settle:
+        beams, tiles = beams.copy(), tiles.copy()
+        point = Point(from_numpy(beams), from_numpy(tiles))
+    count, groups, real = len(beams), len(batch.weights), batch.power.dtype
+    rates = np.empty((count, len(batch.groups)), real), np.empty((count, groups), real)
+    figures, feasible = np.empty((4, count), real), np.empty(count, bool)
+    arguments = (batch, BRIDGE.everyone(groups), settle, beams, tiles, *rates, figures, feasible)
+    BRIDGE.launch(
+        _FINISH.finish, count, batch.irs_user.size // 3, *arguments, threads=request.threads
     )
-
-
-def settled_merit(problem: Problem, point: Point, request: Request) -> Tensor:
-    """The merit [B] that ``point`` has once the groups' powers are set."""
-    if request.compiled:
-        return measure(problem, point, request, settle=True).merit
-    objective = objective_of(problem)
-    return objective.merit(problem, objective.settle(problem, point))
-
-
-def fixed_depth_run(problem: Problem, point: Point, depth: int, history: Tensor | None) -> Run:
-    """The run of a network, which has no stopping rule to meet."""
-    iterations = torch.from_numpy(np.full(len(problem), depth))  # faster than torch.full
-    converged = torch.from_numpy(np.zeros(len(problem), bool))
-    if not problem.direct.is_cpu:
-        iterations, converged = iterations.to(problem.device), converged.to(problem.device)
-    return Run(point, iterations, converged, history)
-
-
-def best_run(problem: Problem, runs: list[Run], request: Request) -> Run:
-    """For each instance, the run with the highest merit."""
-    if len(runs) == 1:
-        return runs[0]
-    merits = torch.stack([settled_merit(problem, run.point, request) for run in runs])
-    rows = merits.argmax(0) * len(problem) + torch.arange(len(problem), device=problem.device)
-    return rows_of(runs, rows)
-
-
-def rows_of(runs: list[Run], rows: Tensor) -> Run:
-    """These ``rows`` of all ``runs``, taken one after another."""
-    points, iterations, converged, histories = zip(*runs, strict=True)
-    iterations_of_rows, history = torch.cat(iterations)[rows], None
-    if histories[0] is not None:
-        steps = torch.arange(int(iterations_of_rows.max()) + 1, device=rows.device)
-        history = torch.cat([x[:, steps.clamp_max(x.shape[1] - 1)] for x in histories])[rows]
-    return Run(take(join(points), rows), iterations_of_rows, torch.cat(converged)[rows], history)
+    # Indexing an array is quicker than iterating over it.
+    outputs = (*rates, figures[0], figures[1], figures[2], figures[3], feasible)
+    return Measures(point, *map(from_numpy, outputs))

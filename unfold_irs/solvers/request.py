@@ -19,21 +19,24 @@ class Request(NamedTuple):
     """The checked arguments of `solve`. None means the method's own default."""
 
     start: str | Point
-    compiled: bool
+    compiled: bool  #: whether the method runs as a kernel
     threads: int
     seed: int = 0
     offset: int = 0
     history: bool = False
+    method: str = "refined"
+    backend: str = "auto"
+    phase_bits: int | None = None
+    quantiser: str = "anneal"
+    #: The problem that a kernel last ran on in this call of `solve`, and its `Batch`.
+    last_batch: list[Any] | None = None
+    reflection: Tensor | None = None  #: [B, M], if the phases are held
     max_iterations: int | None = None
     tolerance: float | None = None
     tau: float | None = None
     weights: UnfoldedAPG | None = None
     num_starts: int | None = None
     dense: bool | None = None
-    phase_bits: int | None = None
-    quantiser: str = "anneal"
-    #: The problem that a kernel last ran on, and its arrays; see `compiled.batch_for`.
-    checked: list[Any] | None = None
 
 
 class Run(NamedTuple):
@@ -52,7 +55,7 @@ class Measures(NamedTuple):
     user_rates: Tensor
     group_rates: Tensor
     sum_rate: Tensor
-    value: Tensor
+    objective: Tensor
     power: Tensor
     merit: Tensor
     feasible: Tensor
@@ -64,8 +67,8 @@ class Method(NamedTuple):
     run: Callable[[Problem, Request], Run]
     #: The arguments of `solve` that it takes beside the common ones.
     options: tuple[str, ...]
-    #: Why its kernel cannot serve the ``weights`` argument, or that it has none; else None.
-    obstacle: Callable[[UnfoldedAPG | None], str | None] = lambda weights: None
+    #: Why its kernel cannot serve a request, or that it has none; else None.
+    obstacle: Callable[[Request], str | None] = lambda request: None
     #: The `Problem.extensions` that it takes.
     takes: tuple[str, ...] = ()
     #: Whether it takes the sum without targets only.
@@ -74,8 +77,6 @@ class Method(NamedTuple):
     unrolled: bool = False
     #: The phases [B, M] that it holds, if it optimises the beams alone.
     holds: Callable[[Problem, Request], Tensor] | None = None
-    #: The flags among `options` that its kernel does not have.
-    uncompiled_options: tuple[str, ...] = ()
     #: What `Solution.backend` says when it does not run compiled.
     backend: str = "torch"
 

@@ -1,6 +1,8 @@
-"""A simpler problem for a method, whose user's functions still see the real one.
+"""Simpler problems with the same answers, in which the user's functions still see the original.
 
-What was taken out travels in ``extras``, so that it is sliced, moved and joined with the rest.
+A method gets the rewritten problem, and may slice, repeat, cast or move it. So `rewrite` puts the
+tensors that it replaces among the ``extras``, which follow all of that, and wraps the user's
+objective and feasible set. The wrappers put the originals back before each call.
 """
 
 from collections.abc import Callable
@@ -10,100 +12,136 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, negligible
+from unfold_irs.core.constants import TARGET_TOLERANCE
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import FeasibleSet, has_power_budget, overrides, project
 from unfold_irs.core.rates import effective_channel
 
-_Reveal = Callable[[Problem, Point], tuple[Problem, Point]]
-_BISECTIONS = 22
-#: A projection with less `tile_strain` has only rounded theta.
+#: A projection with a smaller `tile_shift` has only rounded theta.
 UNMOVED = 1e-11
+_BISECTIONS = 22
 _OVERSHOOT = 0.01
 
 
-def with_surface_fixed(problem: Problem, reflection: Tensor) -> Problem:
+def rewrite(problem: Problem, held: Tensor | None = None, **changes: Any) -> Problem:
+    """``problem`` with these unchecked ``changes``, which no objective or feasible set sees.
+
+    Args:
+        held: theta [B, M], which those functions get in place of a point's own.
+    """
+    simpler = problem.snapshot(**changes)
+    objective, limits = simpler.objective, simpler.feasible_set
+    if isinstance(objective, str) and limits is None:
+        return simpler
+    original = _Original(problem, held, *changes)
+    if not isinstance(objective, str):
+        objective = _OnOriginal(objective, original)
+    if limits is not None:
+        limits = _OwnLimits(problem, original) if held is None else _BeamLimits(original)
+    return simpler.snapshot(objective=objective, feasible_set=limits, extras=original.extras)
+
+
+def with_unit_weights(problem: Problem) -> Problem:
+    """The largest weight is 1, as in training, so that their scale changes no answer."""
+    return rewrite(problem, weights=problem.weights / problem.weights.max())
+
+
+def with_floors_alone(problem: Problem) -> Problem:
+    """The least power for the floors. If they are out of reach, it ends nearest in proportion."""
+    floors = problem.min_rate
+    assert floors is not None
+    # min_power needs a target in each state.
+    floors = floors.where(floors.any(1, keepdim=True), TARGET_TOLERANCE)
+    return rewrite(problem, objective="min_power", min_rate=floors)
+
+
+def with_phases_held(problem: Problem, reflection: Tensor) -> Problem:
     """The problem in F alone: the effective channel as the direct link, and one dead tile."""
     changes: dict[str, Any] = {
         "direct": effective_channel(problem, reflection),
         "tx_irs": torch.zeros_like(problem.tx_irs[:, :1]),
         "irs_user": torch.zeros_like(problem.irs_user[..., :1]),
     }
-    real = {name: getattr(problem, name) for name in changes} | {"reflection": reflection}
-    hidden = _Hidden(problem, real)
-    changes["feasible_set"] = None if has_power_budget(problem) else _BeamLimits(hidden.reveal)
-    if not isinstance(problem.objective, str):
-        changes["objective"] = _OwnObjective(problem.objective, hidden.reveal)
-    elif has_power_budget(problem):  # no user's function runs, and nothing ties the states together
-        return problem.snapshot(**changes, states=1)
-    return problem.snapshot(**changes, extras=hidden.extras)
+    if has_power_budget(problem):  # a feasible set then limits the tiles only
+        changes["feasible_set"] = None
+        if isinstance(problem.objective, str):  # and nothing ties the states together
+            changes["states"] = 1
+    return rewrite(problem, reflection, **changes)
 
 
 def beams_alone(beamformers: Tensor) -> Point:
-    """The point with these beams in a problem `with_surface_fixed`."""
+    """The point with these beams in a problem `with_phases_held`."""
     return Point(beamformers, torch.ones_like(beamformers[:, 0, :1]))
 
 
-def without_floors(problem: Problem) -> Problem:
-    """``problem`` without its ``min_rate``."""
-    if isinstance(problem.objective, str):
-        return problem.snapshot(min_rate=None)
-    return with_only_goal(problem, problem.objective)
+class _Original:
+    """What ``problem`` has under these ``names``, and the ``held`` phases."""
+
+    def __init__(self, problem: Problem, held: Tensor | None, *names: str) -> None:
+        values = {name: getattr(problem, name) for name in ("objective", "feasible_set", *names)}
+        values["held"] = held
+        if "weights" in values:  # extras have a row for each instance
+            values["weights"] = problem.weights.expand(len(problem), -1)
+        self._shared = {name: x for name, x in values.items() if not isinstance(x, Tensor)}
+        # The count keeps the keys apart when a rewritten problem is rewritten again.
+        prefix = f"original{len(problem.extras)}."
+        self._keys = {name: prefix + name for name in values if name not in self._shared}
+        self.extras = problem.extras | {key: values[name] for name, key in self._keys.items()}
+
+    def restore(self, part: Problem) -> tuple[Problem, Tensor | None]:
+        """The original problem and the held phases, for the instances in ``part``."""
+        extras = dict(part.extras)
+        values = self._shared | {name: extras.pop(key) for name, key in self._keys.items()}
+        if "weights" in values:
+            values["weights"] = values["weights"][0]
+        held = values.pop("held")
+        return part.snapshot(**values, extras=extras), held
 
 
-def with_only_goal(problem: Problem, function: Callable[[Problem, Point], Tensor]) -> Problem:
-    """The problem of optimising ``function`` with no floors. The function sees ``problem``."""
-    real = {} if problem.min_rate is None else {"min_rate": problem.min_rate}
-    hidden = _Hidden(problem, real)
-    objective = _OwnObjective(function, hidden.reveal)
-    return problem.snapshot(objective=objective, min_rate=None, extras=hidden.extras)
+class _OnOriginal:
+    """An objective or a projection, with its attributes, that is called on the original."""
 
-
-class _Hidden:
-    """The ``real`` tensors of ``problem``, put among the extras of a stand-in for it."""
-
-    def __init__(self, problem: Problem, real: dict[str, Tensor]) -> None:
-        # The count keeps the keys apart when a stand-in gets a stand-in of its own.
-        self._keys = {name: f"real{len(problem.extras)}.{name}" for name in real}
-        self._functions = {"objective": problem.objective, "feasible_set": problem.feasible_set}
-        self.extras = problem.extras | {self._keys[name]: x for name, x in real.items()}
-
-    def reveal(self, problem: Problem, point: Point) -> tuple[Problem, Point]:
-        """From any part of the stand-in and a point of it, back to the real ones."""
-        extras = dict(problem.extras)
-        real = {name: extras.pop(key) for name, key in self._keys.items()}
-        point = Point(point.beamformers, real.pop("reflection", point.reflection))
-        return problem.snapshot(**real, **self._functions, extras=extras), point
-
-
-class _OwnObjective:
-    """A user's ``function``, with its attributes, as the objective of a stand-in."""
-
-    def __init__(self, function: Callable[[Problem, Point], Tensor], reveal: _Reveal) -> None:
-        self._function, self._reveal = function, reveal
+    def __init__(self, function: Callable[[Problem, Any], Any], original: _Original) -> None:
+        self._function, self._original = function, original
         self.__name__ = getattr(function, "__name__", type(function).__name__)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._function, name)
 
-    def __call__(self, problem: Problem, point: Point) -> Tensor:
-        return self._function(*self._reveal(problem, point))
+    def __call__(self, part: Problem, given: Any) -> Any:
+        problem, held = self._original.restore(part)
+        return self._function(problem, given if held is None else Point(given.beamformers, held))
+
+
+class _OwnLimits(FeasibleSet):
+    """The feasible set of ``problem``. It overrides the same methods, which solvers look at."""
+
+    def __init__(self, problem: Problem, original: _Original) -> None:
+        self._limits = problem.feasible_set
+        for name in ("project_beams", "project_reflection", "project"):
+            if overrides(problem, name):
+                setattr(self, name, _OnOriginal(getattr(self._limits, name), original))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._limits, name)
 
 
 class _BeamLimits(FeasibleSet):
-    """What a user's feasible set allows the beams while theta is held."""
+    """What the original's feasible set allows the beams while theta is held."""
 
-    def __init__(self, reveal: _Reveal) -> None:
-        self._reveal = reveal
+    def __init__(self, original: _Original) -> None:
+        self._original = original
 
     def project_beams(self, problem: Problem, beamformers: Tensor) -> Tensor:
-        real, point = self._reveal(problem, beams_alone(beamformers))
-        beams = project(real, point).beamformers
-        if not overrides(real, "project"):
+        problem, held = self._original.restore(problem)
+        assert held is not None
+        beams = project(problem, Point(beamformers, held)).beamformers
+        if not overrides(problem, "project"):
             return beams
-        return beams * _largest_scale(real, Point(beams, point.reflection))[:, None, None]
+        return beams * _largest_scale(problem, Point(beams, held))[:, None, None]
 
 
-def tile_strain(problem: Problem, point: Point) -> Tensor:
+def tile_shift(problem: Problem, point: Point) -> Tensor:
     """[B]: the square of how far the projection moves a tile that is on, over the largest tile."""
     tiles = point.reflection
     moves = abs2(project(problem, point).reflection - tiles).where(tiles != 0, 0)
@@ -111,21 +149,24 @@ def tile_strain(problem: Problem, point: Point) -> Tensor:
 
 
 def _largest_scale(problem: Problem, point: Point) -> Tensor:
-    """The largest factor [B] on the beams, up to 1, at which a joint projection leaves theta."""
+    """The largest factor s [B] on the beams, up to 1, at which a joint projection leaves theta.
 
-    def strain(scale: Tensor) -> Tensor:
-        return tile_strain(problem, Point(point[0] * scale[:, None, None], point[1]))
+    Bisection finds s, but gives no gradient. Just past s the projection moves theta by about
+    d = c (scale - s). So at scale = (1 + e) s, a change of the problem that moves s by ds changes
+    d by -c ds, and ds / s = -e dd / d. The result has the value s and that derivative.
+    """
+
+    def shift(scale: Tensor) -> Tensor:
+        return tile_shift(problem, Point(point[0] * scale[:, None, None], point[1]))
 
     low, high = torch.zeros_like(problem.power), torch.ones_like(problem.power)
     with torch.no_grad():
-        is_too_strong = strain(high) > UNMOVED
-        if not is_too_strong.any():
+        is_limited = shift(high) > UNMOVED
+        if not is_limited.any():
             return high
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            moves = strain(middle) > UNMOVED
+            moves = shift(middle) > UNMOVED
             low, high = low.where(moves, middle), middle.where(moves, high)
-    # Bisection has no gradient. Just past the limit, theta's move grows as the overshoot does.
-    beyond = strain(high * (1 + _OVERSHOOT)).where(is_too_strong, 1)
-    change = _OVERSHOOT * ((beyond / beyond.detach()).sqrt() - 1)
-    return (low * (1 - change)).where(is_too_strong, 1)
+    distance = shift(high * (1 + _OVERSHOOT)).where(is_limited, 1).sqrt()
+    return (low * (1 - _OVERSHOOT * (distance / distance.detach() - 1))).where(is_limited, 1)

@@ -1,4 +1,4 @@
-"""Twin of `preconditioned.features`, and of the settings that an adaptive layer makes of them."""
+"""Twin of `features_of`, and of the settings and the forecast that a layer makes of them."""
 
 import math
 

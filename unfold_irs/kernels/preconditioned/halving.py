@@ -1,4 +1,4 @@
-"""Twin of `preconditioned.race`. An instance's entrants run each heat one after another."""
+"""Twin of `preconditioned.halving`. An instance's starts run each round one after another."""
 
 import math
 from typing import NamedTuple
@@ -31,13 +31,13 @@ from unfold_irs.kernels.objectives import lower, power_factor
 from unfold_irs.kernels.power_control import Powers, new_powers, settle
 from unfold_irs.kernels.preconditioned.features import find_features, forecast
 from unfold_irs.kernels.preconditioned.interface import (
-    CALM_LAYERS,
     CAUTIOUS,
     EXTRA,
     FALLBACK,
     FEATURE,
     INFORMED,
     LEAKAGE,
+    PATIENCE,
 )
 from unfold_irs.kernels.preconditioned.layer import Scratch, State, layer, new_scratch
 from unfold_irs.kernels.preconditioned.multipliers import Groups, new_groups
@@ -62,8 +62,8 @@ class _Work(NamedTuple):
     powers: Powers
 
 
-class _Field(NamedTuple):
-    """Every entrant's `State`, best point and standing, along a first axis of S."""
+class _Pool(NamedTuple):
+    """Every start's `State`, best point and figures, along a first axis of S."""
 
     beams: np.ndarray
     tiles: np.ndarray
@@ -74,19 +74,19 @@ class _Field(NamedTuple):
     best_beams: np.ndarray
     best_tiles: np.ndarray
     merit: Vector
-    record: Vector  # the best merit so far
-    promise: Vector  # -inf once the entrant has stopped
-    calm: np.ndarray  # layers in a row that changed next to nothing
+    best_merit: Vector
+    score: Vector  # the merit expected; -inf once the start has stopped
+    stalled: np.ndarray  # layers in a row that changed next to nothing
     depth: np.ndarray  # layers done
     chosen: np.ndarray  # bool, for `_choose_best`
 
 
 @allocating
-def _new_field(it: Instance, starts: int, size: int) -> _Field:
+def _new_pool(it: Instance, starts: int, size: int) -> _Pool:
     users, groups, dtype = len(it.group), len(it.weight), it.own.dtype
     beams = np.zeros((3, starts, len(it.tx_irs), 2, padded(groups)), dtype)
     tiles = np.zeros((2, starts, 1, 2, padded(size)), dtype)
-    return _Field(
+    return _Pool(
         beams=beams[0],
         tiles=tiles[0],
         beam_moves=beams[1],
@@ -96,25 +96,25 @@ def _new_field(it: Instance, starts: int, size: int) -> _Field:
         best_beams=beams[2],
         best_tiles=tiles[1],
         merit=np.zeros(starts),
-        record=np.zeros(starts),
-        promise=np.zeros(starts),
-        calm=np.zeros(starts, np.int64),
+        best_merit=np.zeros(starts),
+        score=np.zeros(starts),
+        stalled=np.zeros(starts, np.int64),
         depth=np.zeros(starts, np.int64),
         chosen=np.zeros(starts, np.bool_),
     )
 
 
 @allocating  # it returns arrays, whose references have to be counted
-def _state(field: _Field, s: int) -> State:
+def _state(pool: _Pool, s: int) -> State:
     return State(
-        field.beams[s],
-        field.tiles[s],
-        field.beam_moves[s],
-        field.tile_moves[s],
-        field.users[s, 0],
-        field.users[s, 1],
-        field.groups[s, 0],
-        field.groups[s, 1],
+        pool.beams[s],
+        pool.tiles[s],
+        pool.beam_moves[s],
+        pool.tile_moves[s],
+        pool.users[s, 0],
+        pool.users[s, 1],
+        pool.groups[s, 0],
+        pool.groups[s, 1],
     )
 
 
@@ -143,13 +143,13 @@ def _begin(it: Instance, systems: Systems, source: int, ridge: float, state: Sta
 
 
 @routine
-def _keep(field: _Field, s: int, state: State, history: np.ndarray) -> None:
-    """Make the present point of entrant ``s`` its best."""
-    copy(state.beams, field.best_beams[s])
-    copy(state.tiles, field.best_tiles[s])
-    field.record[s] = field.merit[s]
-    if len(history) and field.record[s] > history[field.depth[s]]:
-        history[field.depth[s]] = field.record[s]
+def _keep(pool: _Pool, s: int, state: State, history: np.ndarray) -> None:
+    """Make the present point of start ``s`` its best."""
+    copy(state.beams, pool.best_beams[s])
+    copy(state.tiles, pool.best_tiles[s])
+    pool.best_merit[s] = pool.merit[s]
+    if len(history) and pool.best_merit[s] > history[pool.depth[s]]:
+        history[pool.depth[s]] = pool.best_merit[s]
 
 
 @routine
@@ -175,7 +175,7 @@ def _serve(batch: Batch, index: int, served: np.ndarray, loaded: np.ndarray, it:
 
 @routine
 def _choose_best(scores: Vector, table: np.ndarray, wanted: int, chosen: np.ndarray) -> int:
-    """Mark and return the best entrant not ``chosen`` yet, or -1, in the table ``wanted``."""
+    """Mark and return the best start not ``chosen`` yet, or -1, in the table ``wanted``."""
     best, highest = -1, -math.inf
     for s in range(len(scores)):
         if scores[s] > highest and not chosen[s] and (wanted == _ANY_TABLE or table[s] == wanted):
@@ -186,17 +186,17 @@ def _choose_best(scores: Vector, table: np.ndarray, wanted: int, chosen: np.ndar
 
 
 @routine
-def _keep_best(field: _Field, table: np.ndarray, survivors: int) -> None:
-    """Stop all but the most promising entrants of each table."""
+def _keep_best(pool: _Pool, table: np.ndarray, survivors: int) -> None:
+    """Stop all but the best-scoring starts of each table."""
     for s in range(len(table)):
-        field.chosen[s] = False
+        pool.chosen[s] = False
     for wanted in range(CAUTIOUS + 1):
         for _ in range(survivors):
-            if _choose_best(field.promise, table, wanted, field.chosen) < 0:
+            if _choose_best(pool.score, table, wanted, pool.chosen) < 0:
                 break
     for s in range(len(table)):
-        if not field.chosen[s]:
-            field.promise[s] = -math.inf
+        if not pool.chosen[s]:
+            pool.score[s] = -math.inf
 
 
 @routine
@@ -205,47 +205,47 @@ def _run_layers(
     tables: np.ndarray,
     adaptive: bool,
     tolerance: float,
-    field: _Field,
+    pool: _Pool,
     s: int,
     state: State,
     history: np.ndarray,
 ) -> None:
-    """Take entrant ``s`` through the rest of ``tables``, or until it stops early."""
+    """Take start ``s`` through the rest of ``tables``, or until it stops early."""
     it, systems, scratch, groups, powers = work
-    while field.depth[s] < len(tables) and field.calm[s] < CALM_LAYERS:
-        merit = layer(it, systems, scratch, groups, powers, tables[field.depth[s]], adaptive, state)
-        is_calm = abs(merit - field.merit[s]) < tolerance * abs(merit)
-        field.calm[s] = (field.calm[s] + 1) * is_calm
-        field.merit[s] = merit
-        field.depth[s] += 1
-        if merit > field.record[s]:
-            _keep(field, s, state, history)
+    while pool.depth[s] < len(tables) and pool.stalled[s] < PATIENCE:
+        merit = layer(it, systems, scratch, groups, powers, tables[pool.depth[s]], adaptive, state)
+        has_stalled = abs(merit - pool.merit[s]) < tolerance * abs(merit)
+        pool.stalled[s] = (pool.stalled[s] + 1) * has_stalled
+        pool.merit[s] = merit
+        pool.depth[s] += 1
+        if merit > pool.best_merit[s]:
+            _keep(pool, s, state, history)
 
 
 @routine
-def _promise(
-    work: _Work, tables: np.ndarray, is_last: bool, field: _Field, s: int, state: State
+def _score(
+    work: _Work, tables: np.ndarray, is_last: bool, pool: _Pool, s: int, state: State
 ) -> float:
-    """Twin of `_Field.promises`. After the last heat it spoils ``state``."""
-    if field.calm[s] >= CALM_LAYERS:
+    """Twin of `_Pool.scores`. After the last round it spoils ``state``."""
+    if pool.stalled[s] >= PATIENCE:
         return -math.inf
     it, expected = work.it, -math.inf
-    if is_plain_sum(it) and field.depth[s] < len(tables):
+    if is_plain_sum(it) and pool.depth[s] < len(tables):
         find_features(it, state.beams, work.powers, work.scratch.features)
-        expected = forecast(it, tables[field.depth[s]], work.scratch.features)
+        expected = forecast(it, tables[pool.depth[s]], work.scratch.features)
     elif not is_plain_sum(it) and is_last:
-        copy(field.best_beams[s], state.beams)
-        update_channel(it, field.best_tiles[s])
+        copy(pool.best_beams[s], state.beams)
+        update_channel(it, pool.best_tiles[s])
         transmit(it, state.beams)
         settle(it, work.powers, state.beams)
         expected = transmit(it, state.beams)
-    return expected if expected > field.record[s] else field.record[s]
+    return expected if expected > pool.best_merit[s] else pool.best_merit[s]
 
 
 @routine
 def _write_winners(
     it: Instance,
-    field: _Field,
+    pool: _Pool,
     subsets: np.ndarray,
     table: np.ndarray,
     power: float,
@@ -253,18 +253,18 @@ def _write_winners(
     beamformers: np.ndarray,
     reflection: np.ndarray,
 ) -> None:
-    """Twin of `_Field.winners`, for instance ``b``."""
+    """Twin of `_Pool.winners`, for instance ``b``."""
     for s in range(len(table)):
-        field.chosen[s] = False
-        if not is_plain_sum(it) and field.promise[s] > field.record[s]:
-            field.record[s] = field.promise[s]
-    champion = max(0, _choose_best(field.record, table, _ANY_TABLE, field.chosen))
-    s = champion
+        pool.chosen[s] = False
+        if not is_plain_sum(it) and pool.score[s] > pool.best_merit[s]:
+            pool.best_merit[s] = pool.score[s]
+    winner = max(0, _choose_best(pool.best_merit, table, _ANY_TABLE, pool.chosen))
+    s = winner
     for place in range(len(reflection)):
-        beams, tiles = field.best_beams[s], field.best_tiles[s]
+        beams, tiles = pool.best_beams[s], pool.best_tiles[s]
         write_point(beams, tiles, power, subsets[s], beamformers[place, b], reflection[place, b])
-        following = _choose_best(field.record, table, _ANY_TABLE, field.chosen)
-        s = following if following >= 0 else champion
+        following = _choose_best(pool.best_merit, table, _ANY_TABLE, pool.chosen)
+        s = following if following >= 0 else winner
 
 
 @routine
@@ -288,7 +288,7 @@ def _solo_bounds(it: Instance, sizes: Matrix, out: Vector) -> None:
 
 
 @kernel
-def race(
+def successive_halving(
     first: int,
     last: int,
     batch: Batch,
@@ -299,33 +299,33 @@ def race(
     guess_tiles: np.ndarray,
     tables: np.ndarray,
     adaptive: bool,
-    heats: np.ndarray,
+    rounds: np.ndarray,
     tolerance: float,
     beamformers: np.ndarray,
     reflection: np.ndarray,
-    promises: np.ndarray,
+    scores: np.ndarray,
     depths: np.ndarray,
     cg_steps: np.ndarray,
     history: np.ndarray,
 ) -> None:
-    """Race the entrants of instances ``first`` to ``last - 1``.
+    """Run the starts of instances ``first`` to ``last - 1``.
 
     Args:
-        served, source, table: the `Entrants`.
+        served, source, table: the `Starts`.
         guess_beams, guess_tiles: [B or 1, R, N, G] at unit power, and [B or 1, R, M].
         tables: [2, L, features, padded settings], in the problem's precision.
-        heats: rows of (layers done by the end of the heat, entrants of each table that go on).
+        rounds: rows of (layers done by its end, starts of each table that go on).
         beamformers, reflection: [W, B, N, G] and [W, B, M], for the W winners' best points.
-        promises, depths, history: as in `Finish`; ``history`` may have no columns.
+        scores, depths, history: as in `Outcome`; ``history`` may have no columns.
         cg_steps: [B], for the conjugate-gradient steps of all layers.
     """
     starts, size, num_groups = len(source), reflection.shape[2], len(batch.weights)
     it = share(new_instance(batch))
     systems, scratch = share(new_systems(it)), share(new_scratch(it, size))
     groups, powers = share(new_groups(it)), share(new_powers(it))
-    work, field = _Work(it, systems, scratch, groups, powers), share(_new_field(it, starts, size))
+    work, pool = _Work(it, systems, scratch, groups, powers), share(_new_pool(it, starts, size))
     bounds, loaded = np.zeros(num_groups), np.zeros(num_groups, np.bool_)
-    record, promise = field.record, field.promise
+    best_merit, score = pool.best_merit, pool.score
     for b in range(first, last):
         subsets, guess = served[b % len(served)], b % len(guess_beams)
         for g in range(num_groups):
@@ -336,46 +336,46 @@ def race(
         if has_bounds:
             _solo_bounds(it, scratch.vectors, bounds)
         for s in range(starts):
-            record[s], promise[s], field.depth[s] = -math.inf, -math.inf, 0
+            best_merit[s], score[s], pool.depth[s] = -math.inf, -math.inf, 0
         for depth in range(history.shape[1]):
             history[b, depth] = -math.inf
         scratch.cg_steps[0] = 0
-        current = -1  # the entrant whose reception `it` holds
+        current = -1  # the start whose reception `it` holds
 
-        for heat in range(len(heats)):
-            end, survivors, is_last = heats[heat, 0], heats[heat, 1], heat == len(heats) - 1
+        for i in range(len(rounds)):
+            end, survivors, is_last = rounds[i, 0], rounds[i, 1], i == len(rounds) - 1
             for s in range(starts):
-                if heat == 0:
-                    takes_part = _may_win(bounds, subsets[s], record[0] if has_bounds else 0.0)
+                if i == 0:
+                    takes_part = _may_win(bounds, subsets[s], best_merit[0] if has_bounds else 0.0)
                 else:
-                    takes_part = promise[s] > -math.inf
+                    takes_part = score[s] > -math.inf
                 if not takes_part:
                     continue
-                state, own = _state(field, s), tables[table[s]]
+                state, own = _state(pool, s), tables[table[s]]
                 _serve(batch, b, subsets[s], loaded, it)
-                if heat == 0:
+                if i == 0:
                     if source[s] >= 0:
                         given = guess_beams[guess, source[s]], guess_tiles[guess, source[s]]
                         read_point(given[0], given[1], 1.0, subsets[s], state.beams, state.tiles)
                     ridge = math.exp(own[0, FEATURE.bias, EXTRA.start_ridge])
-                    field.merit[s] = _begin(it, systems, source[s], ridge, state)
-                    field.calm[s] = CALM_LAYERS * (source[s] == FALLBACK)
-                    _keep(field, s, state, history[b])
+                    pool.merit[s] = _begin(it, systems, source[s], ridge, state)
+                    pool.stalled[s] = PATIENCE * (source[s] == FALLBACK)
+                    _keep(pool, s, state, history[b])
                 elif s != current:
                     update_channel(it, state.tiles)
                     transmit(it, state.beams)
-                _run_layers(work, own[:end], adaptive, tolerance, field, s, state, history[b])
-                promise[s], current = _promise(work, own, is_last, field, s, state), s
+                _run_layers(work, own[:end], adaptive, tolerance, pool, s, state, history[b])
+                score[s], current = _score(work, own, is_last, pool, s, state), s
             if not is_last:
-                _keep_best(field, table, survivors)
+                _keep_best(pool, table, survivors)
 
-        _write_winners(it, field, subsets, table, batch.power[b], b, beamformers, reflection)
+        _write_winners(it, pool, subsets, table, batch.power[b], b, beamformers, reflection)
         depths[b], cg_steps[b] = 0, scratch.cg_steps[0]
         for s in range(starts):
-            promises[b, s], depths[b] = promise[s], max(depths[b], field.depth[s])
+            scores[b, s], depths[b] = score[s], max(depths[b], pool.depth[s])
         for depth in range(1, history.shape[1]):
             history[b, depth] = max(history[b, depth], history[b, depth - 1])
-    release(field)
+    release(pool)
     release(powers)
     release(groups)
     release(scratch)

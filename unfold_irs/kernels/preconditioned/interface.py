@@ -5,8 +5,6 @@ It loads no Numba, so the torch code can import it.
 
 from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
 T = TypeVar("T")
 
 #: Conjugate-gradient steps of a plain layer. An adaptive one takes up to the second number, and
@@ -23,21 +21,13 @@ GUARD = 1e-12
 AUDIBLE = 0.8
 #: A group is dropped below this share of the power in use: of the plain sum, and of other goals.
 FADED, VANISHED = 1e-10, 1e-24
-#: In a race, an entrant stops after so many layers in a row that change next to nothing.
-CALM_LAYERS = 2
-#: Where an entrant starts. Guesses, random or given, are numbered from the first. The fallback is
+#: A start stops early after so many layers in a row that change next to nothing.
+PATIENCE = 2
+#: The sources of starts. Guesses, random or given, are numbered from the first. The fallback is
 #: the informed start as it is: it goes through no layer.
 FIRST_GUESS, LEAKAGE, INFORMED, FALLBACK = 0, -1, -2, -3
-#: The tables of settings that an entrant can run with.
+#: The tables of settings that a start can run with.
 LEARNED, CAUTIOUS = range(2)
-
-
-class Entrants(NamedTuple):
-    """The S starts of each instance. One whose subset is empty does not take part."""
-
-    served: np.ndarray  #: bool [B or 1, S, G], the groups that get power
-    source: np.ndarray  #: [S], `LEAKAGE`, `INFORMED`, `FALLBACK` or the number of a guess
-    table: np.ndarray  #: [S], `LEARNED` or `CAUTIOUS`
 
 
 class Knobs(NamedTuple, Generic[T]):

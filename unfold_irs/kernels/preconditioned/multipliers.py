@@ -1,4 +1,4 @@
-"""Twin of `preconditioned.multipliers`."""
+"""Twin of the groups' multipliers and powers in `preconditioned.newton_step`."""
 
 import math
 from typing import NamedTuple

@@ -2,9 +2,7 @@
 
 import math
 
-from unfold_irs.kernels.instance import (
-    Instance,
-)
+from unfold_irs.kernels.instance import Instance
 from unfold_irs.kernels.matrices import (
     Matrix,
     blend,

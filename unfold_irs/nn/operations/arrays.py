@@ -4,65 +4,86 @@ Kernels check no bounds, so every shape is checked here.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from unfold_irs.core.constants import GOALS
-from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.problem_arguments import TENSORS
 from unfold_irs.kernels.differentiable.workspace import ProblemGradients
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
-from unfold_irs.nn.operations.view import Arrays, Unserved
+from unfold_irs.nn.operations.view import PROBLEM_TENSORS, Arrays, Unserved, arrays_of
 
 _REAL = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(float)}
 #: With fewer channel entries times layers, a kernel is through before another thread has woken.
 _WORTH_THREADS = 60_000
+#: The axes of every array that a kernel takes from a problem or a point.
+_AXES = TENSORS | {"beamformers": "BNG", "reflection": "BM"}
+_tensors_of = operator.attrgetter(*PROBLEM_TENSORS)
 
 
-def batch_of(problem: Problem, arrays: Arrays) -> Batch:
-    """From the arrays of the `PROBLEM_TENSORS`.
-
-    Raises:
-        Unserved: if they do not fit each other, as in a problem that a pytree map has made.
-    """
+def batch_of(problem: Problem, arrays: Arrays | None = None) -> Batch:
+    """From the ``arrays`` of the `PROBLEM_TENSORS`; by default, from those tensors as they are."""
+    arrays = arrays or arrays_of(_tensors_of(problem))
+    groups = checked_groups(problem, PROBLEM_TENSORS, arrays)
     direct, tx_irs, irs_user, power, weights, min_rate = arrays
-    complex_, real, labels = tx_irs.dtype, _REAL.get(tx_irs.dtype), problem._labels
-    if real is None or labels is None or tx_irs.ndim != 3:
-        raise Unserved("problem: expected tensors that fit each other")
-    count, (_, tiles, antennas), (groups, num_groups) = len(direct), tx_irs.shape, _groups(labels)
-    layouts = _layouts(count, len(labels), antennas, tiles, num_groups, complex_)
-    for array, (shape, dtype, name) in zip(arrays, layouts, strict=True):
-        if array is not None and (array.shape != shape or array.dtype != dtype):
-            got = f"{array.dtype} {list(array.shape)}"
-            raise Unserved(f"{name}: expected {dtype} {list(shape)}, got {got}")
-    if problem.num_groups != num_groups:  # by which points are checked
-        raise Unserved(f"groups: expected {problem.num_groups} groups, got {labels}")
     if min_rate is None:
-        min_rate = np.empty((0, num_groups), real)
+        min_rate = np.empty((0, len(weights)), power.dtype)
     goal = GOALS.index(problem.objective) if isinstance(problem.objective, str) else 0
     return Batch(direct, tx_irs, irs_user, groups, power, weights, min_rate, goal)
 
 
-@functools.lru_cache(maxsize=256)
-def _layouts(
-    count: int, users: int, antennas: int, tiles: int, groups: int, complex_: np.dtype
-) -> tuple[tuple[tuple[int, ...], np.dtype, str], ...]:
-    real = _REAL[complex_]
-    return (
-        ((count, users, antennas), complex_, "direct"),
-        ((count, tiles, antennas), complex_, "tx_irs"),
-        ((count, users, tiles), complex_, "irs_user"),
-        ((count,), real, "power"),
-        ((groups,), real, "weights"),
-        ((count, groups), real, "min_rate"),
-    )
+def point_arrays(batch: Batch, point: Point) -> Arrays:
+    """The arrays of ``point``, checked against ``batch``. They may share its memory."""
+    feed, (beams, tiles) = batch.tx_irs, arrays_of(point)
+    layouts = (feed.shape, feed.dtype), (beams.shape, beams.dtype), (tiles.shape, tiles.dtype)
+    _require_fit(len(batch.groups), len(batch.weights), ("tx_irs", *Point._fields), *layouts)
+    return beams, tiles
+
+
+def checked_groups(problem: Problem, names: tuple[str, ...], arrays: Arrays) -> np.ndarray:
+    """Each user's group, if ``arrays``, with ``names`` from `_AXES`, fit those and each other.
+
+    Raises:
+        Unserved: if not, as in a problem that a pytree map has made.
+    """
+    labels, count = problem.group_labels or (), problem.num_groups
+    layouts = [x if x is None else (x.shape, x.dtype) for x in arrays]
+    _require_fit(len(labels), count, names, *layouts)
+    return _groups(labels, count)
+
+
+@functools.lru_cache(maxsize=1024)
+def _require_fit(users: int, groups: int, names: tuple[str, ...], *layouts: Any) -> None:
+    """Each of ``layouts`` is a shape and a dtype, or None. The first is complex."""
+    sizes, complex_ = {"K": users, "G": groups}, layouts[0][1]
+    for name, layout in zip(names, layouts, strict=True):
+        if layout is None:
+            continue
+        (shape, dtype), axes = layout, _AXES[name]
+        wanted = _REAL.get(complex_) if name in ("power", "weights", "min_rate") else complex_
+        fits = all(sizes.setdefault(axis, n) == n for axis, n in zip(axes, shape, strict=False))
+        if not fits or len(shape) != len(axes) or complex_ not in _REAL or dtype != wanted:
+            expected = ", ".join(str(sizes.get(axis, axis)) for axis in axes)
+            raise Unserved(f"{name}: expected {wanted} [{expected}], got {dtype} {list(shape)}")
 
 
 @functools.lru_cache(maxsize=256)
-def _groups(labels: tuple[int, ...]) -> tuple[np.ndarray, int]:
-    return np.array(labels, np.int64), max(labels) + 1
+def _groups(labels: tuple[int, ...], count: int) -> np.ndarray:
+    if set(labels) != set(range(count)):
+        raise Unserved(f"groups: expected {count} groups, got {labels}")
+    return np.array(labels, np.int64)
+
+
+@functools.cache
+def everyone(groups: int) -> np.ndarray:
+    """The subset of all groups, bool [G]."""
+    return np.ones(groups, bool)
 
 
 def blank_gradients(batch: Batch, needed: Sequence[bool]) -> ProblemGradients:

@@ -1,5 +1,7 @@
 """Derivatives of `solve`, in every mode: through the layers, or once, of the optimal value."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,85 +9,94 @@ from torch import Tensor
 
 from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.solution import Solution
 from unfold_irs.core.starts import random_point
 from unfold_irs.core.torch_internals import as_list, in_forward_mode, in_func_transform
 from unfold_irs.core.transforms import outside_transforms
 from unfold_irs.nn.tools import objective_of
-from unfold_irs.solvers.answer import Answer, find_answer
-from unfold_irs.solvers.derivatives.envelope import Optimum, carriers, optimum_near
+from unfold_irs.solvers.derivatives.envelope import Optimum, optimum_near, surrogates
 from unfold_irs.solvers.methods import METHODS
 from unfold_irs.solvers.methods.networks import has_long_steps, network_for
-from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
+from unfold_irs.solvers.request import Request, default
+from unfold_irs.solvers.rewriting import beams_alone, with_phases_held
 
-_DIFFERENTIABLE = ("user_rates", "group_rates", "sum_rate", "value", "power")
+_DIFFERENTIABLE = ("user_rates", "group_rates", "sum_rate", "objective", "power")
 
 
 class GradientWarning(UserWarning):
     """The gradient of an answer may be far from what the caller expects."""
 
 
-def is_differentiated(problem: Problem, start: str | Point) -> bool:
+def is_differentiated(problem: Problem, request: Request) -> bool:
     """Whether a derivative may be asked of the answer."""
     if in_func_transform() or in_forward_mode():
         return True
     if not torch.is_grad_enabled():
         return False
-    for tensor in _point_of(start) + _own_values(problem):
+    for tensor in _other_sources(problem, request).values():
         if tensor.requires_grad:
             return True
     return problem.requires_grad
 
 
-def is_unrolled(method: str, request: Request) -> bool:
-    """Whether derivatives pass through the steps of ``method``."""
-    return METHODS[method].unrolled and request.phase_bits is None
-
-
-def differentiable_answer(problem: Problem, method: str, request: Request) -> Answer:
-    """`find_answer`, with derivatives in the tensors of ``problem``."""
-    tensors, given = problem.tensors(), _point_of(request.start)
-    sources = (*tensors.values(), *_own_values(problem), *given)
-    if is_unrolled(method, request):
+def with_derivatives(
+    solve: Callable[..., Solution], problem: Problem, request: Request
+) -> Solution:
+    """``solve(problem, request)``, with derivatives in all that went into it."""
+    tensors, others = problem.tensors(), _other_sources(problem, request)
+    sources = (*tensors.values(), *others.values())
+    if METHODS[request.method].unrolled and request.phase_bits is None:
         outside_transforms("solve", lambda *_: None, *sources)  # only to refuse vmap
-        _warn_of_chaos(problem, method, request)
-        return find_answer(problem, method, request)
+        _warn_of_chaos(problem, request)
+        return solve(problem, request, through_layers=True)
 
-    def solved(*values: Tensor) -> tuple[Answer, Optimum]:
+    def solve_bare(*values: Tensor) -> tuple[Solution, Optimum]:
         bare = problem._with(dict(zip(tensors, values, strict=False)))
-        bare_request = request._replace(start=Point(*values[-2:])) if given else request
-        answer = find_answer(bare, method, bare_request)
-        free, point = _free_part(bare, answer.measures.point, request)
-        return answer, optimum_near(free, answer.measures._replace(point=point), request)
+        given = dict(zip(others, values[len(tensors) :], strict=True))
+        start = Point(given["beams"], given["tiles"]) if "beams" in given else request.start
+        solution = solve(bare, request._replace(start=start, reflection=given.get("held")))
+        free, point = _free_part(bare, solution.point, request)
+        compiled = solution.backend == "numba"
+        return solution, optimum_near(
+            free, point, solution, Request(point, compiled, request.threads)
+        )
 
-    (run, found), optimum = outside_transforms("solve", solved, *sources)
-    _warn_if_short(method, optimum)
-    carried = carriers(*_free_part(problem, found.point, request), optimum, request)
-    fields = {x: _Carrying.apply(getattr(found, x), getattr(carried, x)) for x in _DIFFERENTIABLE}
-    return Answer(run, found._replace(**fields))
+    solution, optimum = outside_transforms("solve", solve_bare, *sources)
+    _warn_if_short(request.method, optimum)
+    point = Point(solution.beamformers, default(request.reflection, solution.reflection))
+    found = surrogates(*_free_part(problem, point, request), optimum)
+    fields = {
+        x: _WithGradientOf.apply(getattr(solution, x), getattr(found, x)) for x in _DIFFERENTIABLE
+    }
+    return dataclasses.replace(solution, reflection=point.reflection, **fields)
 
 
-def _point_of(start: str | Point) -> tuple[Tensor, ...]:
-    return () if isinstance(start, str) else start
-
-
-def _own_values(problem: Problem) -> tuple[Tensor, ...]:
-    """A result of the user's functions, if any: it shows whether they have parameters."""
-    if isinstance(problem.objective, str) and problem.feasible_set is None:
-        return ()
-    return (objective_of(problem).value(problem, random_point(problem, seed=0)),)
+def _other_sources(problem: Problem, request: Request) -> dict[str, Tensor]:
+    """What an answer hangs on, beside the tensors of ``problem``."""
+    sources = {}
+    if not isinstance(request.start, str):
+        sources["beams"], sources["tiles"] = request.start
+    if request.reflection is not None:
+        sources["held"] = request.reflection
+    if not isinstance(problem.objective, str) or problem.feasible_set is not None:
+        # A result of the user's functions shows whether they have parameters.
+        beams, tiles = random_point(problem, seed=0)
+        point = Point(beams, default(request.reflection, tiles))
+        sources["own"] = objective_of(problem).value(problem, point)
+    return sources
 
 
 def _free_part(problem: Problem, point: Point, request: Request) -> tuple[Problem, Point]:
-    """What can follow a small change of the problem: phases on a grid cannot."""
-    if request.phase_bits is None:
+    """What can follow a small change of the problem: held phases cannot, nor those on a grid."""
+    if request.reflection is None and request.phase_bits is None:
         return problem, point
-    return with_surface_fixed(problem, point.reflection), beams_alone(point.beamformers)
+    return with_phases_held(problem, point.reflection), beams_alone(point.beamformers)
 
 
-def _warn_of_chaos(problem: Problem, method: str, request: Request) -> None:
-    if method == "unfolded" and has_long_steps(network_for(method, problem, request.weights)):
-        fault = "the long learned steps of unfolded make its gradients chaotic"
+def _warn_of_chaos(problem: Problem, request: Request) -> None:
+    method = request.method
+    if has_long_steps(network_for(method, problem, request.weights)):
+        fault = f"the long learned steps of {method} make its gradients chaotic"
     elif method == "preconditioned" and problem.num_users > problem.num_antennas:
         fault = "with more users than antennas, some gradients of preconditioned are chaotic"
     else:
@@ -114,16 +125,16 @@ def _warn_if_short(method: str, optimum: Optimum) -> None:
         )
 
 
-class _Carrying(torch.autograd.Function):
-    """``value``, with the first derivatives of ``carrier``.
+class _WithGradientOf(torch.autograd.Function):
+    """``value``, with the first derivatives of ``surrogate``.
 
-    The carrier holds the optimum still. That is right to first order only, so a second is refused.
+    That holds the optimum still, which is right to first order only. So a second is refused.
     """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, carrier: Tensor) -> Tensor:
+    def forward(value: Tensor, surrogate: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -141,12 +152,12 @@ class _Carrying(torch.autograd.Function):
 
 
 class _LastDerivative(torch.autograd.Function):
-    """``derivative`` itself, which refuses to be differentiated in what ``carrier`` hangs on."""
+    """``derivative`` itself, which refuses to be differentiated in what ``surrogate`` hangs on."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(derivative: Tensor, carrier: Tensor) -> Tensor:
+    def forward(derivative: Tensor, surrogate: Tensor) -> Tensor:
         return derivative.clone()
 
     @staticmethod

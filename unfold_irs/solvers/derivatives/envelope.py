@@ -15,13 +15,20 @@ from unfold_irs.core.objectives import OBJECTIVES, rate_objective_of
 from unfold_irs.core.objectives.custom import Custom, transmit_power
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of
+from unfold_irs.core.rates import (
+    NATS_PER_BIT,
+    reception_at,
+    weighted_sum,
+    worst_in_group,
+    worst_ratio,
+)
+from unfold_irs.core.solution import Solution
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.nn import tools
-from unfold_irs.solvers.backend import measure
-from unfold_irs.solvers.general.climb import climb
-from unfold_irs.solvers.general.polish import level_of, run_polish
-from unfold_irs.solvers.general.stage import first_variables, point_at, stage_at
-from unfold_irs.solvers.multistart import in_every_state
+from unfold_irs.solvers.backend import kernels_serve, measure
+from unfold_irs.solvers.feasibility import in_every_state
+from unfold_irs.solvers.general.polish import polish
+from unfold_irs.solvers.general.stage import first_variables, point_at, run_stage, stage_at
 from unfold_irs.solvers.request import Measures, Request
 
 _TAUS = (100.0, 600.0)
@@ -41,31 +48,31 @@ class Optimum(NamedTuple):
     is_near: Tensor  #: [B], whether the answer's value is within `_NEAR` of the optimum's
 
 
-def optimum_near(problem: Problem, found: Measures, request: Request) -> Optimum:
-    """Climb on from ``found``, in double precision: the multipliers hang on 1e-4 nats."""
+def optimum_near(problem: Problem, point: Point, solution: Solution, request: Request) -> Optimum:
+    """Go on from ``point``, in double precision: the multipliers hang on 1e-4 nats."""
     precise = _precise(problem)
-    start = Point(*(x.to(precise.dtype) for x in found.point))
-    if problem.extensions:
-        envelope, end = _by_general_optimiser(precise, start)
+    start = Point(*(x.to(precise.dtype) for x in point))
+    if request.compiled or kernels_serve(problem):
+        envelope, end = _by_kernel(precise, start, request)
     else:
-        envelope, end = _by_polish(precise, start, request._replace(history=False))
-    reached = measure(precise, end, request, settle=True).value.to(found.value)
-    before, after = (mean_over_states(problem, x) for x in (found.value, reached))
+        envelope, end = _by_general_optimiser(precise, start)
+    reached = measure(precise, end, request, settle=True).objective.to(solution.objective)
+    before, after = (mean_over_states(problem, x) for x in (solution.objective, reached))
     is_near = (after - before).abs() <= _NEAR * before.abs()
-    return Optimum(envelope, in_every_state(problem, found.feasible), is_near)
+    return Optimum(envelope, in_every_state(problem, solution.feasible), is_near)
 
 
-def carriers(problem: Problem, point: Point, optimum: Optimum, request: Request) -> Measures:
+def surrogates(problem: Problem, point: Point, optimum: Optimum) -> Measures:
     """Measures whose gradients in the tensors of ``problem`` are those of the answer ``point``.
 
     The objective has that of the optimal value, where the targets are met. All else holds the
     point, but for beams that use the whole budget and so grow with it.
     """
-    held = measure(problem, _at_budget(problem, point), request._replace(compiled=False))
-    value = optimum.envelope(_precise(problem)).to(held.value)
-    value = value.where(optimum.is_feasible, held.value)
+    held = measure(problem, _at_budget(problem, point), Request(point, compiled=False, threads=1))
+    value = optimum.envelope(_precise(problem)).to(held.objective)
+    value = value.where(optimum.is_feasible, held.objective)
     return held._replace(
-        value=value,
+        objective=value,
         sum_rate=value if problem.objective == "sum" else held.sum_rate,
         power=value if problem.objective == "min_power" else held.power,
     )
@@ -85,13 +92,20 @@ def _at_budget(problem: Problem, point: Point) -> Point:
     return Point(point.beamformers * growth[:, None, None], point.reflection)
 
 
-def _by_polish(
+def _by_kernel(
     problem: Problem, start: Point, request: Request
 ) -> tuple[Callable[[Problem], Tensor], Point]:
     objective = rate_objective_of(problem, "the polish")
-    tau = _TAUS[-1] / level_of(problem, start)[0]
-    settings = ([(x, 0.0) for x in _TAUS], _MAX_ITERATIONS, _TOLERANCE)
-    end = run_polish(problem, start, request, *settings, keep_last=True).point
+    stages = [(tau, 0.0) for tau in _TAUS]
+    limits = (_MAX_ITERATIONS, _TOLERANCE)
+    end = polish(problem, start, request, *limits, stages=stages, keep_last=True).point
+    # Below 1 nat, the kernel divides tau by the rate at its start.
+    reception, shares = reception_at(problem, start), objective.shares(problem)
+    if shares is None:
+        nats = weighted_sum(problem, reception) * NATS_PER_BIT / problem.weights.max()
+    else:
+        nats = worst_ratio(worst_in_group(problem, reception.nats), shares)
+    tau = _TAUS[-1] / (nats + 1e-12).clamp_max(1)
 
     def envelope(problem: Problem) -> Tensor:
         point = _at_budget(problem, end) if objective.maximised else end
@@ -106,7 +120,7 @@ def _by_general_optimiser(
     """The point is held beyond the constraints that bind, so that it follows them as they move."""
     for tau in _TAUS:
         stage = stage_at(problem, start, tau)
-        start = climb(problem, start, tau, _GENERAL_ITERATIONS, _GENERAL_TOLERANCE).last
+        start, _ = run_stage(problem, start, tau, _GENERAL_ITERATIONS, _GENERAL_TOLERANCE)
     beyond = first_variables(problem, stage, start)
     taus, price = stage.tau.flatten(), stage.per_nat.repeat_interleave(problem.states)
 

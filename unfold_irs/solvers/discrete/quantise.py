@@ -5,41 +5,33 @@ import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, conj, normalise
-from unfold_irs.core.checks import require_choice, require_count
-from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.tools import objective_of
-from unfold_irs.solvers.backend import settled_merit, use_kernels
-from unfold_irs.solvers.discrete.annealing import annealed
-from unfold_irs.solvers.discrete.grid import MAX_BITS, best_phases, round_phases
+from unfold_irs.solvers.backend import settled_merit
+from unfold_irs.solvers.discrete.grid import best_phases, round_phases
 from unfold_irs.solvers.discrete.tile_search import search_tiles
-from unfold_irs.solvers.general.polish import run_polish
+from unfold_irs.solvers.general.polish import polish
 from unfold_irs.solvers.methods import refined
-from unfold_irs.solvers.multistart import until_done
+from unfold_irs.solvers.multistart import best_of, until_done
 from unfold_irs.solvers.request import Request
-from unfold_irs.solvers.rewriting import beams_alone, with_surface_fixed
+from unfold_irs.solvers.rewriting import beams_alone, with_phases_held
 
-QUANTISERS = ("anneal", "round")
+#: Annealing's (tau, attenuations): gentle and abrupt schedules end on different phases. The unit
+#: makes the curve straight between grid points, like the grid's convex hull.
+_SCHEDULES: tuple[tuple[float, tuple[float, ...]], ...] = (
+    (50.0, (0.5, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0)),
+    (10.0, (1.0, 1.5, 2.5)),
+    (30.0, (1.5, 2.5)),
+)
+_MOST_ATTENUATION = 0.9
+_STAGE_ITERATIONS = 100
+_TOLERANCE, _GENERAL_TOLERANCE = 1e-5, 1e-4
+_FINEST = 6  # bits; finer grids lose nothing by rounding
 #: Rounds of new beams and a search over the tiles.
 _ROUNDS = 4
 #: One user gets so many starts times tiles, within these limits: few tiles have many optima.
 _START_TILES, _FEWEST_STARTS, _MOST_STARTS = 2048, 2, 128
 _ALTERNATIONS = 8
-
-
-def checked_bits(problem: Problem, phase_bits: int | None, quantiser: str) -> int | None:
-    """``phase_bits``, if ``problem`` can be put on such a grid."""
-    require_choice("quantiser", quantiser, QUANTISERS)
-    if phase_bits is None:
-        return None
-    if require_count("phase_bits", phase_bits) > MAX_BITS:
-        raise ValueError(f"phase_bits: expected 1 to {MAX_BITS}, got {phase_bits}")
-    if problem.feasible_set is not None:
-        raise ValueError(
-            "phase_bits: not an option with your own feasible_set; "
-            "round the phases in your project_reflection"
-        )
-    return int(phase_bits)
 
 
 @torch.no_grad()
@@ -52,23 +44,32 @@ def quantise(problem: Problem, point: Point, bits: int, request: Request) -> Poi
     if request.quantiser == "round":
         return _refitted(problem, _rounded(point, bits), request)
     request = request._replace(history=False)
-    candidates = [point, *annealed(problem, point, bits, request)]
+    candidates = [point, *_annealed(problem, point, bits, request)]
     if problem.num_users == 1 and problem.states == 1:
         candidates.append(_for_one_user(problem, point, bits))
-    best, *others = (_improved(problem, _rounded(x, bits), bits, request) for x in candidates)
-    record = settled_merit(problem, best, request)
-    for other in others:
-        merit = settled_merit(problem, other, request)
-        best, record = where_point(merit > record, other, best), merit.fmax(record)
-    return best
+    points = [_improved(problem, _rounded(x, bits), bits, request) for x in candidates]
+    return best_of(points, [settled_merit(problem, x, request) for x in points])
 
 
 @torch.no_grad()
 def locally_best(problem: Problem, point: Point, bits: int, request: Request) -> Point:
     """A point with the beams' directions of ``point``, which no change of one tile improves."""
-    # The search's kernel takes states too.
-    request = _on_kernels(problem.snapshot(states=1), request)
     return objective_of(problem).rescale(problem, search_tiles(problem, point, bits, request))
+
+
+def _annealed(problem: Problem, point: Point, bits: int, request: Request) -> list[Point]:
+    """Points near the grid, to which ever more attenuation between its phases has drawn them."""
+    if bits > _FINEST:
+        return []
+    unit, schedules, tolerance, points = 1 / ((2**bits - 1) ** 2 + 1), _SCHEDULES, _TOLERANCE, []
+    if problem.extensions:  # whose stages cost far more
+        schedules, tolerance = _SCHEDULES[1:2], _GENERAL_TOLERANCE
+    for tau, attenuations in schedules:
+        stages = [(tau, min(x * unit, _MOST_ATTENUATION)) for x in attenuations]
+        limits = (_STAGE_ITERATIONS, tolerance)
+        run = polish(problem, point, request, *limits, stages=stages, bits=bits, keep_last=True)
+        points.append(run.point)
+    return points
 
 
 def _rounded(point: Point, bits: int) -> Point:
@@ -82,25 +83,15 @@ def _improved(problem: Problem, start: Point, bits: int, request: Request) -> Po
         moved = locally_best(part, _refitted(part, point, request), bits, request)
         return moved, (abs2(moved.reflection - point.reflection) < 4.0**-bits).all(1)
 
-    return until_done(problem, start, step, _ROUNDS, None)[0]
+    return until_done(problem, start, step, _ROUNDS)[0]
 
 
 def _refitted(problem: Problem, point: Point, request: Request) -> Point:
     """``point`` with its beams polished for its phases."""
-    fixed, start = with_surface_fixed(problem, point.reflection), beams_alone(point.beamformers)
-    plain = _on_kernels(fixed, Request(start, request.compiled, request.threads))
-    if fixed.extensions:
-        run = refined.run(fixed, plain)
-    else:
-        run = run_polish(
-            fixed, start, plain, refined.STAGES, refined.MAX_ITERATIONS, refined.TOLERANCE
-        )
+    held, start = with_phases_held(problem, point.reflection), beams_alone(point.beamformers)
+    plain = Request(start, request.compiled, request.threads)
+    run = refined.run(held, plain) if held.extensions else polish(held, start, plain)
     return Point(run.point.beamformers, point.reflection)
-
-
-def _on_kernels(problem: Problem, request: Request) -> Request:
-    """``request``, compiled if ``problem`` allows that, though the method itself was not."""
-    return request._replace(compiled=request.compiled or use_kernels("auto", problem, None))
 
 
 def _for_one_user(problem: Problem, point: Point, bits: int) -> Point:

@@ -1,16 +1,18 @@
 """The general optimiser: `refined` for own objectives and feasible sets, states and outage.
 
+It is a multi-start L-BFGS. Tau rises in stages, and after each of them fewer starts go on.
+
 starts    the answers to built-in problems on the same channels
-heats     those starts race, while tau is raised in stages
-climb     one stage, in which every draw stops by itself
-stage     the smoothed objective as a function of real variables, through the projection
+stage     one stage: the smoothed objective of real variables, through the projection
 lbfgs     L-BFGS on rows of such variables
+polish    stages from a single start, which have a kernel for the built-in problems
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
-from torch.nn.functional import pad
 
 from unfold_irs.core.batches import join, take
 from unfold_irs.core.objectives.custom import USE_EXTRAS, transmit_power
@@ -18,13 +20,39 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget
 from unfold_irs.core.starts import random_point
 from unfold_irs.nn import tools
-from unfold_irs.solvers.general.heats import NUM_STARTS, run_heats
-from unfold_irs.solvers.general.starts import random_points, starting_points
+from unfold_irs.solvers.general.stage import in_sequence, merit_of, run_stage
+from unfold_irs.solvers.general.starts import (
+    Solver,
+    random_points,
+    refitted,
+    starting_points,
+    with_all_beams,
+)
+from unfold_irs.solvers.multistart import of_equal_length, ranking
 from unfold_irs.solvers.request import Request, Run, default
+from unfold_irs.solvers.rewriting import rewrite
 
 #: `refined` for a problem without `Problem.extensions`.
 BuiltIn = Callable[[Problem, Request], Run]
 
+
+class Round(NamedTuple):
+    """One stage, and the starts that run it."""
+
+    tau: float
+    share: float  #: of the starts in all; at least one
+    max_iterations: int
+    refits: bool = False  #: whether each state first chooses anew whom to serve
+
+
+ROUNDS = (
+    Round(tau=5.0, share=1.0, max_iterations=40),
+    Round(tau=20.0, share=1 / 2, max_iterations=100, refits=True),
+    Round(tau=150.0, share=1 / 8, max_iterations=100, refits=True),
+    Round(tau=2000.0, share=0.0, max_iterations=300),
+)
+NUM_STARTS = 4
+TOLERANCE = 2e-4
 #: Draws are solved in chunks of about so many channel entries, counted once for every start.
 CHUNK_ENTRIES = 2**22
 
@@ -40,7 +68,7 @@ def run(problem: Problem, request: Request, built_in: BuiltIn) -> Run:
     """
     if problem.objective == "min_power" and not has_power_budget(problem):
         # Its merit supposes that the beams may be scaled, which another feasible set may forbid.
-        found = run(problem.replace(objective=transmit_power), request, built_in)
+        found = run(rewrite(problem, objective=transmit_power), request, built_in)
         merits = None if found.history is None else (problem.power[:, None] / -found.history).log()
         return found._replace(history=merits)
 
@@ -48,7 +76,7 @@ def run(problem: Problem, request: Request, built_in: BuiltIn) -> Run:
     entries = problem.states * (problem.tx_irs[0].numel() + problem.irs_user[0].numel())
     draws = max(1, CHUNK_ENTRIES // (entries * default(request.num_starts, NUM_STARTS)))
     chunks = torch.arange(len(problem), device=problem.device).split(draws * problem.states)
-    found = _joined([_run_chunk(problem, rows, request, built_in) for rows in chunks])
+    found = join(of_equal_length([_run_chunk(problem, x, request, built_in) for x in chunks]))
 
     objective = tools.objective_of(problem)
     point = objective.rescale(problem, found.point)
@@ -81,14 +109,30 @@ def _run_chunk(whole: Problem, rows: torch.Tensor, request: Request, built_in: B
         starts = [take(request.start, rows)]
     if (missing := default(request.num_starts, 0) - len(starts)) > 0:
         starts += random_points(problem, solver, missing, request.seed)
-    return run_heats(problem, starts, request, solver)
+    return _successive_halving(problem, starts, request, solver)
 
 
-def _joined(runs: list[Run]) -> Run:
-    histories = [x.history for x in runs if x.history is not None]
-    width = max(x.shape[1] for x in histories)
-    padded = (pad(x, (0, width - x.shape[1]), mode="replicate") for x in histories)
-    return join([x._replace(history=y) for x, y in zip(runs, padded, strict=True)])
+def _successive_halving(
+    problem: Problem, starts: list[Point], request: Request, solver: Solver
+) -> Run:
+    """The best point on the way from ``starts``, which run on copies of ``problem``."""
+    tolerance = default(request.tolerance, TOLERANCE)
+    count = min(len(starts), default(request.num_starts, NUM_STARTS))
+    points, merits = join(starts), torch.stack([merit_of(problem, x) for x in starts])
+    none = torch.zeros_like(merits[0], dtype=torch.long)
+    runs = [Run(take(points, ranking(merits)[0]), none, none.bool(), merits.amax(0)[:, None])]
+    for tau, share, max_iterations, refits in ROUNDS:
+        leaders = ranking(merits)[: max(1, math.ceil(share * count))]
+        copies, points = Problem.cat([problem] * len(leaders)), take(points, leaders.flatten())
+        if problem.states > 1 and refits:
+            points = refitted(copies, points, solver)
+        points = with_all_beams(copies, points, request.seed)
+        limit = default(request.max_iterations, max_iterations)
+        points, run = run_stage(copies, points, tau, limit, tolerance)
+        merits = merit_of(copies, points).view_as(leaders)
+        assert run.history is not None
+        runs.append(take(run, ranking(run.history[:, -1].view_as(leaders))[0]))
+    return in_sequence(runs)
 
 
 def _require_any_batch(problem: Problem) -> None:

@@ -1,7 +1,7 @@
 """L-BFGS ascent on rows of real variables, each row with its own memory and line search.
 
-With the last moves in the rows of S, the falls of the gradient g along them in Y, R the upper
-triangle of S Y^T in order of age and D its diagonal, the two-loop recursion reads
+With the last steps in the rows of S, the decreases of the gradient g along them in Y, R the upper
+triangle of S Y^T in order of age and D its diagonal, the two-loop recursion has the compact form
 
     a = R^-1 S g        q = scale (g - Y^T a)        direction = q + S^T R^-T (D a - Y q)
 
@@ -26,11 +26,11 @@ Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Memory(NamedTuple):
-    """A ring of the last moves, which is written in place. A slot of zeros is not in use."""
+    """A ring of the last steps, which is written in place. A slot of zeros is not in use."""
 
-    moves: Tensor  #: S, [R, MEMORY, D]
-    falls: Tensor  #: Y, [R, MEMORY, D]
-    bends: Tensor  #: D, [R, 1, MEMORY]
+    steps: Tensor  #: S, [R, MEMORY, D]
+    changes: Tensor  #: Y, [R, MEMORY, D]
+    curvatures: Tensor  #: D, [R, 1, MEMORY]
     inverse: Tensor  #: R^-1, [R, MEMORY, MEMORY]
 
 
@@ -57,7 +57,7 @@ def begin(function: Function, variables: Tensor) -> Search:
 
 
 def step(function: Function, search: Search, count: int) -> Search:
-    """Iteration number ``count``. No row's value falls."""
+    """Iteration number ``count``. No row's value changes."""
     direction = _direction(search)
     reach = (LONGEST_MOVE / vector_norm(direction, dim=1)).clamp_max(1)
     move = (direction * (search.length * reach)[:, None]).nan_to_num(0, 0, 0)
@@ -65,18 +65,18 @@ def step(function: Function, search: Search, count: int) -> Search:
     value, gradient = _finite(*function(trial))
     accepted = value > search.value + SUFFICIENT_GAIN * vecdot(search.gradient, move).abs()
 
-    fall = search.gradient - gradient
-    bend, fall_squared = vecdot(move, fall), vecdot(fall, fall)
-    least_bend = (
-        1e-6 * (fall_squared * vecdot(move, move)).sqrt() + torch.finfo(bend.dtype).eps ** 4
+    change = search.gradient - gradient
+    curvature, change_squared = vecdot(move, change), vecdot(change, change)
+    least = (
+        1e-6 * (change_squared * vecdot(move, move)).sqrt() + torch.finfo(curvature.dtype).eps ** 4
     )
-    is_usable = accepted & (bend > least_bend)  # a failed trial says little of the curvature here
-    _remember(search.memory, count % MEMORY, move, fall, bend.where(is_usable, torch.inf))
+    is_usable = accepted & (curvature > least)  # a failed trial says little of the curvature here
+    _remember(search.memory, count % MEMORY, move, change, curvature.where(is_usable, torch.inf))
     return Search(
         trial.where(accepted[:, None], search.variables),
         value.where(accepted, search.value),
         gradient.where(accepted[:, None], search.gradient),
-        (bend / fall_squared).where(is_usable, search.scale * (1 + accepted)),
+        (curvature / change_squared).where(is_usable, search.scale * (1 + accepted)),
         (search.length * SHRINK).masked_fill(accepted, 1),
         search.memory,
     )
@@ -89,19 +89,23 @@ def _finite(value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _direction(search: Search) -> Tensor:
-    moves, falls, bends, inverse = search.memory
+    steps, changes, curvatures, inverse = search.memory
     gradient = search.gradient[:, None]
-    shares = gradient.bmm(moves.mT).bmm(inverse.mT)
-    plain = (gradient - shares.bmm(falls)) * search.scale[:, None, None]
-    corrections = (bends * shares - plain.bmm(falls.mT)).bmm(inverse)
-    return (plain + corrections.bmm(moves))[:, 0]
+    shares = gradient.bmm(steps.mT).bmm(inverse.mT)
+    plain = (gradient - shares.bmm(changes)) * search.scale[:, None, None]
+    corrections = (curvatures * shares - plain.bmm(changes.mT)).bmm(inverse)
+    return (plain + corrections.bmm(steps))[:, 0]
 
 
-def _remember(memory: Memory, slot: int, move: Tensor, fall: Tensor, bend: Tensor) -> None:
-    """Replace the oldest pair, in ``slot``. With an infinite ``bend`` the new one has no effect."""
-    moves, falls, bends, inverse = memory
-    moves[:, slot], falls[:, slot], bends[:, 0, slot] = move, fall, bend.nan_to_num(posinf=0)
+def _remember(memory: Memory, slot: int, move: Tensor, change: Tensor, curvature: Tensor) -> None:
+    """Replace the oldest pair, in ``slot``. One of infinite ``curvature`` has no effect."""
+    steps, changes, curvatures, inverse = memory
+    steps[:, slot], changes[:, slot], curvatures[:, 0, slot] = (
+        move,
+        change,
+        curvature.nan_to_num(posinf=0),
+    )
     inverse[:, slot] = 0
-    column = -fall[:, None].bmm(moves.mT).bmm(inverse.mT)[:, 0]
+    column = -change[:, None].bmm(steps.mT).bmm(inverse.mT)[:, 0]
     column[:, slot] = 1
-    inverse[:, :, slot] = column / bend[:, None]
+    inverse[:, :, slot] = column / curvature[:, None]

@@ -1,11 +1,13 @@
-"""One stage as a function of real variables: the smoothed objective at their projection.
+"""One stage of L-BFGS on the smoothed objective, as a function of real variables.
 
-A row of variables is one draw: every state's beams, and the phases that they share. All is in
-units of the point at which the stage begins, and the objective is in nats, so that neither the
-size of the feasible set nor the objective's unit matters.
+A row of variables is one draw: every state's beams, and the phases that they share. The objective
+is taken at their projection. All is in units of the point at which the stage begins, and the
+objective is in nats, so that neither the size of the feasible set nor the objective's unit matters.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -16,8 +18,12 @@ from unfold_irs.core.algebra import abs2
 from unfold_irs.core.constants import NATS_PER_BIT
 from unfold_irs.core.gradients import require_gradient
 from unfold_irs.core.objectives.custom import Custom, transmit_power
+from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn import tools
+from unfold_irs.solvers.general import lbfgs
+from unfold_irs.solvers.multistart import best_of, continued, until_done
+from unfold_irs.solvers.request import Run
 
 #: The unit of the phases over their norm, which gives them about the curvature of the beams.
 TILE_UNIT = 2.0
@@ -29,6 +35,12 @@ PROBE = 1e-3
 OVERSHOOT = 0.2
 #: Rates below so many nats raise tau no further.
 FAINTEST = 1e-12
+#: After so many iterations a point is ranked, and the gain is compared with the tolerance.
+WINDOW = 10
+#: A gradient shorter than this share of `Stage.steepness` marks a smooth maximum, and not a kink.
+FLAT = 0.25
+#: Where it is longer, a draw goes on until it gains only this share of the tolerance.
+STALLED = 0.01
 
 
 class Stage(NamedTuple):
@@ -39,6 +51,63 @@ class Stage(NamedTuple):
     per_nat: Tensor  #: [R], the change of the objective that one nat stands for
     steepness: Tensor  #: [R], the length of the gradient of `nats`
     nats: Tensor  #: [R], the sum of all group rates
+
+
+class _Progress(NamedTuple):
+    stage: Stage
+    search: lbfgs.Search
+    last: Point
+    best: Point  # by exact merit, the start included
+    best_merit: Tensor
+    converged: Tensor  # [R]
+
+
+def run_stage(
+    problem: Problem, start: Point, tau: float, max_iterations: int, tolerance: float
+) -> tuple[Point, Run]:
+    """Maximise at ``tau`` until `WINDOW` iterations gain less than ``tolerance`` of the rates.
+
+    Returns the last point, and the run to the best one, with its history.
+    """
+
+    def window(part: Problem, before: _Progress, number: int) -> tuple[_Progress, Tensor]:
+        stage, search, slopes = before.stage, before.search, []
+        for count in range(number * WINDOW, min((number + 1) * WINDOW, max_iterations)):
+            search = lbfgs.step(partial(_evaluate, part, stage), search, count)
+            slopes.append(search.gradient.norm(dim=1))
+        gain, least_gain = search.value - before.search.value, tolerance * stage.nats
+        is_flat = torch.stack(slopes).amin(0) <= FLAT * stage.steepness
+        converged = is_flat & (gain <= least_gain) & (len(slopes) == WINDOW)
+        last = point_at(part, stage, search.variables)
+        merit = merit_of(part, last)
+        best = where_point(merit > before.best_merit, last, before.best)
+        after = _Progress(stage, search, last, best, merit.maximum(before.best_merit), converged)
+        return after, converged | ~(gain > STALLED * least_gain)
+
+    stage = stage_at(problem, start, tau)
+    search = lbfgs.begin(partial(_evaluate, problem, stage), first_variables(problem, stage, start))
+    not_yet = torch.zeros_like(stage.nats, dtype=torch.bool)
+    first = _Progress(stage, search, start, start, merit_of(problem, start), not_yet)
+    most = math.ceil(max_iterations / WINDOW)
+    end, windows, _, merits = until_done(problem, first, window, most, lambda _, x: x.best_merit)
+    assert merits is not None
+    iterations = (windows * WINDOW).clamp_max(max_iterations)
+    steps = torch.arange(int(iterations.max()) + 1, device=problem.device)
+    history = merits[:, (steps // WINDOW).where(steps < max_iterations, -1)]
+    converged = end.converged.repeat_interleave(problem.states)
+    return end.last, Run(end.best, iterations, converged, history)
+
+
+def in_sequence(runs: list[Run]) -> Run:
+    """The ``runs`` of stages as one, which answers with the best of their points."""
+    merits = [run.history[:, -1] for run in runs if run.history is not None]
+    return reduce(continued, runs)._replace(point=best_of([run.point for run in runs], merits))
+
+
+def merit_of(problem: Problem, point: Point) -> Tensor:
+    """The exact merit [B], with NaN ranked last."""
+    merit = tools.merit(problem, point)
+    return merit.masked_fill(merit.isnan(), -torch.inf)
 
 
 def stage_at(problem: Problem, point: Point, tau: float) -> Stage:
@@ -63,7 +132,7 @@ def point_at(problem: Problem, stage: Stage, variables: Tensor) -> Point:
     return tools.project(problem, _as_point(problem, variables * stage.units))
 
 
-def evaluate(problem: Problem, stage: Stage, variables: Tensor) -> tuple[Tensor, Tensor]:
+def _evaluate(problem: Problem, stage: Stage, variables: Tensor) -> tuple[Tensor, Tensor]:
     """The value [R] at `point_at`, and its gradient [R, D] through the projection."""
     return _with_gradient(lambda x: _value(problem, stage, point_at(problem, stage, x)), variables)
 
@@ -85,7 +154,7 @@ def first_variables(problem: Problem, stage: Stage, point: Point) -> Tensor:
 
 
 def _own_goal(problem: Problem) -> Custom | None:
-    """The objective, unless it is a built-in one of rates. The least power is climbed as an own."""
+    """The objective, unless it is a built-in one of rates. The least power counts as an own."""
     function = transmit_power if problem.objective == "min_power" else problem.objective
     return None if isinstance(function, str) else Custom(function, tools.user_nats)
 

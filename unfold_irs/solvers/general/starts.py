@@ -11,34 +11,37 @@ from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import has_power_budget, load_of, overrides
 from unfold_irs.core.projections import project_reflection as unit_modulus
+from unfold_irs.core.rates import scaled_channel, worst_in_group
 from unfold_irs.core.starts import random_draws
 from unfold_irs.core.states import first_state, mean_over_states
-from unfold_irs.nn.tools import project
-from unfold_irs.solvers.general.climb import merit_of
-from unfold_irs.solvers.outage import single_group_answers
-from unfold_irs.solvers.rewriting import with_surface_fixed
+from unfold_irs.nn.tools import merit, project
+from unfold_irs.solvers.multistart import best_of, ranking
+from unfold_irs.solvers.rewriting import rewrite, with_phases_held
 
 #: The answer to a problem without `Problem.extensions`.
 Solver = Callable[[Problem], Point]
 
 #: An own objective is tried at these shares of an answer's power, 4 dB apart.
-LADDER = tuple(10 ** (-0.4 * rung) for rung in range(26))
+BACK_OFFS = tuple(10 ** (-0.4 * step) for step in range(26))
 #: Around the best of them, built-in problems are solved at these multiples.
 NEARBY = (0.25, 1.0, 4.0)
 #: Among up to so many groups, each is left out in turn: an objective may value them unequally.
 FEW_GROUPS = 6
+#: With outage, so many of the strongest groups are tried alone.
+STRONGEST = 4
 #: A point this many times the paper's is taken to lie outside any feasible set.
 FAR = 1e4
 #: The share of the power that a silent group starts with: no gradient leads away from 0.
-WHISPER = 1e-6
+FAINT = 1e-6
 
 
 def starting_points(problem: Problem, solver: Solver) -> list[Point]:
-    """Feasible points that are worth a climb."""
-    apart = problem.replace(states=1)
+    """Feasible points that are worth optimising."""
+    apart = rewrite(problem, states=1)
     answers = [x for sizes in _amplitudes(apart) for x in _sized_answers(apart, sizes, solver)]
     if problem.states > 1:
-        answers = [x for answer in _leaders(problem, answers, 2) for x in _shared(problem, answer)]
+        leaders = ranking(torch.stack([merit(problem, x) for x in answers]))[:2]
+        answers = [x for rows in leaders for x in _shared(problem, take(join(answers), rows))]
     return [_fitted(problem, x, solver) for x in answers]
 
 
@@ -54,19 +57,19 @@ def random_points(problem: Problem, solver: Solver, count: int, seed: int) -> li
 
 def refitted(problem: Problem, point: Point, solver: Solver) -> Point:
     """``point``, with the beams solved again for its phases in each state where that is better."""
-    apart = problem.replace(states=1)
-    held = with_surface_fixed(_ordinary(apart), point.reflection)
+    apart = rewrite(problem, states=1)
+    held = with_phases_held(_ordinary(apart), point.reflection)
     answers = _answers(apart, held, lambda x: Point(solver(x).beamformers, point.reflection))
     return project(problem, _best(apart, [point, *answers]))
 
 
-def revived(problem: Problem, point: Point, seed: int) -> Point:
+def with_all_beams(problem: Problem, point: Point, seed: int) -> Point:
     """``point``, with a faint random beam for each group that has none."""
     loads = load_of(problem, point.beamformers)
     total = loads.sum(1, keepdim=True)
-    watts = WHISPER * total.where(total > 0, 1) * problem.power[:, None]
+    watts = FAINT * total.where(total > 0, 1) * problem.power[:, None]
     faint = torch.from_numpy(random_draws(problem, 1, seed)[0]).to(problem.device)
-    is_silent = loads <= WHISPER**2 * total
+    is_silent = loads <= FAINT**2 * total
     beams = (faint * watts.sqrt()[..., None]).where(is_silent[:, None], point.beamformers)
     return project(problem, Point(beams, point.reflection))
 
@@ -97,8 +100,23 @@ def _answers(problem: Problem, ordinary: Problem, solve: Solver) -> list[Point]:
     else:
         answers = _for_own_objective(problem, ordinary, solve)
     if problem.outage is not None and ordinary.is_plain_sum and problem.num_groups > 1:
-        alone = single_group_answers(ordinary.replace(power=_watts(answers[0], ordinary)), solve)
+        alone = _single_group_answers(ordinary.replace(power=_watts(answers[0], ordinary)), solve)
         answers.append(_best(problem, [project(problem, x) for x in alone]))
+    return answers
+
+
+def _single_group_answers(ordinary: Problem, solve: Solver) -> list[Point]:
+    """The answers to the sum on ``ordinary`` when only one of its strongest groups is there.
+
+    Error leaks between beams in proportion to their power, which caps the rates. One group alone is
+    then often worth more than all together, and no gradient leads from the one design to the other.
+    """
+    rates = abs2(scaled_channel(ordinary, torch.ones_like(ordinary.irs_user[:, 0]))).sum(2).log1p()
+    strengths, answers = worst_in_group(ordinary, rates) * ordinary.weights, []
+    for group in strengths.argsort(dim=1, descending=True, stable=True)[:, :STRONGEST].unbind(1):
+        is_linked = (ordinary.groups == group[:, None])[..., None]
+        links = {name: getattr(ordinary, name) * is_linked for name in ("direct", "irs_user")}
+        answers.append(solve(ordinary.replace(**links)))
     return answers
 
 
@@ -111,7 +129,7 @@ def _for_own_objective(problem: Problem, ordinary: Problem, solve: Solver) -> li
     if 1 < problem.num_groups <= FEW_GROUPS:
         unbound = ordinary.replace(power=_watts(answers[0], ordinary), min_rate=None)
         for all_but_one in 1 - torch.eye(problem.num_groups, device=problem.device):
-            answers.append(_best_rung(problem, solve(unbound.replace(weights=all_but_one))))
+            answers.append(_backed_off(problem, solve(unbound.replace(weights=all_but_one))))
     if problem.min_rate is not None:
         answers.append(project(problem, solve(ordinary.replace(objective="min_power"))))
     return answers
@@ -120,38 +138,29 @@ def _for_own_objective(problem: Problem, ordinary: Problem, solve: Solver) -> li
 def _at_best_power(problem: Problem, ordinary: Problem, solve: Solver) -> Point:
     """The answer to ``ordinary`` at the power that suits the objective of ``problem`` best."""
     full = solve(ordinary)
-    first = _best_rung(problem, full, LADDER)
+    first = _backed_off(problem, full, BACK_OFFS)
     watts = _watts(first, ordinary)
-    wants_less = watts < LADDER[1] ** 0.5 * _watts(project(problem, full), ordinary)
+    wants_less = watts < BACK_OFFS[1] ** 0.5 * _watts(project(problem, full), ordinary)
     if not wants_less.any():
         return first
     powers = [(x * watts).minimum(ordinary.power) for x in NEARBY]
-    again = [_best_rung(problem, solve(ordinary.replace(power=x))) for x in powers]
+    again = [_backed_off(problem, solve(ordinary.replace(power=x))) for x in powers]
     return where_point(wants_less, _best(problem, [first, *again]), first)
 
 
-def _best_rung(problem: Problem, point: Point, ladder: tuple[float, ...] = LADDER[:2]) -> Point:
+def _backed_off(problem: Problem, point: Point, shares: tuple[float, ...] = BACK_OFFS[:2]) -> Point:
     """The best of ``point`` at these shares of its power."""
     beams, tiles = point
-    return _best(problem, [project(problem, Point(beams * x**0.5, tiles)) for x in ladder])
+    return _best(problem, [project(problem, Point(beams * x**0.5, tiles)) for x in shares])
 
 
 def _watts(point: Point, ordinary: Problem) -> Tensor:
     """The power [B] of ``point``, as a budget: never 0."""
-    return abs2(point.beamformers).sum((1, 2)).maximum(LADDER[-1] * ordinary.power)
+    return abs2(point.beamformers).sum((1, 2)).maximum(BACK_OFFS[-1] * ordinary.power)
 
 
 def _best(problem: Problem, points: list[Point]) -> Point:
-    return _leaders(problem, points, 1)[0]
-
-
-def _leaders(problem: Problem, points: list[Point], count: int) -> list[Point]:
-    """For each draw, the ``count`` best of ``points``."""
-    merits = torch.stack([merit_of(problem, x) for x in points])
-    ranking = merits.argsort(dim=0, descending=True, stable=True)
-    size, stacked = len(problem), join(points)
-    rows = torch.arange(size, device=problem.device)
-    return [take(stacked, place * size + rows) for place in ranking[:count]]
+    return best_of(points, [merit(problem, x) for x in points])
 
 
 def _shared(problem: Problem, answer: Point) -> list[Point]:

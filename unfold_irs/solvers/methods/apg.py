@@ -1,19 +1,22 @@
 """The paper's Algorithm 1, with backtracking, run to convergence."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold_irs.core.algebra import abs2, inner, negligible
-from unfold_irs.core.apg import backtrack, beam_budget, promised_gain, step_beams, step_tiles
-from unfold_irs.core.constants import FAINT_NATS, FIRST_BEAM_STEP, MAX_STEP
+from unfold_irs.core.apg import beam_budget, step_beams, step_tiles
+from unfold_irs.core.constants import FAINT_NATS, FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
 from unfold_irs.core.objectives.targets import target_nats
+from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import scaled_channel
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.nn import tools
-from unfold_irs.solvers.backend import starting_point
+from unfold_irs.nn.operations.view import LazyModule
+from unfold_irs.solvers.backend import iterate, starting_point
 from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import ANY_PROBLEM, ITERATIVE, Method, Request, Run, default
 
@@ -22,6 +25,10 @@ TOLERANCE = 1e-5
 MAX_ITERATIONS = 3000
 #: A point is no optimum if moving it by a small share gains over `_STEEP` times that share.
 _PROBE, _STEEP = 1e-3, 0.5
+#: The two blocks, by their places in a `Point`.
+_BEAMS, _TILES = range(2)
+_STEPS = (step_beams, step_tiles)
+_KERNELS = LazyModule("unfold_irs.kernels.apg")
 
 
 class _State(NamedTuple):
@@ -40,10 +47,8 @@ def run(problem: Problem, request: Request) -> Run:
     # What the caller gives keeps its meaning; only the defaults follow faint rates.
     follow = request.tau is None, request.tolerance is None
     if request.compiled:
-        from unfold_irs.kernels.apg import converge
-        from unfold_irs.solvers.compiled import iterate
-
-        return iterate(converge, problem, start, request, limit, limit, tau, tolerance, *follow)
+        settings = (limit, tau, tolerance, *follow)
+        return iterate(_KERNELS.converge, problem, start, request, limit, *settings)
     objective = tools.objective_of(problem)
 
     def step(part: Problem, state: _State, _: int) -> tuple[_State, Tensor]:
@@ -80,7 +85,7 @@ def _has_stalled(problem: Problem, start: Point, end: Point, tau: Tensor) -> Ten
     steepness, tiny = torch.zeros_like(size), negligible(size)
     for block, gradient in enumerate(tools.gradients(problem, end, tau)):
         length = (inner(end[block], end[block]) / (inner(gradient, gradient) + tiny**2)).sqrt()
-        moved = (step_beams, step_tiles)[block](problem, end, gradient, _PROBE * length)
+        moved = _STEPS[block](problem, end, gradient, _PROBE * length)
         move = moved[block] - end[block]
         # The projection shortens the move by the cosine of its angle to the gradient.
         steepness += 2 * (inner(move, move) * inner(gradient, gradient)).sqrt() / _PROBE
@@ -99,38 +104,55 @@ def _level(problem: Problem, start: Point) -> Tensor:
 
 
 def _iteration(problem: Problem, state: _State) -> tuple[_State, Tensor]:
-    """Each block doubles its last step and backtracks. Returns the gain [B] too."""
-    tau = state.tau
+    """Step F, then theta. Returns the gain [B] too."""
+    point, tau, budget = state.point, state.tau, beam_budget(problem, state.point)
 
     def value_at(point: Point) -> Tensor:
         return tools.smoothed_objective(problem, point, tau)
 
-    def draw_value_at(point: Point) -> Tensor:
+    def draw_value_at(point: Point) -> Tensor:  # the states of a draw share theta
         return mean_over_states(problem, value_at(point))
 
-    start, budget = state.point, beam_budget(problem, state.point)
-    before, in_beams = value_at(start), tools.beam_gradient(problem, start, tau)
-
-    def beam_trial(step: Tensor) -> tuple[Point, Tensor]:
-        trial = step_beams(problem, start, in_beams, step * budget)
-        return trial, promised_gain(in_beams, trial.beamformers - start.beamformers, step * budget)
-
-    beams = backtrack(value_at, beam_trial, start, before, _doubled(state.step_beam))
-    in_tiles = tools.reflection_gradient(problem, beams.point, tau)
-
-    def tile_trial(step: Tensor) -> tuple[Point, Tensor]:
-        trial = step_tiles(problem, beams.point, in_tiles, step)
-        return trial, promised_gain(in_tiles, trial.reflection - beams.point.reflection, step)
-
-    between = mean_over_states(problem, beams.value)
-    tiles = backtrack(draw_value_at, tile_trial, beams.point, between, _doubled(state.step_irs))
-    gain = tiles.value - mean_over_states(problem, before)
-    point = tools.rescale(problem, tiles.point)
-    return state._replace(point=point, step_beam=beams.step, step_irs=tiles.step), gain
+    before, gradient = value_at(point), tools.beam_gradient(problem, point, tau)
+    point, value, step_beam = _backtrack(
+        problem, value_at, point, before, _BEAMS, gradient, state.step_beam, budget
+    )
+    value, gradient = (
+        mean_over_states(problem, value),
+        tools.reflection_gradient(problem, point, tau),
+    )
+    point, value, step_irs = _backtrack(
+        problem, draw_value_at, point, value, _TILES, gradient, state.step_irs
+    )
+    after = _State(tools.rescale(problem, point), step_beam, step_irs, tau, state.tolerance)
+    return after, value - mean_over_states(problem, before)
 
 
-def _doubled(step: Tensor) -> Tensor:
-    return (2 * step).clamp_max(MAX_STEP)
+def _backtrack(
+    problem: Problem,
+    value_at: Callable[[Point], Tensor],
+    point: Point,
+    value: Tensor,
+    block: int,
+    gradient: Tensor,
+    step: Tensor,
+    unit: Tensor | float = 1.0,
+) -> tuple[Point, Tensor, Tensor]:
+    """Double the last ``step`` of one ``block``, then halve it until the gain is sufficient.
+
+    That is 2 Re<gradient, move> - |move|^2 / step, and at least 0, since a projection may be
+    inexact. Returns the point, its value and the step. If no step is short enough, the point stays.
+    """
+    step = (2 * step).clamp_max(MAX_STEP)
+    for _ in range(MAX_HALVINGS):
+        trial = _STEPS[block](problem, point, gradient, step * unit)
+        move, new = trial[block] - point[block], value_at(trial)
+        sufficient = 2 * inner(gradient, move) - inner(move, move) / (step * unit)
+        accepted = new >= value + sufficient.clamp_min(0)
+        if accepted.all():
+            break
+        step = step.where(accepted, step / 2)
+    return where_point(accepted, trial, point), new.where(accepted, value), step
 
 
 METHOD = Method(run, ITERATIVE, takes=ANY_PROBLEM)

@@ -23,7 +23,8 @@ from unfold_irs.core.rates import (
     reception_at,
     weighted_sum,
 )
-from unfold_irs.solvers.backend import starting_point
+from unfold_irs.nn.operations.view import LazyModule
+from unfold_irs.solvers.backend import iterate, starting_point
 from unfold_irs.solvers.multistart import until_done
 from unfold_irs.solvers.request import ITERATIVE, Method, Request, Run, default
 
@@ -33,6 +34,7 @@ MAX_ITERATIONS = 1500
 #: MM's steps are so short that SQUAREM's second differences vanish in single precision.
 PRECISION = torch.complex128
 _MAX_RETREATS = 20
+_KERNELS = LazyModule("unfold_irs.kernels.mm")
 
 
 def _coefficients(reception: Reception) -> tuple[Tensor, Tensor]:
@@ -165,11 +167,8 @@ def run(problem: Problem, request: Request) -> Run:
     precise = problem.to(PRECISION)
     start = Point(*(x.to(PRECISION) for x in starting_point(problem, request)))
     if request.compiled:
-        from unfold_irs.kernels import mm
-        from unfold_irs.solvers.compiled import iterate
-
         settings = (limit, mu, tolerance, _MAX_RETREATS)
-        result = iterate(mm.iterate, precise, start, request, limit, *settings)
+        result = iterate(_KERNELS.iterate, precise, start, request, limit, *settings)
     else:
         result = _iterate(precise, project(precise, start), request, limit, mu, tolerance)
     return result._replace(
@@ -198,4 +197,8 @@ def _iterate(
     return Run(last.best, iterations, converged, history)
 
 
-METHOD = Method(run, (*ITERATIVE, "dense"), sum_only=True, uncompiled_options=("dense",))
+def _obstacle(request: Request) -> str | None:
+    return "mm has no compiled kernel with dense" if request.dense else None
+
+
+METHOD = Method(run, (*ITERATIVE, "dense"), _obstacle, sum_only=True)

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from types import MethodType
 from typing import TypeVar, cast
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -30,6 +29,7 @@ def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = Non
     """
     if weights is None:
         return _shipped(method, problem.is_plain_sum)
+    method = method.removesuffix("_deep")
     # Any layers of the user's own can run one after another, which is all that `unfolded` does.
     runs_anyway = method == "unfolded" and weights.layer_type not in LAYER_TYPES
     if weights.method != method and not runs_anyway:
@@ -37,14 +37,6 @@ def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = Non
             f"weights: expected a network for {method!r}, got one for {weights.method!r}"
         )
     return weights
-
-
-def finite_table(settings: torch.Tensor) -> np.ndarray:
-    """``settings`` in double precision, if all are finite."""
-    table = settings.detach().cpu().double().numpy()
-    if not np.isfinite(table).all():
-        raise ValueError("weights: expected finite settings, got NaN or Inf")
-    return table
 
 
 def kernel_obstacle(weights: UnfoldedAPG | None, *kinds: type[nn.Module]) -> str | None:

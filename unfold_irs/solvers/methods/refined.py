@@ -1,27 +1,25 @@
-"""The best answer: many starts race through the preconditioned layers, and L-BFGS finishes."""
+"""The best answer: many starts go through the preconditioned layers, and L-BFGS finishes."""
 
 import numpy as np
 import torch
 
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.kernels.preconditioned.interface import FIRST_GUESS, INFORMED, LEAKAGE
-from unfold_irs.preconditioned.entrants import Course, Heat, choose_entrants, in_turn, side_by_side
-from unfold_irs.preconditioned.selection import Search, promising_subsets
+from unfold_irs.preconditioned.halving import Round, Schedule
+from unfold_irs.preconditioned.starts import choose_starts, in_turn, side_by_side
 from unfold_irs.preconditioned.subsets import Layout, layout_of
-from unfold_irs.solvers import general, racing
-from unfold_irs.solvers.backend import best_run, use_kernels
-from unfold_irs.solvers.general.polish import continue_history, run_polish
+from unfold_irs.solvers import general
+from unfold_irs.solvers.backend import kernels_serve, settled_merit
+from unfold_irs.solvers.general.polish import polish
 from unfold_irs.solvers.methods import preconditioned
-from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run, default
+from unfold_irs.solvers.methods.preconditioned import Search
+from unfold_irs.solvers.multistart import best_of, continued, of_equal_length
+from unfold_irs.solvers.request import ANY_PROBLEM, Request, Run, default
 
 #: Random restarts on the subset that `preconditioned` chose: where there was no choice, where
 #: the beams can keep a few users apart, and otherwise.
 FIXED_SUBSET_RESTARTS, FEW_USERS_RESTARTS, RESTARTS = 6, 12, 48
 SEARCH = Search(keep=15, width=4, depth=3)
-#: The polish's (tau, dent), and each stage's limits.
-STAGES = ((10.0, 0.0), (60.0, 0.0), (400.0, 0.0), (3000.0, 0.0))
-MAX_ITERATIONS = 500
-TOLERANCE = 1e-5
 
 
 def run(problem: Problem, request: Request) -> Run:
@@ -33,36 +31,30 @@ def run(problem: Problem, request: Request) -> Run:
 
 def _run_for_general(problem: Problem, request: Request) -> Run:
     """The built-in problems that give the general optimiser its starts can run compiled."""
-    compiled = use_kernels("auto", problem, racing.obstacle(request.weights))
+    compiled = kernels_serve(problem) and not preconditioned.obstacle(request)
     return _run_built_in(problem, request._replace(compiled=compiled))
 
 
 @torch.no_grad()
 def _run_built_in(problem: Problem, request: Request) -> Run:
-    """Polish the answer of `preconditioned` and the winners of a wider race; keep the best."""
+    """The best of the polished answer of `preconditioned` and winners of a wider multi-start."""
     all_layers = request._replace(max_iterations=None, tolerance=None)
     fast = preconditioned.run(problem, all_layers)
     starts = [fast.point]
     if isinstance(request.start, str):
-        starts += _wide_race(problem, all_layers._replace(history=False), fast.point)
-    limit = default(request.max_iterations, MAX_ITERATIONS)
-    tolerance = default(request.tolerance, TOLERANCE)
-    runs = [run_polish(problem, x, request, STAGES, limit, tolerance) for x in starts]
-    best = best_run(problem, runs, request)
-    history = None
-    if fast.history is not None and best.history is not None:
-        history = continue_history(fast.history, fast.iterations, best.history, best.iterations)
-        history = history.cummax(1).values
-    return best._replace(iterations=best.iterations + fast.iterations, history=history)
+        starts += _more_winners(problem, all_layers._replace(history=False), fast.point)
+    runs = [polish(problem, x, request, request.max_iterations, request.tolerance) for x in starts]
+    merits = [settled_merit(problem, run.point, request) for run in runs]
+    return continued(fast, best_of(of_equal_length(runs), merits))
 
 
-def _wide_race(problem: Problem, request: Request, fast: Point) -> list[Point]:
+def _more_winners(problem: Problem, request: Request, fast: Point) -> list[Point]:
     """The winners among three starts on each subset, and restarts on the one that ``fast`` serves.
 
     Of the starts beyond the usual number, half go to that subset and half to all subsets in turn.
     """
-    race, layout = racing.race_for(problem, request), layout_of(problem)
-    subsets = promising_subsets(problem, layout, race, _search(request.num_starts))
+    halving, layout = preconditioned.halving_for(problem, request), layout_of(problem)
+    subsets = preconditioned.promising_subsets(problem, halving, _search(request.num_starts))
     has_power = np.array(fast.beamformers.any(1).tolist())
     fast_subset = (has_power | layout.required)[:, None]
 
@@ -73,8 +65,8 @@ def _wide_race(problem: Problem, request: Request, fast: Point) -> list[Point]:
     restarts = side_by_side(
         in_turn(fast_subset, _restarts(layout) + half_of_extra), in_turn(subsets, half_of_extra)
     )
-    tables = racing.tables_offered(request.weights)
-    entrants = choose_entrants(
+    tables = preconditioned.tables_offered(request.weights)
+    starts = choose_starts(
         layout,
         subsets,
         sources,
@@ -84,8 +76,9 @@ def _wide_race(problem: Problem, request: Request, fast: Point) -> list[Point]:
         if_overloaded=tables if any(layout.optional) else tables[-1:],
         fallback=False,
     )
-    course = _course(total, preconditioned.usual_tolerance(problem))
-    return race(entrants, course, racing.random_guesses(problem, entrants, request.seed)).winners
+    schedule = _schedule(total, preconditioned.usual_tolerance(problem))
+    guesses = preconditioned.random_guesses(problem, starts, request.seed)
+    return halving(starts, schedule, guesses).winners
 
 
 def _search(num_starts: int | None) -> Search:
@@ -101,21 +94,16 @@ def _restarts(layout: Layout) -> int:
     return FEW_USERS_RESTARTS if has_few_users else RESTARTS
 
 
-def _course(starts: int, tolerance: float) -> Course:
+def _schedule(starts: int, tolerance: float) -> Schedule:
     """Half of the starts go on, then a quarter, and a twelfth win; of many starts, fewer."""
     survivors = min(starts // 2, 12 + starts // 8)
     winners = max(1, min(survivors // 6, 2 + (starts + 150) // 200))
-    heats = (
-        Heat(end=3, survivors=max(4, survivors)),
-        Heat(end=7, survivors=max(3, survivors // 2)),
-        Heat(end=12, survivors=winners + 1),
+    rounds = (
+        Round(end=3, survivors=max(4, survivors)),
+        Round(end=7, survivors=max(3, survivors // 2)),
+        Round(end=12, survivors=winners + 1),
     )
-    return Course(heats, winners, tolerance)
+    return Schedule(rounds, winners, tolerance)
 
 
-METHOD = Method(
-    run,
-    ("max_iterations", "tolerance", "weights", "num_starts"),
-    racing.obstacle,
-    takes=ANY_PROBLEM,
-)
+METHOD = preconditioned.METHOD._replace(run=run, takes=ANY_PROBLEM, unrolled=False)

@@ -5,12 +5,13 @@ kept only if the true merit has not fallen. See docs/method.md.
 """
 
 import threading
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from unfold_irs.core.algebra import normalise
+from unfold_irs.core.batches import join
 from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.checks import convert
 from unfold_irs.core.constants import MARGIN
@@ -20,6 +21,7 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import project, project_reflection
 from unfold_irs.core.rates import Reception, effective_channel, reception_at, worst_in_group
 from unfold_irs.solvers.backend import starting_point
+from unfold_irs.solvers.multistart import of_equal_length
 from unfold_irs.solvers.request import Method, Request, Run, default
 
 if TYPE_CHECKING:
@@ -31,13 +33,6 @@ PRECISION = torch.complex128
 #: The tiles' pull towards the unit circle after the first refused step, and where it gives up.
 _FIRST_PULL, _MOST_PULL = 1e-2, 1e4
 _AFTER_KEPT, _AFTER_REFUSED = 0.7, 4.0
-
-
-class _Outcome(NamedTuple):
-    point: Point
-    merits: list[float]
-    converged: bool
-    failed: bool = False
 
 
 def rate_bounds(problem: Problem, reception: Reception) -> "Bounds":
@@ -124,18 +119,18 @@ class _Search:
         return self.objective.rescale(self.problem, Point(beams, point.reflection))
 
 
-def _alternate(problem: Problem, start: Point, limit: int, tolerance: float) -> _Outcome:
-    search = _Search(problem, start)
+def _alternate(problem: Problem, start: Point, limit: int, tolerance: float) -> tuple[Run, bool]:
+    """The run on one instance, and whether it ended because the solver failed."""
+    search, converged, failed = _Search(problem, start), False, False
     merits = [search.merit]
-    while len(merits) <= limit and np.isfinite(search.merit):
+    while len(merits) <= limit and np.isfinite(search.merit) and not (converged or failed):
         beams, tiles = search.step_beams(), search.step_tiles()
         merits.append(search.merit)
-        stands_still = merits[-1] - merits[-2] < tolerance * (min(1, abs(merits[-1])) or 1)
-        if stands_still and None in (beams, tiles):
-            return _Outcome(search.point, merits, converged=False, failed=True)
-        if stands_still and (tiles or search.pull > _MOST_PULL):
-            return _Outcome(search.point, merits, converged=True)
-    return _Outcome(search.point, merits, converged=False)
+        if merits[-1] - merits[-2] < tolerance * (min(1, abs(merits[-1])) or 1):
+            failed = None in (beams, tiles)
+            converged = not failed and (tiles or search.pull > _MOST_PULL)
+    iterations, history = torch.tensor([len(merits) - 1]), problem.power.new_tensor([merits])
+    return Run(search.point, iterations, torch.tensor([converged]), history), failed
 
 
 @torch.no_grad()
@@ -150,21 +145,19 @@ def run(problem: Problem, request: Request) -> Run:
         _alternate(precise[b], Point(beams[b, None], tiles[b, None]), limit, tolerance)
         for b in range(len(problem))
     ]
-    if failed := [request.offset + b for b, outcome in enumerate(outcomes) if outcome.failed]:
+    if failed := [request.offset + b for b, (_, has_failed) in enumerate(outcomes) if has_failed]:
         warn_caller(
             f"socp: Clarabel failed on instances {failed}. They keep their best points so far, "
             "and are not marked as converged",
             RuntimeWarning,
         )
-    points, merits, converged, _ = zip(*outcomes, strict=True)
-    longest = max(map(len, merits))
-    history = np.array([np.pad(row, (0, longest - len(row)), "edge") for row in merits])
+    point, iterations, converged, history = join(of_equal_length([run for run, _ in outcomes]))
     device, real = problem.device, problem.power.dtype
     return Run(
-        Point(*(convert(torch.cat(x), device, problem.dtype) for x in zip(*points, strict=True))),
-        torch.tensor([len(row) - 1 for row in merits], device=device),
-        torch.tensor(converged, device=device),
-        convert(torch.from_numpy(history), device, real) if request.history else None,
+        Point(*(convert(x, device, problem.dtype) for x in point)),
+        iterations.to(device),
+        converged.to(device),
+        convert(history, device, real) if request.history and history is not None else None,
     )
 
 
