@@ -177,6 +177,18 @@ def test_options_replace_the_schedule(options, learned):
         assert named.get("extra_noise", 0) == options.get("extra_noise", named.get("extra_noise"))
 
 
+def test_a_list_is_repeated_along_the_layers():
+    network = UnfoldedAPG(5, layer="scaled", factor_irs=[4.0, 1.0], extra_noise=[0.5, 0.25, 0])
+    named = [layer.named_settings() for layer in network.layers]
+    assert [x["factor_irs"] for x in named] == [4, 1, 4, 1, 4]
+    assert [x.get("extra_noise") for x in named] == [0.5, 0.25, None, 0.5, 0.25]
+    for bad in ([], [1.0] * 6):
+        with pytest.raises(ValueError, match="tau: expected"):
+            UnfoldedAPG(5, layer="scaled", tau=bad)
+    with pytest.raises(ValueError, match="tau: expected"):
+        UnfoldedAPG(5, layer="scaled", tau=[1.0, 2.0], share_weights=True)
+
+
 def test_a_state_dict_says_whether_there_is_noise(tmp_path):
     problem = gaussian_problem(dtype=torch.complex64)
     plain = UnfoldedAPG(layer=[ScaledAPGLayer(0.5 + i / 20) for i in range(20)])

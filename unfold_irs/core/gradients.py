@@ -8,19 +8,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfold_irs.core.algebra import adjoint, conj
+from unfold_irs.core.algebra import adjoint
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.torch_internals import in_forward_mode, in_func_transform
 
 
 def beam_gradient(channel: Tensor, in_amplitudes: Tensor) -> Tensor:
     """Z^H D, complex [B, N, G], from Z [B, K, N] and D [B, K, G]."""
-    return adjoint(channel) @ in_amplitudes
+    return torch.bmm(adjoint(channel), in_amplitudes)
 
 
 def reflection_gradient(problem: Problem, illumination: Tensor, in_amplitudes: Tensor) -> Tensor:
     """Row sums of (irs_user^H D) * conj(U), complex [B, M], with U = tx_irs @ F [B, M, G]."""
-    return conj((torch.bmm(problem.irs_user.mT, conj(in_amplitudes)) * illumination).sum(-1))
+    heard = torch.bmm(in_amplitudes.mT, adjoint(problem.irs_user).mT)  # tiles last, which is faster
+    return (heard * adjoint(illumination)).sum(1)
 
 
 def require_gradient(value: Tensor) -> None:
@@ -32,24 +33,30 @@ def require_gradient(value: Tensor) -> None:
         )
 
 
-def autograd_gradient(function: Callable[[Point], Tensor], point: Point) -> Point:
-    """d ``function(point).sum()`` / d conj(x) by autograd; differentiable if gradients are on."""
+def autograd_gradient(
+    function: Callable[[Point], Tensor], point: Point, compiled_twice: bool = False
+) -> Point:
+    """d ``function(point).sum()`` / d conj(x) by autograd; differentiable if gradients are on.
+
+    Args:
+        compiled_twice: whether the rates in ``function`` have compiled second derivatives. Without
+            them, ``torch.func`` on the definition gives a differentiable result sooner.
+    """
     differentiate = torch.func.grad(lambda *x: function(Point(*x)).sum(), (0, 1))
-    if torch.compiler.is_compiling():
-        twice = differentiate(*point)
-    elif torch.is_inference_mode_enabled():
+    is_traced = torch.compiler.is_compiling() or in_func_transform() or in_forward_mode()
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():  # within it, torch 2.6 gives zeros
-            twice = differentiate(*point)
-    elif in_func_transform() or in_forward_mode():
-        twice = differentiate(*point)
+            doubled = differentiate(*point)
+    elif is_traced or (torch.is_grad_enabled() and not compiled_twice):
+        doubled = differentiate(*point)
     else:
-        twice = _plain_gradient(function, point)
-    return Point(*(x / 2 for x in twice))
+        doubled = _plain_gradient(function, point)
+    return Point(*(x / 2 for x in doubled))
 
 
 def _plain_gradient(function: Callable[[Point], Tensor], point: Point) -> tuple[Tensor, ...]:
     """By ``torch.autograd.grad``, under which the compiled operations run."""
-    is_differentiated = torch.is_grad_enabled() and (
+    in_graph = torch.is_grad_enabled() and (
         any(x.requires_grad for x in point) or function(point).requires_grad
     )
     with torch.enable_grad():
@@ -57,6 +64,4 @@ def _plain_gradient(function: Callable[[Point], Tensor], point: Point) -> tuple[
         inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in point]
         total = function(Point(*inputs)).sum()
     require_gradient(total)
-    return torch.autograd.grad(
-        total, inputs, create_graph=is_differentiated, materialize_grads=True
-    )
+    return torch.autograd.grad(total, inputs, create_graph=in_graph, materialize_grads=True)

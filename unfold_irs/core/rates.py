@@ -47,7 +47,8 @@ def scaled_channel(problem: Problem, reflection: Tensor) -> Tensor:
 
 def receive(problem: Problem, amplitudes: Tensor) -> Reception:
     """Split Y [B, K, G] into each user's signal and interference."""
-    signal, leakage = split_gains(problem, abs2(amplitudes))
+    parts = torch.view_as_real(amplitudes.resolve_conj())  # `abs2`, in fewer operators
+    signal, leakage = split_gains(problem, (parts * parts).sum(-1))
     if problem.noise is not None:
         leakage = leakage + (problem.noise - 1)
     return Reception(amplitudes, signal, leakage)
@@ -71,7 +72,8 @@ def with_unit_noise(problem: Problem) -> Problem:
 def split_gains(problem: Problem, gains: Tensor) -> tuple[Tensor, Tensor]:
     """Each user's signal and leakage [B, K], from |Y|^2 [B, K, G]."""
     # Summed directly: total minus signal cancels in single precision at high SNR.
-    return (gains * problem.membership).sum(-1), (gains * ~problem.membership).sum(-1)
+    own = problem.membership
+    return gains.where(own, 0).sum(-1), gains.masked_fill(own, 0).sum(-1)
 
 
 def reception_at(problem: Problem, point: Point) -> Reception:

@@ -1,6 +1,7 @@
 """The paper's iteration, with steps that fit any instance."""
 
 from collections.abc import Mapping
+from itertools import cycle, islice
 from typing import ClassVar
 
 import numpy as np
@@ -76,15 +77,28 @@ class ScaledAPGLayer(APGLayer):
         return Iterations([True]).run(problem, state, settings)
 
 
-def schedule(depth: int, given: Mapping[str, object]) -> list[dict[str, object]]:
-    """The options of each layer of a new stack: both smoothings fade, unless they are ``given``.
+def schedule(depth: int, distinct: int, given: Mapping[str, object]) -> list[dict[str, object]]:
+    """The options of the ``distinct`` layers of a new stack; smoothings fade unless ``given``.
 
-    The extra noise falls geometrically from 0.3 to 0.01, and tau rises from 1.5 to 10. The noise is
-    learned if tau is.
+    The extra noise falls geometrically from 1 to 0.06 / ``depth``, and tau rises from 1.5 to 8. The
+    noise is learned if tau is. A list in ``given`` is repeated along the layers.
     """
-    learn_noise = given.get("learn_tau", True) and given.get("extra_noise") != 0
-    taus, noises = np.geomspace(1.5, 10, depth).tolist(), np.geomspace(0.3, 0.01, depth).tolist()
-    return [
-        {"tau": tau, "extra_noise": noise, "learn_noise": learn_noise, **given}
-        for tau, noise in zip(taus, noises, strict=True)
-    ]
+    # A lone layer, or one that is shared, lies halfway.
+    places = np.linspace(0, 1, distinct) if distinct > 1 else np.array([0.5])
+    fading = {
+        "tau": (1.5 * (8 / 1.5) ** places).tolist(),
+        "extra_noise": ((0.06 / depth) ** places).tolist(),
+    }
+    options = {**fading, **given}
+    columns = [_along_layers(name, value, distinct) for name, value in options.items()]
+    layers = [dict(zip(options, row, strict=True)) for row in zip(*columns, strict=True)]
+    for own in layers:
+        own.setdefault("learn_noise", own.get("learn_tau", True) and own["extra_noise"] != 0)
+    return layers
+
+
+def _along_layers(name: str, value: object, depth: int) -> list[object]:
+    values = value if isinstance(value, list | tuple) else [value]
+    if not 1 <= len(values) <= depth:
+        raise ValueError(f"{name}: expected 1 to {depth} values, for the layers, got {value}")
+    return list(islice(cycle(values), depth))

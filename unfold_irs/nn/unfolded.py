@@ -214,10 +214,11 @@ def _stack(
                 f"layer: expected a name, a class, a factory or modules, got {type(layer).__name__}"
             )
         depth = depth or DEFAULT_DEPTH
-        each = schedule(depth, options) if layer is ScaledAPGLayer else [options] * depth
-        if share_weights:
-            return [build_layer(layer, each[depth // 2])] * depth
-        return [build_layer(layer, own) for own in each]
+        distinct = 1 if share_weights else depth
+        each = (
+            schedule(depth, distinct, options) if layer is ScaledAPGLayer else [options] * distinct
+        )
+        return [build_layer(layer, own) for own in each] * (depth // distinct)
     for name in (*options, *["share_weights"] * (share_weights and is_list)):
         raise ValueError(f"{name}: has no effect on layers that are already built")
     layers: list[Any] = list(layer) if is_list else [layer] * (depth or DEFAULT_DEPTH)  # type: ignore[call-overload]

@@ -24,7 +24,9 @@ class Gradient:
         self.problem, self.objective, self.point, self.tau = problem, objective, point, tau
         self.is_closed_form = isinstance(objective, RateObjective)
         if not isinstance(objective, RateObjective):
-            self._both = autograd_gradient(lambda x: objective.smoothed(problem, x, tau), point)
+            self._both = autograd_gradient(
+                lambda x: objective.smoothed(problem, x, tau), point, problem.outage is not None
+            )
             return
         self.channel = effective_channel(problem, point.reflection) if channel is None else channel
         reception = receive(problem, torch.bmm(self.channel, point.beamformers))
@@ -48,6 +50,6 @@ class Gradient:
         """Complex [B, M]; with states, their mean."""
         if not self.is_closed_form:
             return mean_over_states(self.problem, self._both.reflection)
-        illumination = torch.bmm(self.problem.tx_irs, self.point.beamformers)
+        illumination = torch.bmm(self.point.beamformers.mT, self.problem.tx_irs.mT).mT
         gradient = reflection_gradient(self.problem, illumination, self._in_amplitudes)
         return mean_over_states(self.problem, gradient)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unfold_irs.core.objectives.base import RateObjective, over_users
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.core.rates import Reception, by_group, softmax_in_group, weighted_sum
+from unfold_irs.core.rates import Reception, by_group, weighted_sum
 
 
 class SumRate(RateObjective):
@@ -26,7 +26,8 @@ class SumRate(RateObjective):
         return (soft_minimum / sharpness * problem.weights).sum(-1)
 
     def attention(self, problem: Problem, nats: Tensor, tau: Tensor | float) -> Tensor:
-        return softmax_in_group(problem, -over_users(tau) * nats) * problem.weights[problem.groups]
+        softmax = by_group(problem, -over_users(tau) * nats, -math.inf).softmax(1)
+        return (softmax * problem.weights).sum(-1)
 
     def settle(self, problem: Problem, point: Point) -> Point:
         return point
