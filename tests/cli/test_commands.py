@@ -158,12 +158,12 @@ def test_yaml_as_editors_save_it(encoding, newline):
     Path("c.yaml").write_bytes(
         newline.join(["title: é", "data:", "  noise_power: 1e-9", ""]).encode(encoding)
     )
-    assert read_user_config("c.yaml") == {"title": "é", "data": {"noise_power": 1e-9}}
+    assert read_user_config("c.yaml")[0] == {"title": "é", "data": {"noise_power": 1e-9}}
 
 
 def test_yaml_pasted_from_a_web_page():
     Path("c.yaml").write_text("sweep:\n  num_tiles: [1, 2]\n".replace(" ", "\xa0"), "utf-8")
-    assert read_user_config("c.yaml") == {"sweep": {"num_tiles": [1, 2]}}
+    assert read_user_config("c.yaml")[0] == {"sweep": {"num_tiles": [1, 2]}}
 
 
 def test_a_terminal_without_unicode_still_gets_the_table():

@@ -14,9 +14,8 @@ from unfold_irs import __version__
 from unfold_irs.cli import app
 from unfold_irs.cli.arguments import for_hydra, value_of
 from unfold_irs.cli.keys import keys_of
-from unfold_irs.cli.ranges import expanded
 from unfold_irs.cli.user_config import read_user_config
-from unfold_irs.cli.values import normalised
+from unfold_irs.cli.values import expanded, normalised
 from unfold_irs.files.suggestions import in_hydra
 from unfold_irs.results.runs import dotted
 
@@ -53,6 +52,9 @@ KEYS = {"evaluate": keys_of("evaluate"), "train": keys_of("train")}
         ('evaluate path=a axes={"direct": "KN"}', "data.axes", {"direct": "KN"}),
         ("evaluate \"data.names={'direct': None}\"", "data.names", {"direct": None}),
         ("evaluate 'data.path.direct=a=1 (2).csv'", "data.path.direct", "a=1 (2).csv"),
+        ("evaluate channels=mine.draw", "channels._target_", "mine.draw"),
+        ("evaluate pilots.length=[8,16]", "sweep.pilots.length", [8, 16]),
+        ("evaluate channels.sizes=[8,16]", "channels.sizes", [8, 16]),
         ("train epochs=3", "training.epochs", 3),
         ("train layer=mine.Gate", "model.layer", "mine.Gate"),
         ("train trainer.max_time=00:01:00:00", "trainer.max_time", "00:01:00:00"),
@@ -96,7 +98,7 @@ def test_ranges_in_a_file_are_not_read_in_base_60():
     lines = ["title: é", "sweep:", "  a: 10:10:30 # dBm", "  scenario: {b: [1:2]}", "  c: range(2)"]
     Path("c.yaml").write_text("\r\n".join(lines), "utf-8")
     expected = {"a": [10, 20, 30], "scenario": {"b": [1, 2]}, "c": [0, 1]}
-    assert read_user_config("c.yaml")["sweep"] == expected
+    assert read_user_config("c.yaml")[0]["sweep"] == expected
 
 
 @pytest.mark.parametrize(
@@ -117,6 +119,9 @@ def test_ranges_in_a_file_are_not_read_in_base_60():
         ("scenario.group_sizes", "(2, 3)", "", [2, 3]),
         ("data.groups", "1:3", "", [1, 2, 3]),
         ("cases.a.min_rate", "1:2", "", [1, 2]),
+        ("pilots.length", "8:8:16", "sweep.pilots.length", [8, 16]),
+        ("channels.spread", "1:2", "sweep.channels.spread", [1, 2]),
+        ("channels", "mine.draw", "channels._target_", "mine.draw"),
         ("seed", "010", "", 10),
         ("phase_bits", "None", "", None),
         ("data.noise_power", "1e-9", "", 1e-9),
@@ -151,7 +156,7 @@ def test_what_only_yaml_has_keeps_working():
         "sweep:\n  x: '1:2'\n  y:\n  - 1:2\n  - 5\n"
         "trainer: {max_time: 1:00:00:00}\ntitle:"
     )
-    assert {k: v for k, v in read_user_config("c.yaml").items() if k != "a"} == {
+    assert {k: v for k, v in read_user_config("c.yaml")[0].items() if k != "a"} == {
         "b": {"x": [1, 2, 3], "flag": True, "y": "1:3"},
         "sweep": {"x": [1, 2], "y": [1, 2, 5]},
         "trainer": {"max_time": "1:00:00:00"},

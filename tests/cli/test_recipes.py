@@ -82,6 +82,12 @@ def test_settings_in_a_users_files_are_kept(file, base, arguments, model, capsys
     assert ("model.checkpoint" in found) == ("layer" in model)
 
 
+def test_a_recipe_that_the_user_chooses_stays():
+    Path("c.yaml").write_text("recipe: backpropagation")
+    (settings,) = run_with("config=c.yaml", "model.layer=apg")
+    assert settings["training"]["batch_size"] == 12 and "tau" not in settings["model"]
+
+
 def test_each_job_of_a_multirun_has_its_own_recipe():
     jobs = run_with("-m", f"model.layer=apg,{LAYER}")
     assert [job["training"]["batch_size"] for job in jobs] == [64, 12]

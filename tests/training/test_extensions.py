@@ -22,8 +22,8 @@ from unfold_irs import (
 )
 from unfold_irs.channels.mix import ScenarioMix
 from unfold_irs.nn.tools import user_nats
-from unfold_irs.training import goals
-from unfold_irs.training.data import Stored, Synthetic, seen_and_scored
+from unfold_irs.training import data
+from unfold_irs.training.data import Stored, Synthetic
 from unfold_irs.training.evolution import evolution_loss
 from unfold_irs.training.objective import backpropagation_loss, score
 
@@ -87,7 +87,7 @@ def test_trials_are_clipped_on_both_sides(sign):
 
 def test_a_draws_states_share_their_drawn_target():
     mix = ScenarioMix(num_tiles=(4, 4), goals=("min_rate",))
-    with mock.patch.object(goals, "reachable_rates", lambda x: torch.ones(len(x), x.num_groups)):
+    with mock.patch.object(data, "reachable_rates", lambda x: torch.ones(len(x), x.num_groups)):
         targets = Synthetic(Scenario(), mix, states=3).batch("train", 0, 2, 0).min_rate[:, 0]
     assert targets.unique_consecutive(return_counts=True)[1].tolist() == [3, 3]
 
@@ -117,12 +117,15 @@ def test_outage_needs_an_error_to_guard_against(here):
         trained("a", *SMALL, "outage=0.05")
     assert not (here / "a").exists()
     stored = with_estimation_error(gaussian_problem(), 0.01, outage=0.05)
-    assert [x.outage for x in seen_and_scored(stored, 0.0, 0.2, 0)] == [0.2, 0.2]
+    assert [x.outage for x in Synthetic(Scenario(), outage=0.2).seen_and_scored(stored, 0)] == [
+        0.2,
+        0.2,
+    ]
 
 
 @pytest.mark.parametrize("spread", [None, 1e-4])
 def test_layers_see_the_estimates_and_are_scored_on_the_truth(spread):
-    seen, truth = seen_and_scored(gaussian_problem(), 0.3, None, 0)
+    seen, truth = Synthetic(Scenario(), estimation_error=0.3).seen_and_scored(gaussian_problem(), 0)
     network = UnfoldedAPG(1, layer="scaled", factor_beam=0.1, factor_irs=0.1)
     arguments = (network, seen, truth, 0.0, None)
     result = evolution_loss(*arguments, spread) if spread else backpropagation_loss(*arguments)
@@ -132,7 +135,7 @@ def test_layers_see_the_estimates_and_are_scored_on_the_truth(spread):
     assert (on_truth - on_estimates).abs().min() > 0.05
 
 
-def test_an_own_objective_is_smoothed_smoothed_and_reported_exactly():
+def test_an_own_objective_is_climbed_smoothed_and_reported_exactly():
     problem, taus = gaussian_problem(), []
 
     def watched(problem, point):

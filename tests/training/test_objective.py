@@ -17,9 +17,8 @@ from unfold_irs import (
     use_backend,
 )
 from unfold_irs.channels.mix import ScenarioMix
-from unfold_irs.training.data import Synthetic
+from unfold_irs.training.data import Synthetic, reachable_rates
 from unfold_irs.training.evolution import evolution_loss
-from unfold_irs.training.goals import reachable_rates
 from unfold_irs.training.objective import (
     _clipped,
     backpropagation_loss,

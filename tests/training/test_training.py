@@ -153,6 +153,7 @@ def test_defaults_follow_what_is_set(options, layer, batch_size, has_mix, here):
         ("model.num_layers=10000000", "model.num_layers: expected at most"),
         ("training.steps_per_epoch=1000000000", "training.steps_per_epoch: expected at most"),
         ("training.batch_size=900000", "training.batch_size: expected at most"),
+        ("scenario.num_antennas=9000 outage=0.1 training.batch_size=12", "batch_size: expected at"),
         ("training.batch_size=9000 states=1000", "training.batch_size: expected at most"),
         ("model.num_layers=2000 model.layer=apg training.batch_size=99999", "model.num_layers"),
         ("mix.num_tiles=[4,10000000]", "mix.num_tiles: expected at most"),

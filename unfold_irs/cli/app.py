@@ -67,14 +67,20 @@ def launch(
     try:
         with short_messages():
             overrides, contents = for_hydra(given, keys)
-            ConfigStore.instance().store("file", contents, group="user", package="_global_")
+            _store_user_file(contents)
             shown = _implied_for_cfg(overrides, name, implied) if implied else []
             sys.argv = [sys.argv[0], *shown, *overrides]
             hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
     finally:
+        _store_user_file({})
         sys.argv = arguments
         os.environ.clear()
         os.environ.update(environment)
+
+
+def _store_user_file(contents: dict[str, Any]) -> None:
+    """As ``user: file`` of the defaults list, which launchers' workers and any folder can read."""
+    ConfigStore.instance().store("file", contents, group="user", package="_global_")
 
 
 def _implied_for_cfg(

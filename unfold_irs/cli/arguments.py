@@ -11,9 +11,8 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from unfold_irs.cli.keys import Keys, spelled_as
-from unfold_irs.cli.ranges import is_range
-from unfold_irs.cli.reading import is_text, python_literal, read_value, swept_key
-from unfold_irs.cli.user_config import read_with_ranges
+from unfold_irs.cli.user_config import read_user_config
+from unfold_irs.cli.values import is_range, is_text, python_literal, read_value, swept_key
 from unfold_irs.files.suggestions import in_hydra
 from unfold_irs.results.runs import dotted
 
@@ -36,11 +35,12 @@ def for_hydra(given: list[str], keys: Keys) -> tuple[list[str], dict[str, Any]]:
     multirun = bool(MULTIRUN_FLAGS & set(given))
     flags, overrides = _separated(_rejoined([x for x in given if x not in MULTIRUN_FLAGS]))
     path = value_of("config", [prepared(x, multirun) for x in overrides if _key(x) == "config"])
-    contents, ranges = read_with_ranges(str(path)) if path else ({}, set())
-    if isinstance(contents.get(keys.group), str):
-        choice = f"{keys.group}={contents.pop(keys.group)}"
-        if keys.group not in map(_key, overrides):
-            overrides.insert(0, choice)
+    contents, ranges = read_user_config(str(path)) if path else ({}, set())
+    for group in (keys.group, "recipe"):
+        if isinstance(contents.get(group), str):
+            choice = f"{group}={contents.pop(group)}"
+            if group not in map(_key, overrides):
+                overrides.insert(0, choice)
     if isinstance(contents.get("channels"), str):
         contents["channels"] = {"_target_": contents["channels"]}
     data = contents.get("data")

@@ -9,8 +9,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfold_irs.cli.ranges import is_range
-from unfold_irs.cli.reading import is_text, read_value
+from unfold_irs.cli.values import is_range, is_text, read_value
 from unfold_irs.files.text import decoded
 
 #: YAML would read 1:30 in base 60 and 010 in base 8. What `read_value` leaves of them is text.
@@ -20,13 +19,11 @@ _PASTED_SPACES = re.compile(r"(?:^|[\r\n:,-])[ \xa0]+")
 _MAX_CONFIG_BYTES = 2**20
 
 
-def read_user_config(name: str) -> dict[str, Any]:
-    """The mapping in a YAML file, in UTF-8 or in the encoding that its byte-order mark gives."""
-    return read_with_ranges(name)[0]
+def read_user_config(name: str) -> tuple[dict[str, Any], set[str]]:
+    """The mapping in a YAML file, and the dotted keys that it gives a range.
 
-
-def read_with_ranges(name: str) -> tuple[dict[str, Any], set[str]]:
-    """The file's mapping, and the dotted keys that it gives a range."""
+    The file is in UTF-8, or in the encoding that its byte-order mark gives.
+    """
     path = Path(name).expanduser()
     if not path.is_file():
         raise ValueError(f"config: no such file: {path}")

@@ -1,11 +1,12 @@
 """Batches as a pure function of (seed, split, rank, step), so that resuming repeats nothing."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, field
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold_irs.channels.estimation_error import with_estimation_error
 from unfold_irs.channels.holdout import fingerprint, split_indices
@@ -17,7 +18,11 @@ from unfold_irs.channels.seeding import SPLITS
 from unfold_irs.core.limits import instance_entries
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.units import watts_to_dbm
-from unfold_irs.training.goals import with_drawn_goal
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
+from unfold_irs.nn.tools import initial_point, objective_of
+
+_SEARCH_TAUS = np.geomspace(1, 6, 12).tolist()
+_LEAST_TARGET = 1e-6  # bit/s/Hz; min_power needs a positive one, even where a user hears nothing
 
 
 def batch_generator(seed: int, split: str, number: int) -> np.random.Generator:
@@ -25,39 +30,41 @@ def batch_generator(seed: int, split: str, number: int) -> np.random.Generator:
     return np.random.default_rng((seed, 0xBA7C4, SPLITS.index(split), number))
 
 
-def seen_and_scored(
-    truth: Problem, error: float, outage: float | None, seed: int, pilots: Pilots | None = None
-) -> tuple[Problem, Problem]:
-    """What the layers see of ``truth``, and what their answer is scored on.
-
-    They see estimates and are scored on the truth. With ``outage`` they are scored on the rates
-    that the estimates promise, since the truth alone has no error to guard against.
-    """
-    if pilots is not None:
-        return pilots(truth, seed), truth
-    if outage is None:
-        return with_estimation_error(truth, error, seed=seed), truth
-    if error > 0:
-        seen = with_estimation_error(truth, error, seed=seed, outage=outage)
-    elif truth.error_covariance is not None:
-        seen = truth.replace(outage=outage)
-    else:
-        raise ValueError(
-            "outage: has no effect on exactly known channels; set estimation_error, such as 0.01"
-        )
-    return seen, seen
-
-
 @dataclass(frozen=True)
 class Source(ABC):
     """Where batches come from. Batch ``step * world_size + rank`` goes to each rank."""
 
-    #: Through which the layers see the channels.
-    pilots: Pilots | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    estimation_error: float = 0.0
+    outage: float | None = None
+    pilots: Pilots | None = None
 
     @abstractmethod
     def batch(self, split: str, number: int, size: int, seed: int) -> Problem:
         """``size`` whole draws, the same whenever the arguments are the same."""
+
+    def seen_and_scored(self, truth: Problem, seed: int) -> tuple[Problem, Problem]:
+        """What the layers see of ``truth``, and what their answer is scored on.
+
+        They see estimates and are scored on the truth. With ``outage`` they are scored on the
+        rates that the estimates promise, since the truth alone has no error to guard against.
+        """
+        if self.pilots is not None:
+            return self.pilots(truth, seed), truth
+        if self.outage is None:
+            return with_estimation_error(truth, self.estimation_error, seed=seed), truth
+        if self.estimation_error > 0:
+            seen = with_estimation_error(
+                truth, self.estimation_error, seed=seed, outage=self.outage
+            )
+        elif truth.error_covariance is not None:
+            seen = truth.replace(outage=self.outage)
+        else:
+            raise ValueError(
+                "outage: has no effect on exactly known channels; "
+                "set estimation_error, such as 0.01"
+            )
+        return seen, seen
 
     def prior(self, count: int, seed: int) -> Problem:
         """The first training draws, which an evaluation takes for its estimator too."""
@@ -67,11 +74,13 @@ class Source(ABC):
         """What the weights record as ``trained_on``."""
         return self._describe() | ({"pilots": self.pilots.describe()} if self.pilots else {})
 
-    def entries(self, size: int, has_outage: bool = False) -> int:
+    def entries(self, size: int) -> int:
         """The complex numbers in the largest batch of ``size`` draws, as the layers see it."""
         instances, sizes = self._largest(size)
         of_pilots = self.pilots.entries if self.pilots else 0
-        return instances * (instance_entries(*sizes, covariance=has_outage) + of_pilots)
+        return instances * (
+            instance_entries(*sizes, covariance=self.outage is not None) + of_pilots
+        )
 
     @abstractmethod
     def _describe(self) -> dict[str, Any]: ...
@@ -155,3 +164,25 @@ def _ranges(problem: Problem) -> dict[str, list[float]]:
         "group_size": [min(problem.group_sizes), max(problem.group_sizes)],
         "power_dbm": [x.item() for x in watts_to_dbm(problem.power.double()).aminmax()],
     }
+
+
+def with_drawn_goal(problem: Problem, goal: str, shares: np.ndarray) -> Problem:
+    """``problem`` under a ``goal`` of the mix; targets are ``shares`` [B] of `reachable_rates`."""
+    if goal in ("sum", "max_min"):
+        return problem.replace(objective=goal)
+    targets = reachable_rates(problem) * torch.from_numpy(shares).to(problem.power)[:, None]
+    objective = "sum" if goal == "min_rate" else goal
+    return problem.replace(objective=objective, min_rate=targets.clamp_min(_LEAST_TARGET))
+
+
+@torch.no_grad()
+def reachable_rates(problem: Problem) -> Tensor:
+    """Rates [B, G] in bit/s/Hz, in proportion to the weights, that a short max-min search meets.
+
+    The search learns nothing, so the targets do not move while a network trains.
+    """
+    fair = problem.replace(objective="max_min", min_rate=None)
+    objective, layer, point = objective_of(fair), ScaledAPGLayer(1.0, 1.0), initial_point(fair)
+    for tau in _SEARCH_TAUS:
+        point = layer(fair, point, tau=tau)
+    return objective.value(fair, objective.settle(fair, point))[:, None] * problem.weights

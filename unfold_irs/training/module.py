@@ -18,7 +18,7 @@ from unfold_irs.core.problem import Problem
 from unfold_irs.nn.checks import require_feasible
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.training.data import Source, batch_generator, seen_and_scored
+from unfold_irs.training.data import Source, batch_generator
 from unfold_irs.training.evolution import evolution_loss
 from unfold_irs.training.objective import backpropagation_loss, layer_scores, training_start
 
@@ -67,20 +67,12 @@ class UnfoldingModule(LightningModule):
     """Trains an `UnfoldedAPG` by Adam. ``metric`` names its score in the logs."""
 
     def __init__(
-        self,
-        network: UnfoldedAPG,
-        source: Source,
-        recipe: Recipe,
-        seed: int,
-        estimation_error: float = 0.0,
-        metric: str = "rate",
-        outage: float | None = None,
+        self, network: UnfoldedAPG, source: Source, recipe: Recipe, seed: int, metric: str
     ) -> None:
         super().__init__()
         self._validated: list[Tensor] = []  #: each validation batch's score after each layer
-        self.network, self.source, self.recipe, self.metric = network, source, recipe, metric
-        self.seed = seed
-        self.estimation_error, self.outage = estimation_error, outage
+        self.network, self.source, self.recipe = network, source, recipe
+        self.seed, self.metric = seed, metric
 
     @property
     def monitor(self) -> str:
@@ -108,18 +100,17 @@ class UnfoldingModule(LightningModule):
         seen, truth = self._problems("train", step)
         recipe = self.recipe
         common = (self.network, seen, truth, recipe.all_layers_weight, recipe.instance_clip)
-        result = (
-            evolution_loss(*common, recipe.spread)
-            if recipe.spread
-            else backpropagation_loss(*common)
-        )
-        if not result.loss.requires_grad:
+        if recipe.spread:
+            loss, score = evolution_loss(*common, recipe.spread)
+        else:
+            loss, score = backpropagation_loss(*common)
+        if not loss.requires_grad:
             raise ValueError("model: no parameter of these layers has any effect on the answer")
-        self._log_now_and_then(f"train/{self.metric}", result.score.mean(), prog_bar=True)
+        self._log_now_and_then(f"train/{self.metric}", score.mean(), prog_bar=True)
         if self.trainer.world_size == 1:
-            return result.loss
+            return loss
         # DDP waits for a gradient of every parameter, and a first layer may leave some unused.
-        return result.loss + 0 * sum(x.sum().real for x in self.parameters() if x.requires_grad)
+        return loss + 0 * sum(x.sum().real for x in self.parameters() if x.requires_grad)
 
     def validation_step(self, position: int) -> None:
         seen, truth = self._problems("validation", position)
@@ -188,13 +179,7 @@ class UnfoldingModule(LightningModule):
         noise_seed = int(batch_generator(self.seed, split, number).integers(2**62))
         # For trials, and for layers that draw, so that a resumed run draws alike.
         seed_globals(noise_seed, self.device)
-        return seen_and_scored(
-            truth.to(self.device),
-            self.estimation_error,
-            self.outage,
-            noise_seed,
-            self.source.pilots,
-        )
+        return self.source.seen_and_scored(truth.to(self.device), noise_seed)
 
 
 def _counter(count: int) -> DataLoader[int]:
