@@ -252,7 +252,7 @@ def test_the_help_names_real_keys_only(name, capsys):
     text = capsys.readouterr().out
     shown = set(re.findall(r"([a-z][\w.]*)=\S", text)) - {"key", "power_dbm", "model.width"}
     assert {"objective", "min_rate", "layer" if name == "evaluate" else "model.layer"} <= shown
-    known = {*KEYS[name].defaults, KEYS[name].group}
+    known = {*KEYS[name].defaults, KEYS[name].group, "recipe"}
     assert {key.replace("sweep.", "scenario.") for key in shown} <= known
     assert all(choice in text for choice in KEYS[name].choices)
 

@@ -62,6 +62,7 @@ Main keys
                             other keys under model, such as model.width=6, go to it
   model.network=mine.Model  a whole model of your own, such as a GNN before ten APGLayers
   model.num_layers=10       the depth
+  recipe=raw_steps          defaults for model and training; by default, those that suit the layer
   training.epochs=20        likewise training.batch_size, training.learning_rate
   mix=null                  train on scenario alone, not on a mix of scenarios
   trainer.devices=2         an argument of Lightning's Trainer
