@@ -53,9 +53,9 @@ class MergeJobs(Callback):
             shutil.rmtree(self.names)
             parents = list(dict.fromkeys(job.parent for job in jobs))
             folder = Path(os.path.commonpath(parents))
-            if len(parents) > 1 and Path.cwd().is_relative_to(folder):  # not among the user's files
-                folder = Path("merged")
             runs = [run for parent in parents for run in subfolders_with_runs(parent)]
+            if Path.cwd().is_relative_to(folder) and folder != self.names.parent:
+                folder, runs = Path("merged"), jobs  # not among the user's other files
             _show(redraw(runs, folder, app.command()), folder)
         except (ValueError, OSError) as error:  # Hydra would turn it into a warning
             raise SystemExit(f"error: the jobs are saved, but not merged: {error}") from None

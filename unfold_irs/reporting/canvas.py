@@ -141,10 +141,7 @@ class Canvas:
         by_method, note = method_labels(drawn, detail)
         methods = [method for method in self.styles if method in self._methods]
         handles = [Line2D([], [], **self.styles[method]) for method in methods]
-        labels = [
-            text if isinstance(text, Maths) else textwrap.fill(text, _LABEL_CHARACTERS)
-            for text in (*map(by_method.__getitem__, methods), *self.published)
-        ]
+        labels = [wrapped(x) for x in (*(by_method[x] for x in methods), *self.published)]
         longest = max(_width(line) for label in labels for line in label.split("\n"))
         columns = max(1, min(len(labels), int(width / (0.45 + 0.048 * longest))))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / columns))  # equally long ones
@@ -206,6 +203,11 @@ def logarithmic(panel: Axes, which: str) -> None:
             axis.set_major_locator(LogLocator(subs=digits, numticks=10))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def wrapped(label: str) -> str:
+    """``label`` in lines that fit beside a panel, unless it has mathematics."""
+    return label if isinstance(label, Maths) else textwrap.fill(label, _LABEL_CHARACTERS)
 
 
 def _width(text: str) -> int:

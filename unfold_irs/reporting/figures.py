@@ -19,6 +19,7 @@ from unfold_irs.reporting.canvas import (
     on_axis,
     panels_by_point,
     series_along,
+    wrapped,
 )
 from unfold_irs.reporting.labels import for_figure, goal_title, label_of, setting_title, value_text
 from unfold_irs.reporting.notices import curve_notices, labels_of
@@ -309,8 +310,8 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
             canvas.draw(panel, result, steps, on_axis(result.goal, result.curve[steps]), **marks)
             study.notices.extend(curve_notices(result, longest))
         panel.set_xlabel(canvas.title("iteration", "Layer or iteration"))
-        remark = "" if raw else ", best so far"
-        panel.set_ylabel(for_figure(goal_title(study, results[0].goal, remark)))
+        title = goal_title(study, results[0].goal, "" if raw else ", best so far")
+        panel.set_ylabel(for_figure(wrapped(title)))
         if log:
             logarithmic(panel, "x")
         else:

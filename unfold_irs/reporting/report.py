@@ -91,7 +91,10 @@ def _write_figures(study: Study, styles: Styles, folder: Path, prefix: str) -> l
 def _caption(name: str, study: Study) -> str:
     general, _, about_targets = (inspect.getdoc(FIGURES[name]) or "").partition("\n\n")
     has_targets = any(result.goal.has_targets for result in study.results)
-    return " ".join([general, *[about_targets] * has_targets, conditions(study, study.results)])
+    sentences = [general, *[about_targets] * has_targets, conditions(study, study.results)]
+    if name == "rate_vs_sweep" and (quoted := study.config["quoted"] or {}).get("axis"):
+        sentences.append(f"Published values are quoted, not run here: {quoted['source']}")
+    return " ".join(sentences)
 
 
 def _save(figure: Figure, folder: Path, stem: str) -> Path:

@@ -46,6 +46,7 @@ _FIXED = {
     "preconditioned_torch": (_VERMILION, "D", False, "--"),
     "unfolded": (_GREEN, "^", True, "-"),
     "unfolded_deep": (_DARK_GREEN, "P", True, "-"),
+    "unfolded_blind": (_GREY, "^", False, "--"),
     "unfolded_torch": (_GREEN, "^", False, "--"),
     "unfolded_untrained": (_GREEN, "v", False, ":"),
     "apg": (_BLUE, "o", True, "-"),
