@@ -179,7 +179,7 @@ def test_the_compact_table_has_methods_by_sweep():
     powers = range(-10, 80, 10)
     results = [result(name, {"power_dbm": p}, RATES + p) for p in powers for name in ("a", "b_1")]
     first, rest = map(latex, compact_tables(study_of(results)))
-    assert r"\caption{Sum rate (bit/s/Hz) $\pm$ 95\% interval, over 8 draws. N 4; " in first
+    assert r"\caption{Sum rate (bit/s/Hz) $\pm$ 95\% interval. N 4; 8 draws, " in first
     assert r"& \multicolumn{8}{c}{Transmit power $P$ (dBm)} \\" in first
     assert r"Method & $-$10 & 0 & 10 &" in first and r"b\_1 & $-$5.50 $\pm$ 2.05 & 4.50" in first
     assert r"Method & 70 \\" in rest and r"a & 74.50 $\pm$ 2.05 \\" in rest

@@ -70,6 +70,7 @@ def test_a_key_that_the_report_has_never_heard_of_is_named_too():
         ("cases={a:{},b:{estimation_error:0.1}}", "estimation_error", ["", "0.1"]),
         ("sweep.tx_gain=[1,3] scenario.rx_gain=${scenario.tx_gain}", "rx_gain", ["1", "3"]),
         ("custom.own={solver:no_irs,phase_bits:null} phase_bits=1", "phase_bits", ["1", ""]),
+        ("custom.own={solver:apg,max_iterations:2} max_iterations=1", "max_iterations", ["1", "2"]),
     ],
 )
 def test_a_setting_that_differs_between_rows_is_given_for_each(keys, name, values):
@@ -78,8 +79,8 @@ def test_a_setting_that_differs_between_rows_is_given_for_each(keys, name, value
     assert all("differing between rows" in caption for caption in captions())
 
 
-def test_a_caption_leaves_the_swept_setting_to_its_axis():
-    evaluate(*QUICK, "sweep.power_dbm=[10,20]")
+def test_a_caption_leaves_a_swept_setting_to_its_axis_and_a_presets_cap_to_its_label():
+    evaluate(*QUICK, "sweep.power_dbm=[10,20]", "methods=[start_only,apg_20]")
     assert all("N 4, M 9, groups of 2, 2; 4 draws" in caption for caption in captions())
 
 

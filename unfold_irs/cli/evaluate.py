@@ -103,7 +103,7 @@ def _changes(config: DictConfig) -> dict[str, Any]:
     defaults = dotted(app.resolved(hydra.compose("evaluate")))
 
     def changed(section: dict[str, Any], prefix: str) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for name, value in section.items():
             key = f"{prefix}{name}"
             if isinstance(value, dict) and value:

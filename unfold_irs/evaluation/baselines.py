@@ -7,8 +7,9 @@ import numpy as np
 
 from unfold_irs.core.constants import FIRST_BEAM_STEP, MAX_HALVINGS, MAX_STEP
 from unfold_irs.core.problem import Point, Problem
-from unfold_irs.kernels.polish_constants import PHASE_SCALE
 from unfold_irs.solvers.methods.apg import MAX_ITERATIONS, TAU, TOLERANCE
+
+_PHASE_SCALE = 2.0  # a tile's curvature is about 1 / M of a beam's, so phases count in sqrt(2 M)
 
 
 class Answer(NamedTuple):
@@ -159,7 +160,7 @@ def _conjugate_gradient(
     )
 
     def rescale(_: Any, tangent: Any) -> Any:
-        return type(tangent)([tangent[0], PHASE_SCALE * len(tiles) * tangent[1]])
+        return type(tangent)([tangent[0], _PHASE_SCALE * len(tiles) * tangent[1]])
 
     task = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient, preconditioner=rescale)
     first = [(beams / np.linalg.norm(beams)).ravel().view(float), tiles]

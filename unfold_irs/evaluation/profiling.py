@@ -85,7 +85,7 @@ def _measure(arguments: _PlanArguments, place: int, row: int) -> dict[str, Any]:
     }
     is_the_layer = call.method.solver == "preconditioned" and figures["compiled"]
     if config["profile"]["arithmetic"] and is_the_layer:
-        from unfold_irs.solvers.arithmetic import layer_and_peak  # which loads Numba
+        from unfold_irs.preconditioned.arithmetic import layer_and_peak  # which loads Numba
 
         figures["layer_gflops"], figures["peak_gflops"] = layer_and_peak(problem)
     return figures

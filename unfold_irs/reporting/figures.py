@@ -71,8 +71,8 @@ def rate_vs_sweep(study: Study, styles: Styles) -> Figure | None:
         for x, series in series_along(axis, places, results):
             _draw_objective(canvas, panel, x, series)
         for (label, curve), marker in zip(published.items(), itertools.cycle("osD^v")):
-            x, y = zip(*sorted((places[point_key(x)], y) for x, y in curve.items()), strict=True)
-            (line,) = panel.plot(x, y, marker=marker, **PUBLISHED)
+            points = np.array(sorted((places[point_key(x)], y) for x, y in curve.items()))
+            (line,) = panel.plot(*points.T, marker=marker, **PUBLISHED)
             canvas.published[f"{label} (published)"] = line
     return canvas.finish()
 
@@ -320,29 +320,28 @@ def _curves(study: Study, styles: Styles, *, log: bool) -> Figure | None:
 
 
 def _settings(study: Study, styles: Styles, results: list[Result]) -> Figure | None:
-    """A panel for each setting and depth, of each network at its first point."""
+    """A panel for each depth and setting, of each network at its first point."""
     networks = [series[0] for series in by_method(results)]
-    # A setting that is 0 in every layer, such as the extra noise of the paper's, is not in use.
-    used = {x.method: {k: None for y in x.steps for k in y if y[k]} for x in networks}
-    columns = min(4, len({name for names in used.values() for name in names}))
-    panels: Panels = []
-    names = []
-    for _, group in sorted(grouped(networks, lambda network: len(network.steps)).items()):
-        for name in list({k: None for x in group for k in used[x.method]})[:_MOST_SETTINGS]:
-            panels.append((setting_title(name), [x for x in group if name in used[x.method]]))
-            names.append(name)
-        panels += [("", [])] * (-len(panels) % (columns or 1))
-    if not panels:
+    names = list(dict.fromkeys(name for x in networks for layer in x.steps for name in layer))
+    if not (names := [name for name in names if _having(name, networks)][:_MOST_SETTINGS]):
         return None
+    columns = min(4, len(names))
+    panels: Panels = []
+    shown: list[str] = []
+    for _, group in sorted(grouped(networks, lambda network: len(network.steps)).items()):
+        of_group = [name for name in names if _having(name, group)]
+        shown += of_group
+        panels += [(setting_title(name), _having(name, group)) for name in of_group]
+        panels += [("", [])] * (-len(panels) % columns)  # the next depth begins a new row
     canvas = Canvas(study, styles, panels, columns, height=1.6)
-    for (panel, group), name in zip(canvas.panels.items(), names, strict=True):
+    for (panel, group), name in zip(canvas.panels.items(), shown, strict=True):
         depth = len(group[0].steps)
+        thin = {"markersize": 2.5 if depth <= 40 else 1.2, "linewidth": 0.7}
         for network in group:
             values = [layer.get(name, np.nan) for layer in network.steps]
-            size = 2.5 if depth <= 40 else 1.2
-            canvas.draw(panel, network, range(1, depth + 1), values, markersize=size, linewidth=0.7)
+            canvas.draw(panel, network, range(1, depth + 1), values, **thin)
         # All depths have the same scale.
-        values = [y[name] for x in networks if name in used[x.method] for y in x.steps if name in y]
+        values = [y[name] for x in _having(name, networks) for y in x.steps if name in y]
         panel.update_datalim([(1, min(values)), (1, max(values))])
         if 0 < 5 * min(values) < max(values):
             logarithmic(panel, "y")
@@ -350,6 +349,11 @@ def _settings(study: Study, styles: Styles, results: list[Result]) -> Figure | N
         panel.set(xlabel=canvas.title("layer", "Layer"), xlim=(0, 1.04 * depth))
         panel.minorticks_off()  # too small to read, and slow to draw
     return canvas.finish()
+
+
+def _having(setting: str, networks: list[Result]) -> list[Result]:
+    """Not those where it is 0 throughout, as the extra noise of the paper's layers is."""
+    return [x for x in networks if any(layer.get(setting) for layer in x.steps)]
 
 
 def _whole_ticks(panel: Axes) -> None:

@@ -32,15 +32,17 @@ def conditions(study: Study, results: list[Result]) -> str:
     # Such as "N 4, M 100, groups of 2, 2, 30 dBm", of which the parts that all share are kept.
     described = [re.split(r", (?!\d+,)", result.channels) for result in results]
     channels = [part for part in described[0] if all(part in parts for parts in described)]
-    settings, varying = [], []
+    settings, varying, said = [], [], set(study.axes)
+    capped = {result.method for result in results if "max_iterations" in result.settings}
+    if capped != {result.method for result in results}:  # then by their presets, as labels say
+        said.add("max_iterations")
     for name in dict.fromkeys(name for result in results for name in result.settings):
         title = plain_title(study, name)
         title = re.sub(r"^(?!Rician)[A-Z](?=[a-z])", lambda first: first[0].lower(), title)
         value, *others = distinct(result.settings.get(name) for result in results)
         if not others and name not in _DESCRIBED:
             settings.append(f"{title} = {value_text(name, value)}")
-        # A method's own cap on iterations is what its label says.
-        elif others and name not in (*study.axes, "max_iterations"):
+        elif others and name not in said:
             varying.append(title)
     if varying:
         settings.append(f"differing between rows: {', '.join(varying)}")

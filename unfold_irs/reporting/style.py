@@ -69,7 +69,12 @@ _FIXED = {
     "numpy_apg": (_ORANGE, "8", True, "-"),
     "pymanopt_cg": (_ORANGE, "H", False, "--"),
 }
-PUBLISHED = {"color": "0.45", "markerfacecolor": "none", "markersize": 4.5, "linestyle": "--"}
+PUBLISHED: dict[str, Any] = {
+    "color": "0.45",
+    "markerfacecolor": "none",
+    "markersize": 4.5,
+    "linestyle": "--",
+}
 _SPARE_MARKERS = ("<", ">", "h", "v", "1", "2", "3", "4", "|")
 _SPARE_COLOURS = ("#882255", "#999933", "#332288", "#8C510A", "#EE3377", "#7B3FE4")
 _GOLDEN_TURN = 0.381966  # of the colour wheel, so that hues never come back

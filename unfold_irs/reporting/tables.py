@@ -47,7 +47,8 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "Of the solve (MiB)": ("solve_mib", three_digits),
     "Warm-up (s)": ("warm_up_s", three_digits),
     "With compiling (s)": ("compile_s", three_digits),
-} | {name.capitalize(): (name, str) for name in CONDITIONS}
+    **{name.capitalize(): (name, str) for name in CONDITIONS},
+}
 _MEANINGS = {
     "Promised": "Promised is the sum rate that a design expects, Missed the share of users who get "
     "less on the true channels, and True rate the sum rate there.",
@@ -263,42 +264,49 @@ def _quoted(title: str, rows: _Rows) -> Table:
 
 def _compact(rows: _Rows, axis: str | None, values: list[Any]) -> Table:
     """Other axes make blocks of rows. Without an ``axis``, the columns are mean and time."""
-    study, results, means = rows.study, rows.results, rows.compared_means()
-    if rows.goal.in_dbm:
-        means = [
-            (watts_to_dbm(x), y and 10 * math.log10(1 + y / x)) if x else (None, None)
-            for x, y in means
-        ]
-    decimals = 2 if rows.goal.in_dbm else _decimals(max(abs(x or 0) for x, _ in means), 2)
-    places = [point_key(result.point.get(axis) if axis else None) for result in results]
-    # A whole column has the feasible share or none, so that its numbers line up.
-    with_share = {place for place, x in zip(places, results, strict=True) if not x.feasible.all()}
+    study, results = rows.study, rows.results
+    columns = [point_key(result.point.get(axis) if axis else None) for result in results]
     others = [name for name in rows.axes if name != axis]
-    texts = rows.columns("Feasible", "Time (ms)")
-    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
-    for i, (result, place) in enumerate(zip(results, places, strict=True)):
+    times = rows.columns("Time (ms)")["Time (ms)"]
+    entries = zip(results, columns, _compact_means(rows, columns), times, strict=True)
+    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}  # by other axes, method, column
+    for result, column, mean, time in entries:
         block = blocks.setdefault(tuple(value_text(x, result.point.get(x)) for x in others), {})
-        entry = _with_interval(*means[i], decimals) or "\N{EN DASH}"
-        entry += f" ({texts['Feasible'][i]})" * (place in with_share)
-        block.setdefault(result.method, {}).update({place: entry, "time": texts["Time (ms)"][i]})
+        block.setdefault(result.method, {}).update({column: mean, "time": time})
 
     labels, _ = method_labels(results, "" if axis else "backend")
     shown = [*map(point_key, values), *["time"] * (axis is None)]
     lines: list[list[str]] = []
     breaks = set()
-    for key, block in blocks.items():
+    for swept, block in blocks.items():
         breaks.add(len(lines))
-        for method, entries in block.items():
-            first = key if len(lines) in breaks else [""] * len(key)
-            lines.append([*first, labels[method], *(entries.get(place, "") for place in shown)])
+        for method, texts in block.items():
+            keys = swept if len(lines) in breaks else [""] * len(swept)
+            lines.append([*keys, labels[method], *(texts.get(column, "") for column in shown)])
     header = [*(axis_title(study, name) for name in others), "Method"]
     header += [value_text(axis, x) for x in values] if axis else ["Mean", "Time (ms)"]
-    caption = Maths(
-        f"{for_figure(goal_title(study, rows.goal))} ± 95% interval, over {rows.compared_draws()}"
-        f"{' (share feasible)' * bool(with_share)}. {for_figure(conditions(study, results))}"
-    )
+    caption = f"{for_figure(goal_title(study, rows.goal))} ± 95% interval"
+    if len({len(result.compared) for result in results}) > 1 or results[0].common is not None:
+        caption += f", over {rows.compared_draws()}"
+    caption += " (share feasible)" * any(not result.feasible.all() for result in results)
+    caption = Maths(f"{caption}. {for_figure(conditions(study, results))}")
     heading = (axis_title(study, axis), len(values)) if axis else ("", 0)
     return Table("", caption, header, lines, breaks - {0}, *heading)
+
+
+def _compact_means(rows: _Rows, columns: list[str]) -> list[str]:
+    """All to the same decimals. A whole column has the feasible share or none, so as to line up."""
+    means, texts = rows.compared_means(), []
+    decimals = 2 if rows.goal.in_dbm else _decimals(max(abs(mean or 0) for mean, _ in means), 2)
+    shares = [row["feasible_share"] for row in rows.rows]
+    with_share = {column for column, share in zip(columns, shares, strict=True) if share < 1}
+    for (mean, interval), column, share in zip(means, columns, shares, strict=True):
+        if rows.goal.in_dbm and mean:
+            interval = interval and 10 * math.log10(1 + interval / mean)
+            mean = watts_to_dbm(mean)
+        text = _with_interval(mean, interval, decimals) or "\N{EN DASH}"
+        texts.append(text + f" ({percent(share)})" * (column in with_share))
+    return texts
 
 
 def _entry(row: dict[str, Any], mean: str, interval: str) -> str:

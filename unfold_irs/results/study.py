@@ -9,7 +9,8 @@ import numpy as np
 
 from unfold_irs.results.chunks import Example, Goal
 
-Item, Key = TypeVar("Item"), TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
 #: A method that would leave fewer common draws, as a share of the best one's, is not compared.
 _LEAST_COMMON_SHARE = 0.5
 
