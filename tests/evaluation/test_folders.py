@@ -267,9 +267,13 @@ def test_a_preset_that_changed_since_the_release_is_no_other_config():
 
 
 def test_a_redefined_preset_runs_again_and_the_earlier_default_history_is_no_other_config(capsys):
-    evaluate("methods=[apg,unfolded_deep]", "presets.unfolded_deep.repeat=5", "history=20")
+    evaluate(
+        "methods=[apg,unfolded_deep]",
+        "presets.unfolded_deep={solver: unfolded, repeat: 5}",
+        "history=20",
+    )
     assert "history was 20" in refusal("history=30")
-    evaluate("methods=[apg,unfolded_deep]", "presets.unfolded_deep.repeat=2")
+    evaluate("methods=[apg,unfolded_deep]", "presets.unfolded_deep={solver: unfolded}")
     printed = capsys.readouterr().out
     assert "unfolded_deep (its preset changed)" in printed and "4 answers of apg" in printed
 

@@ -129,7 +129,12 @@ def test_the_unrolled_networks_settings_have_a_row_for_each_depth_on_one_scale()
 
     other = result("other", {}, solver="preconditioned", steps=[{"tau": 1.0, "push": 2.0}] * 20)
     study = study_of(
-        [network("deep", 100, 0.5), network("a", 20, 0.1), network("old", 20, 0), other]
+        [
+            network("deep", 100, 0.5, "unfolded_deep"),
+            network("a", 20, 0.1),
+            network("old", 20, 0),
+            other,
+        ]
     )
     panels = drawn("unrolled_settings", study).axes
     assert [[len(y) for y in lines_of(x)] for x in panels] == [[20, 20], [20], [100], [100]]

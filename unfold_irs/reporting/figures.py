@@ -229,7 +229,7 @@ def share_of_baseline(study: Study, styles: Styles) -> Figure | None:
 @figure
 def unrolled_settings(study: Study, styles: Styles) -> Figure | None:
     """What each layer of the unrolled networks has learned, in a row for each depth."""
-    return _settings(study, styles, [x for x in study.results if x.solver == "unfolded"])
+    return _settings(study, styles, [x for x in study.results if x.is_unrolled])
 
 
 @figure

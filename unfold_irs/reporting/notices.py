@@ -70,7 +70,7 @@ def study_notices(study: Study) -> list[str]:
 
 def curve_notices(result: Result, longest: int) -> list[str]:
     """Where its curve would mislead, in a panel whose longest has ``longest`` values."""
-    end, is_network = result.curve[-1], result.solver == "unfolded"
+    end, is_network = result.curve[-1], result.is_unrolled
     if (result.mean("iterations") or 0) >= len(result.curve):
         # An iterative method is expected to go on beyond the axis.
         cut = f"is cut after {len(result.curve) - 1} layers or iterations, by the key history"

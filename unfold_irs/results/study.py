@@ -51,6 +51,11 @@ class Result:
     common: np.ndarray | None = None  #: the draws that it is compared on; see `on_common_draws`
 
     @property
+    def is_unrolled(self) -> bool:
+        """Whether the method is a stack of the paper's layers, or of a user's."""
+        return self.solver in ("unfolded", "unfolded_deep")
+
+    @property
     def numbers(self) -> np.ndarray:
         """The number of each draw."""
         return self.values["instance"][:: self.states] // self.states
