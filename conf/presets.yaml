@@ -7,9 +7,10 @@ presets:
     solver: unfolded
     label: Unfolded, untrained
     untrained: {layer: scaled} # where its training starts
-  unfolded_deep: {solver: unfolded, label: "Unfolded, its layers five times over", repeat: 5}
+  unfolded_deep: {solver: unfolded_deep, label: "Unfolded, deep"}
   apg: {solver: apg, label: APG}
   apg_20: {solver: apg, label: "APG, 20 iterations", max_iterations: 20}
+  apg_20_tuned: {solver: apg, label: "APG, 20 iterations, tuned tau", max_iterations: 20, tau: 3.0}
   apg_random: {solver: apg, label: "APG, random start", start: random}
   mm: {solver: mm, label: MM}
   mm_random: {solver: mm, label: "MM, random start", start: random}

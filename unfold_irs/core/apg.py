@@ -4,16 +4,13 @@
 which the layers run. Gradients are d/d(conj x), as in the paper.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from unfold_irs.core.algebra import inner, negligible
-from unfold_irs.core.constants import MAX_HALVINGS
 from unfold_irs.core.gradients import beam_gradient, reflection_gradient
 from unfold_irs.core.objectives import Gradient, Objective, amplitude_gradient
-from unfold_irs.core.points import where_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.projections import (
     feasible_set_of,
@@ -113,43 +110,6 @@ def beam_budget(problem: Problem, point: Point) -> Tensor:
         return problem.power
     beams = point.beamformers
     return (inner(beams, beams) + negligible(beams) * problem.power).minimum(problem.power)
-
-
-class Move(NamedTuple):
-    """The outcome of `backtrack`. All but the point are [B]."""
-
-    point: Point
-    value: Tensor
-    step: Tensor
-    accepted: Tensor  #: false if no step was short enough; the point has then not moved
-
-
-def backtrack(
-    value_at: Callable[[Point], Tensor],
-    trial_at: Callable[[Tensor], tuple[Point, Tensor]],
-    point: Point,
-    value: Tensor,
-    step: Tensor,
-) -> Move:
-    """Halve each instance's ``step`` until its trial gains what it promises.
-
-    Args:
-        value_at: the smoothed objective, which is ``value`` at ``point``.
-        trial_at: for a step, the new point and its `promised_gain`.
-    """
-    for _ in range(MAX_HALVINGS):
-        trial, promised = trial_at(step)
-        new = value_at(trial)
-        accepted = new >= value + promised
-        if accepted.all():
-            break
-        step = step.where(accepted, step / 2)
-    return Move(where_point(accepted, trial, point), new.where(accepted, value), step, accepted)
-
-
-def promised_gain(gradient: Tensor, move: Tensor, step: Tensor) -> Tensor:
-    """2 Re<gradient, move> - |move|^2 / step, [B]; an inexact projection promises no loss."""
-    return (2 * inner(gradient, move) - inner(move, move) / step).clamp_min(0)
 
 
 def _along(x: Tensor, gradient: Tensor, step: Tensor | float) -> Tensor:

@@ -136,22 +136,5 @@ def _gradients(view: View, arrays: Arrays, roots: np.ndarray, d_nats: np.ndarray
 def _launch(kernel: Any, problem: Problem, given: Any, *rest: object) -> None:
     count, users = given.direct.shape[:2]
     work = count * users * (problem.num_tiles + _WORK_PER_PAIR * problem.num_groups**2)
-    BRIDGE.launch(kernel, count, work, given, _checked_groups(problem, given), *rest)
-
-
-def _checked_groups(problem: Problem, arrays: Arrays) -> np.ndarray:
-    """Each user's group, if the arrays fit each other: kernels check no bounds."""
-    groups, beams, tiles = problem.groups.numpy(), *arrays[4:]
-    (count, antennas, num_groups), users, num_tiles = beams.shape, len(groups), tiles.shape[1]
-    shapes = (
-        (count, users, antennas),
-        (count, num_tiles, antennas),
-        (count, users, num_tiles),
-        (count, users, antennas, antennas),
-    )
-    for array, shape in zip(arrays, shapes, strict=False):
-        if array.shape != shape or array.dtype != beams.dtype:
-            raise Unserved
-    if not 0 <= groups.min() <= groups.max() < num_groups:
-        raise Unserved
-    return groups
+    groups = BRIDGE.checked_groups(problem, (*_READS, *Point._fields), given)
+    BRIDGE.launch(kernel, count, work, given, groups, *rest)

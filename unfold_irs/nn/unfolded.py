@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint as recompute_in_backward
 
 from unfold_irs.core.checks import require_choice, require_count
 from unfold_irs.core.limits import require_within
+from unfold_irs.core.pilot_patterns import require_trained_patterns
 from unfold_irs.core.points import conform_point
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.apg_layer import APGLayer, table_of
@@ -153,6 +154,8 @@ class UnfoldedAPG(nn.Module):
 
     def steps(self, problem: Problem, point: Point, memory: Memory | None = None) -> Iterator[Step]:
         """Each layer's own output and the memory after it, from a checked ``point``."""
+        if "pilots" in self.trained_on:
+            require_trained_patterns(self.trained_on["pilots"], problem)
         memory = {} if memory is None else memory
         cut = self.num_layers - (self.backward_layers or self.num_layers)
         for depth, layer in enumerate(self.layers):

@@ -34,6 +34,6 @@ def informed_by_kernel(batch: Any, threads: int | None) -> Point:
     (count, tiles, antennas), groups = batch.tx_irs.shape, len(batch.weights)
     beams = np.empty((count, antennas, groups), batch.direct.dtype)
     reflection = np.empty((count, tiles), batch.direct.dtype)
-    arguments = (batch, np.ones(groups, bool), beams, reflection)
+    arguments = (batch, BRIDGE.everyone(groups), beams, reflection)
     BRIDGE.launch(_KERNELS.informed, count, batch.irs_user.size, *arguments, threads=threads)
     return Point(from_numpy(beams), from_numpy(reflection))
