@@ -112,14 +112,6 @@ class Problem:
         self._store(**arguments.checked_attributes(given, ARGUMENTS))
         self._warn_of_snr()
 
-    if not TYPE_CHECKING:  # or a type checker would take any name
-
-        def __getattr__(self, name: str) -> Any:
-            """A `Learned` argument has no attribute, and is copied anew whenever it is read."""
-            if name == "_learned" or name not in self._learned:
-                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-            return arguments.stored_form(name, *self._learned[name])
-
     @property
     def batch_size(self) -> int:
         """B."""
@@ -411,10 +403,11 @@ class Problem:
         """Warn of channels that the user has just given, unless those ``before`` were no better."""
         if is_hidden(self.direct) or is_tracing() or in_func_transform() or not is_called_by_user():
             return
+        if any(getattr(self, name).grad_fn for name in CHANNELS):  # a model's, at every step
+            return
         remedy = "divide direct and irs_user by the noise amplitude"
-        if (doubt := doubt_about_snr(self, remedy)) and not (
-            before and doubt_about_snr(before, "")
-        ):
+        doubt = doubt_about_snr(self, remedy)
+        if doubt and (before is None or not doubt_about_snr(before, remedy)):
             warn_caller(f"Problem: {doubt}", UserWarning)
 
     def _require_whole_draws(self, rows: Tensor) -> None:
@@ -450,6 +443,25 @@ class Problem:
     def _store(self, **attributes: object) -> None:
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
+
+
+class _CopiedAnew:
+    """Gives a `Learned` argument, for which a problem has no attribute, whenever it is read.
+
+    A problem's own attribute comes first. ``__getattr__`` would slow down the reading of those.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, problem: Problem | None, _: object = None) -> Any:
+        if problem is None:
+            return self
+        return arguments.stored_form(self.name, *problem._learned[self.name])
+
+
+for _name in (*AXES, "extras"):
+    setattr(Problem, _name, _CopiedAnew(_name))
 
 
 def doubt_about_snr(problem: Problem, remedy: str) -> str | None:

@@ -41,6 +41,7 @@ ARGUMENTS = (*TENSORS, "extras", *SETTINGS)
 AXES = TENSORS | {"smoothing": "B", "noise": "BK"}
 BATCHED = tuple(name for name, axes in AXES.items() if axes[0] == "B")
 CHANNELS = ("direct", "tx_irs", "irs_user")
+_COMPLEX = (*CHANNELS, "error_covariance")
 
 
 class Form(NamedTuple):
@@ -106,8 +107,9 @@ def stored_form(name: str, given: Any, form: Form, look_at_values: bool = False)
     """The argument ``name``, contiguous and with all its axes. It is ``given`` itself if it can."""
     if name == "extras":
         return {key: in_precision(x, form.device, form.real) for key, x in given.items()}
-    is_complex = name in (*CHANNELS, "error_covariance")
-    tensor = convert(given, form.device, _complex(form.real) if is_complex else form.real)
+    dtype = _complex(form.real) if name in _COMPLEX else form.real
+    is_alike = given.dtype == dtype and given.device == form.device
+    tensor = given if is_alike else convert(given, form.device, dtype)
     if look_at_values:
         _require_values(name, tensor)
     shape = form.shape(AXES[name])

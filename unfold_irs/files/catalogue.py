@@ -98,7 +98,8 @@ class Catalogue(ExitStack):
     @cached_property
     def has_draws_last(self) -> bool:
         """Whether it is a .mat file of ours. Even its version is a matrix."""
-        return self.version is not None and np.ndim(self.numbers(VERSION_KEY)) == 2
+        version = self.locate(VERSION_KEY) if self.version else None
+        return version is not None and len(version.shape) == 2
 
     def as_saved(self, array: np.ndarray, ndim: int) -> np.ndarray:
         """An ``array`` of a file of ours, with the ``ndim`` axes that it had, the draws first."""

@@ -47,8 +47,8 @@ class View:
 
     def __init__(self, problem: Problem, names: tuple[str, ...]) -> None:
         self._labels = problem.group_labels
-        self.names, self.tensors = names, [getattr(problem, name) for name in names]
-        self.problem = problem.snapshot(**dict(zip(names, self.tensors, strict=True)))
+        self.problem = problem.snapshot(**{x: getattr(problem, x) for x in problem._learned})
+        self.names, self.tensors = names, [getattr(self.problem, name) for name in names]
         self.arrays = arrays_of(self.tensors)
         self.needed = [x is not None and x.requires_grad for x in self.tensors]
         self._present = [x for x in self.tensors if x is not None]
