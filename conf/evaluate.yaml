@@ -24,6 +24,7 @@ methods: # names from presets.yaml, in the order of the tables
   - unfolded_untrained
   - apg
   - apg_20
+  - apg_20_tuned
   - apg_random
   - mm
   - mm_random

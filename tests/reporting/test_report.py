@@ -84,7 +84,8 @@ def test_every_setting_has_words():
 def test_crowded_figures_drop_variants_and_never_the_users_methods():
     names = [*yaml.safe_load((ROOT / "conf/evaluate.yaml").read_text())["methods"], "mine"]
     shown = shown_methods(names, "auto")
-    assert len(shown) == 7 and {"refined", "unfolded", "apg", "mm", "mine"} <= set(shown)
+    assert shown[:5] == ["unfolded", "unfolded_deep", "apg", "apg_20_tuned", "mm"]
+    assert shown[5:] == ["refined", "preconditioned", "mine"]
     assert shown_methods(names, "all") == names and shown_methods(names, ["mm"]) == ["mm"]
 
 
