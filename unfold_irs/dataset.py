@@ -12,8 +12,8 @@ from unfold_irs.core.checks import from_mapping, require_count, require_keys, re
 from unfold_irs.core.limits import MAX_DRAW_ENTRIES, require_total
 from unfold_irs.core.problem import Problem
 from unfold_irs.core.units import dbm_to_watts
-from unfold_irs.files.goal import OwnCodeNeeded
 from unfold_irs.files.load import PowerNeeded, load_problem
+from unfold_irs.files.settings import OwnCodeNeeded
 from unfold_irs.files.suggestions import for_command_line
 from unfold_irs.files.user_code import import_named
 

@@ -91,8 +91,8 @@ class Pilots:
         direct, tx_irs, irs_user, received = (
             convert(torch.cat(each), truth.device, truth.dtype) for each in zip(*parts, strict=True)
         )
-        patterns = convert(self.patterns, truth.device, truth.dtype).repeat(len(truth), 1, 1)
-        extras = {"pilots": received, "patterns": patterns}
+        patterns = convert(self.patterns.clone(), truth.device, truth.dtype)
+        extras = {"pilots": received, "patterns": patterns.expand(len(truth), -1, -1)}
         return truth.replace(direct=direct, tx_irs=tx_irs, irs_user=irs_user, extras=extras)
 
     @property
@@ -120,9 +120,10 @@ class Pilots:
         correction = torch.einsum("kij,bkj->bki", self._gain, innovation.flatten(2))
         estimate = self._mean + correction.unflatten(2, self._mean.shape[1:])
         irs_user, tx_irs = _rank_one(estimate[:, :, 1:].transpose(1, 2))
-        # Only the product of a tile's two links is known. Give tx_irs entries of unit power.
-        power = abs2(tx_irs).mean(2, keepdim=True)
-        size = power.where(power > 0, 1).sqrt()
+        # Only the product of a tile's two links is known. So that they do not depend on rounding,
+        # tx_irs gets entries of unit power, and the first antenna's are real.
+        size = abs2(tx_irs).mean(2, keepdim=True).sqrt() * tx_irs[..., :1].sgn()
+        size = size.where(size != 0, 1)
         return estimate[:, :, 0], tx_irs / size, (irs_user * size).mT, received
 
 

@@ -17,7 +17,7 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.starts import informed_point, random_point
 from unfold_irs.evaluation.methods import Method
 from unfold_irs.nn.checks import OutsideTrainingWarning
-from unfold_irs.solvers.catalogue import METHODS
+from unfold_irs.solvers.methods import METHODS
 from unfold_irs.solvers.solve import solve
 
 _ENOUGH_SECONDS = 0.1

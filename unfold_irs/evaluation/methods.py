@@ -31,7 +31,7 @@ from unfold_irs.evaluation.code_hashes import source_digests
 from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.results.runs import dotted
-from unfold_irs.solvers.catalogue import METHODS, require_able
+from unfold_irs.solvers.methods import METHODS, require_able
 
 #: The keys of an entry that change no result.
 REMARKS = ("label", "math", "requires", "sum_only", "chunk_size")

@@ -14,7 +14,7 @@ from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import load_network
-from unfold_irs.solvers.learned import network_for
+from unfold_irs.solvers.methods.networks import network_for
 
 LOCAL_RUNS = Path("outputs/train")
 

@@ -44,11 +44,6 @@ class Plan:
     package: str  #: a hash of this package's code
 
     @property
-    def links(self) -> list[Interpolation]:
-        """`interpolations`."""
-        return self.interpolations
-
-    @property
     def names(self) -> list[str]:
         """The name of the method in each row."""
         return [method.name for method in self.points[0].methods]

@@ -21,7 +21,7 @@ from unfold_irs.core.states import first_state
 from unfold_irs.nn.backend import use_backend
 from unfold_irs.nn.tools import objective_of, project, user_rates
 from unfold_irs.results.chunks import OMITTED, Goal
-from unfold_irs.solvers.grid import round_phases
+from unfold_irs.solvers.discrete.grid import round_phases
 
 SLACK = 1e-4  # relative; rounding in single precision stays well inside it
 _LEAST_PROMISE = 1e-9  # bit/s/Hz; less is rounding

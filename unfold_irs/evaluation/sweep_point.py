@@ -16,7 +16,7 @@ from unfold_irs.evaluation import sweep
 from unfold_irs.evaluation.code_hashes import source_digests
 from unfold_irs.evaluation.draws import Draws, FileDraws, draws_at
 from unfold_irs.evaluation.methods import Method
-from unfold_irs.solvers.grid import MAX_BITS
+from unfold_irs.solvers.discrete.grid import MAX_BITS
 
 _COUNTS = {
     "phase_bits": MAX_BITS,
