@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_close
-from unfold_irs import Scenario, with_estimation_error
+from unfold_irs import Pilots, Scenario, with_estimation_error
 
 SCENARIO = Scenario(num_tiles=16)
 
@@ -13,7 +13,15 @@ def link_error(truth, **options):
     return with_estimation_error(truth, 0.1, **options).tx_irs - truth.tx_irs
 
 
-NOISES = [link_error]
+def pilot_noise(truth, **options):
+    seen = Pilots(64, 1e-3, prior=SCENARIO.sample(2))(truth, **options)
+    through = torch.einsum(
+        "btm,bkm,bmn->bktn", seen.extras["patterns"], truth.irs_user, truth.tx_irs
+    )
+    return seen.extras["pilots"] - truth.direct[:, :, None] - through
+
+
+NOISES = [link_error, pilot_noise]
 
 
 def correlation(first, second):

@@ -33,7 +33,10 @@ def evaluate(*arguments, folder="out"):
     config, arguments = copy.deepcopy(_defaults()), ("methods=[apg]", *arguments)
     for key, _, text in (argument.partition("=") for argument in arguments):
         *sections, name = key.split(".")
-        section = functools.reduce(lambda above, x: above.setdefault(x, {}), sections, config)
+        section = config
+        for part in sections:
+            section[part] = section.get(part) or {}
+            section = section[part]
         section[name] = yaml.safe_load(text)
     for study in studies.evaluate(config, Path(folder), given=["methods"]):
         print_study(study)
