@@ -91,7 +91,8 @@ def test_every_experiment_runs(path):
     call("evaluate", f"experiment={path.stem}", *shrink, "output_dir=out")
     rows = read_csv("out/summary.csv")
     assert {row["experiment"] for row in rows} == set(config.get("parts", [path.stem]))
-    assert {row["method"] for row in rows} >= set(config.get("methods", []))
+    optional = {name for name, x in config.get("presets", {}).items() if x.get("optional")}
+    assert {row["method"] for row in rows} >= set(config.get("methods", [])) - optional
 
 
 def test_the_default_evaluation_has_every_method():

@@ -88,7 +88,7 @@ def _implied_for_cfg(
 ) -> list[str]:
     """``--cfg`` runs no task, so the config is composed here, from where Hydra will look."""
     flags = get_args_parser().parse_args(arguments)
-    if flags.cfg is None:
+    if flags.cfg is None or flags.multirun:  # Hydra refuses the two together
         return []
     folders = create_config_search_path(
         str(Path(__file__).parent / (flags.config_path or CONFIG_DIR))
