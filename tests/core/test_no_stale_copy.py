@@ -78,6 +78,8 @@ def test_an_edit_of_groups_is_followed_or_refused(writable, backend):
             writable(problem.groups)[3] = label
             with pytest.raises(ValueError, match=r"^groups: "):
                 sum_rate(problem, point)
+            with pytest.raises(ValueError, match=r"^groups: "):
+                solve(problem, "unfolded")
 
 
 @pytest.mark.parametrize("extension", [{}, {"error_covariance": 0.01, "outage": 0.1}])

@@ -71,7 +71,7 @@ def checked_attributes(given: Mapping[str, Any], new: Collection[str]) -> dict[s
     """
     tensors = {name: as_tensor(name, given[name]) for name in CHANNELS}
     form = _form_of_channels(tensors)
-    labels = checked_labels(given["groups"], form.lengths["K"])
+    labels = _checked_labels(given["groups"], form.lengths["K"])
     if labels is None:
         groups = as_tensor("groups", given["groups"]).long().to(form.device)
         form.lengths["G"] = _hidden_group_count(groups, given)
@@ -124,7 +124,7 @@ def in_precision(x: Tensor, device: torch.device, real: torch.dtype, **options: 
     return convert(x, device, dtype, **options)
 
 
-def checked_labels(value: object, num_users: int) -> tuple[int, ...] | None:
+def _checked_labels(value: object, num_users: int) -> tuple[int, ...] | None:
     """Each user's group; None for an array whose values a compiler hides."""
     if isinstance(value, list | tuple | range) and all(type(label) is int for label in value):
         labels, shape = list(value), [len(value)]
