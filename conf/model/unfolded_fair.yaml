@@ -9,7 +9,8 @@ training:
 
 mix:
   optional: false
-  num_groups: [2, 5]
-  num_tiles: [32, 256]
+  num_groups: [2, 6]
+  num_tiles: [50, 400]
   power_dbm: [10.0, 40.0]
+  blocked_share: 0.2
   goals: [max_min, min_rate, min_power]

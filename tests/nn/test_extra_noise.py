@@ -99,15 +99,14 @@ def test_your_objective_and_feasible_set_see_the_true_channels():
 
 
 @each_backend
-@pytest.mark.parametrize("name", ["sum", "min_power", "outage"])
+@pytest.mark.parametrize("name", ["sum", "floor", "outage"])
 def test_a_problems_own_noise_reaches_rates_and_layers(name, backend):
     problem = gaussian_problem(**KINDS[name])
     start, noise = initial_point(problem), torch.linspace(1, 3, 15).double().view(3, 5)
     with use_backend(backend):
         for function in (user_rates, sum_rate, ScaledAPGLayer(extra_noise=0.1)):
             expected = function(divided(problem, noise), start)
-            if name != "min_power" or function in (user_rates, sum_rate):
-                assert_close(function(problem.with_noise(noise), start), expected, 1e-7)
+            assert_close(function(problem.with_noise(noise), start), expected, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["own", "states", "outage"])
@@ -130,6 +129,12 @@ def test_a_bad_value_is_refused_by_name(value, backend):
         APGLayer()(problem, initial_point(problem), extra_noise=value)
     with pytest.raises(ValueError, match="extra_noise"):
         APGLayer(extra_noise=value)
+
+
+@pytest.mark.parametrize("noise", [torch.ones(5), torch.zeros(3, 5), torch.full((3, 5), math.nan)])
+def test_a_problem_refuses_a_bad_noise(noise):
+    with pytest.raises(ValueError, match="noise: expected"):
+        gaussian_problem().with_noise(noise)
 
 
 def test_no_noise_cannot_be_learned():

@@ -66,7 +66,7 @@ def apg_iteration(
     if extra_noise is not None:
         channel = effective_channel(problem, point.reflection)
         extra = extra_noise.reshape(-1, 1) * receive(problem, channel @ point.beamformers).signal
-        noisy = problem.with_noise(extra + (1 if problem.noise is None else problem.noise))
+        noisy = problem.snapshot(noise=extra + (1 if problem.noise is None else problem.noise))
 
     here = Gradient(noisy, objective, point, tau, channel)
     gradient = here.in_beams()

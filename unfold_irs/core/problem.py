@@ -12,7 +12,14 @@ from torch import Tensor
 
 from unfold_irs.core import problem_arguments as arguments
 from unfold_irs.core.caller import is_called_by_user, warn_caller
-from unfold_irs.core.checks import is_hidden, nearest_hint, per_instance
+from unfold_irs.core.checks import (
+    as_tensor,
+    is_hidden,
+    nearest_hint,
+    per_instance,
+    require_positive_values,
+    require_shape,
+)
 from unfold_irs.core.limits import instance_entries
 from unfold_irs.core.problem_arguments import ARGUMENTS, AXES, BATCHED, CHANNELS, SETTINGS
 from unfold_irs.core.torch_internals import as_list, in_func_transform, is_tracing, survive_forks
@@ -304,7 +311,11 @@ class Problem:
         None stands for the true noise, 1. The channels stay as they are. Your own objective is
         given such a problem by a layer with ``extra_noise``.
         """
-        return self.snapshot(noise=None if noise is None else noise.to(self.power))
+        if noise is not None:
+            noise = as_tensor("noise", noise).to(self.power)
+            require_shape("noise", noise, "B, K", (self.batch_size, self.num_users))
+            require_positive_values("noise", noise)
+        return self.snapshot(noise=noise)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move or cast like ``Tensor.to``. A real dtype selects the matching complex one.
