@@ -18,7 +18,7 @@ link_gains: null # [direct, tx_irs, irs_user]: Gaussian links of these mean powe
 data:
   split: auto # test for weights trained on this file, and otherwise all
 
-methods: # names from presets.yaml, in the order of the tables
+methods: # from presets.yaml, in the tables' order. The main one is refined here, and the first of any other list
   - unfolded
   - unfolded_deep
   - unfolded_untrained
@@ -35,7 +35,7 @@ methods: # names from presets.yaml, in the order of the tables
 custom: {} # your own methods, by _target_
 weights: latest # more rows: a file, a list of them, the newest run under outputs/train, or null
 layer: null # the layer of those weights, if it is your own, such as mine.Gate
-blind_row: true # with outage, one more row: the first method, taking the estimates for exact
+blind_row: true # with outage, one more row: the main method, taking the estimates for exact
 recompute: false # true, or a list of methods, to run again what output_dir already has
 baseline: apg # differences and speed-ups are against it
 score: null # the method whose objective Hydra's sweepers get; by default the one being tuned

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from unfold_irs.core.units import watts_to_dbm
+from unfold_irs.results.settings import main_first
 from unfold_irs.results.study import Result, Study
 
 #: A group whose rate is below this, in bit/s/Hz, is unserved.
@@ -86,7 +87,7 @@ def shares_of_baseline(study: Study, result: Result) -> tuple[float | None, floa
 
 def scored_method(study: Study, tuned: list[str]) -> str:
     """The key ``score``, or else the first of the ``tuned``, the user's, and all methods."""
-    methods = [result.method for result in study.results]
+    methods = main_first(study.config, [result.method for result in study.results])
     wanted = [study.config["score"], *tuned, *(study.config["custom"] or ()), *methods]
     return next(name for name in wanted if name in methods)
 

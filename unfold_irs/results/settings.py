@@ -26,6 +26,19 @@ _SCENARIO = as_recorded(asdict(Scenario()))
 #: The values that go without saying, beside null.
 _USUAL = _SCENARIO | {"estimation_error": 0, "states": 1, "objective": "sum"}
 _USUAL |= {"data.held_out": 0.15, "data.split": "auto"}
+_DEFAULT_METHODS = [
+    *("unfolded", "unfolded_deep", "unfolded_untrained", "apg", "apg_20", "apg_20_tuned"),
+    *("apg_random", "mm", "mm_random", "refined", "preconditioned", "random_irs", "no_irs"),
+]
+
+
+def main_first(config: dict[str, Any], methods: list[str]) -> list[str]:
+    """``methods``, led by the one for the blind row, the score and the figure ``solution``.
+
+    That is the first of a user's list. In the default list it is the strongest, ``refined``.
+    """
+    is_default = config["methods"] == _DEFAULT_METHODS
+    return sorted(methods, key=lambda name: name != "refined") if is_default else methods
 
 
 def unusual_settings(config: dict[str, Any], facts: dict[str, Any]) -> dict[str, Any]:
