@@ -37,16 +37,19 @@ def require_one_source(config: dict[str, Any], given: Collection[str]) -> None:
     unused += ["link_gains"] * (config.get("link_gains") is not None)
     section = _channels_section(config)
     if (config["data"] or {}).get("path"):
-        for key in ["channels"] * bool(section) + unused:
-            hint = "; its power, groups and weights are set under data" * ("." in key)
-            raise ValueError(f"{key}: has no effect on the file in data.path{hint}")
-    elif section:
-        # The scenario's defaults need not be the function's, so one that is typed counts too.
-        for key in unused + sorted(x for x in given if x.startswith("scenario.")):
+        if section or unused:
             raise ValueError(
-                f"{key}: has no effect with channels={section['_target_']}; "
-                f"a key of that function is set as channels.{key.removeprefix('scenario.')}"
+                f"{'channels' if section else unused[0]}: has no effect on the file in data.path; "
+                "its power, groups and weights are set under data"
             )
+        return
+    # The scenario's defaults need not be the function's, so one that is typed counts too.
+    unused += sorted(key for key in given if key.startswith("scenario."))
+    if section and unused:
+        raise ValueError(
+            f"{unused[0]}: has no effect with channels={section['_target_']}; "
+            f"a key of that function is set as channels.{unused[0].removeprefix('scenario.')}"
+        )
 
 
 def configured_problem(config: dict[str, Any]) -> Problem | None:
@@ -110,8 +113,8 @@ def _channels_section(config: dict[str, Any]) -> dict[str, Any]:
     section = section if isinstance(section, dict) else {"_target_": section}
     if section.get("_target_") is not None:
         return section
-    for key in section.keys() - {"_target_"}:
-        raise ValueError(f"channels.{key}: is a key of your channel model; set channels=mine.draw")
+    if keys := section.keys() - {"_target_"}:
+        raise ValueError(f"channels.{min(keys)}: is a key of your channel model; set channels too")
     return {}
 
 

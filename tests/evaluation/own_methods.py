@@ -147,3 +147,16 @@ class Amplifier(FeasibleSet):
         beams, phases = super().project(problem, point)
         load = beams.abs().square().sum((1, 2)) / problem.power
         return Point(beams, phases * (3 - load[:, None]))
+
+
+def by_gradient(problem, start):
+    phases = start.reflection.angle().requires_grad_()
+    rate = sum_rate(problem, Point(start.beamformers, torch.exp(1j * phases))).sum()
+    return start.beamformers, torch.exp(1j * (phases + torch.autograd.grad(rate, phases)[0]))
+
+
+def fails_once(problem):
+    if not Path("called").exists():
+        Path("called").touch()
+        raise RuntimeError("please upgrade")
+    return initial_point(problem)

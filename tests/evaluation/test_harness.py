@@ -327,3 +327,10 @@ def test_the_yardsticks_solve_the_same_problem():
         assert_close(
             sum_rate(problem, Point(*yardstick(problem, start)[:2])), expected.sum_rate, tolerance
         )
+
+
+def test_only_a_failure_of_autograd_brings_a_second_call():
+    evaluate("methods=[]", f"custom.mine._target_={OWN}.by_gradient")
+    assert (rates("mine") > 0).all()
+    with pytest.raises(RuntimeError, match="upgrade"):
+        evaluate("methods=[]", f"custom.mine._target_={OWN}.fails_once", folder="other")

@@ -5,6 +5,7 @@ import copy
 import inspect
 import statistics
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -136,8 +137,10 @@ class Call:
 
         try:
             return attempt(autograd=False)
-        except Exception:  # one with another cause is raised again
-            return attempt(autograd=True)
+        except RuntimeError as error:
+            if not _was_raised_by_autograd(error):
+                raise
+        return attempt(autograd=True)
 
     def _takes_start(self) -> bool:
         """A second parameter gets the start if it has no default, or is called ``point``."""
@@ -161,6 +164,12 @@ class Call:
                 yield
         finally:
             torch.set_num_threads(threads)
+
+
+def _was_raised_by_autograd(error: Exception) -> bool:
+    """Whether it comes from a call such as ``backward``, ``register_hook`` or ``autograd.grad``."""
+    modules = (x.f_globals.get("__name__", "") for x, _ in traceback.walk_tb(error.__traceback__))
+    return any(name.startswith(("torch.autograd", "torch._tensor")) for name in modules)
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:

@@ -212,15 +212,15 @@ def configured_file(
     seed, dtype, most_draws = _common_keys(config)
     split = config["data"]["split"]
     require_choice("data.split", split, ("auto", "all", *SPLITS))
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         problem = configured_problem(config)
-    for doubt in doubts:  # now, and again beside the results
-        warnings.warn(doubt.message, stacklevel=1)
+    for warning in caught:  # now, and again beside the results
+        warnings.warn(warning.message, stacklevel=1)
     if problem is None:
         return None, []
 
-    channel_hash, notices = fingerprint(problem), [str(doubt.message) for doubt in doubts]
+    channel_hash, notices = fingerprint(problem), [str(warning.message) for warning in caught]
     files = [method.network.trained_on.get("file", {}) for method in methods if method.network]
     shares = [file["held_out"] for file in files if file.get("fingerprint") == channel_hash]
     if split == "auto":

@@ -83,7 +83,7 @@ def _pending(saved: SavedResults, place: int, row: int) -> Iterator[tuple[int, i
 
 def _run_point(saved: SavedResults, place: int, tracker: Tracker) -> None:
     plan, point = saved.plan, saved.plan.points[place]
-    seed, standing = plan.config["seed"], {}
+    seed, row_facts = plan.config["seed"], {}
     pending = heapq.merge(*(_pending(saved, place, row) for row in point.rows))
     for (first, count), tasks in itertools.groupby(pending, lambda task: task[:2]):
         began = time.monotonic()
@@ -97,14 +97,14 @@ def _run_point(saved: SavedResults, place: int, tracker: Tracker) -> None:
             where = f"{in_words(point.swept)} draws from {first}".strip()
             # Scoring may run a user's objective, and that may draw noise.
             with _naming_faults(method, where, seen), seeded_globals(derived_seed(seed, first)):
-                if row not in standing:
+                if row not in row_facts:
                     call.warm_up(method.view_of(seen))
-                    standing[row] = _standing_facts(plan, place, row, call, seen)
+                    row_facts[row] = _row_facts(plan, place, row, call, seen)
                     began = time.monotonic()
                 facts, arrays = _run_chunk(plan, point, call, seen, truth, first)
             if plan.config["profile"]["draws"] and first == point.channels.first:
                 facts["profile"] = profile(plan, place, row)
-            saved.add(place, row, first, standing[row] | facts, arrays)
+            saved.add(place, row, first, row_facts[row] | facts, arrays)
             seconds = time.monotonic() - began - call.repeated
             tracker.end(method.name, count * point.entries, seconds)
             began = time.monotonic()
@@ -180,9 +180,7 @@ def _example(channels: Draws, problem: Problem, point: Point) -> Example:
     return Example(one, answer, channels.scenario, positions)
 
 
-def _standing_facts(
-    plan: Plan, place: int, row: int, call: Call, sample: Problem
-) -> dict[str, Any]:
+def _row_facts(plan: Plan, place: int, row: int, call: Call, sample: Problem) -> dict[str, Any]:
     """What all chunks of one method at one point have in common."""
     point, method, notices = plan.points[place], call.method, list(plan.notices)
     given = method.view_of(sample)

@@ -69,13 +69,13 @@ class Method:
     asked_for: bool = True  #: whether the user named it
     imported: tuple[str, ...] = ()  #: dotted names of the user's code behind it
     ignores: str | None = None  #: ``"states"`` or ``"outage"``, which it is not told of
-    twin_of: str | None = None  #: the method that it was made from by `blind`
+    made_from: str | None = None  #: the method of which it is the `blind` copy
     is_missing: bool = False  #: its ``weights`` are optional, and their file does not exist
 
     @property
     def entry(self) -> str:
         """Its name under ``presets`` or ``custom``."""
-        return self.twin_of or self.name
+        return self.made_from or self.name
 
     @property
     def whole_model(self) -> dict[str, Any] | None:
@@ -85,7 +85,7 @@ class Method:
     def blind(self) -> "Method":
         """The same method, taking the estimates for exact channels."""
         name, label = f"{self.name}_blind", f"{self.label}, ignoring the error"
-        return replace(self, name=name, label=label, ignores="outage", twin_of=self.name)
+        return replace(self, name=name, label=label, ignores="outage", made_from=self.name)
 
     def view_of(self, problem: Problem) -> Problem:
         """``problem`` without what the method `ignores`."""

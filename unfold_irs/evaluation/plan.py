@@ -18,7 +18,7 @@ from unfold_irs.evaluation.methods import REMARKS, Method, configured_methods
 from unfold_irs.evaluation.scoring import goal_of
 from unfold_irs.evaluation.sweep_point import SweepPoint, point_at
 from unfold_irs.results.runs import dotted
-from unfold_irs.results.settings import PRESENTATION
+from unfold_irs.results.settings import PRESENTATION, main_first
 from unfold_irs.results.study import point_key
 from unfold_irs.solvers.backend import BACKENDS
 
@@ -84,13 +84,14 @@ def make_plan(
     methods, notices = _methods_at_each(configs, given)
     require_one_source(config, given)
     has_pilots = any(map(sweep.pilots_at, configs, grid))
-    file, doubts = configured_file(config, [x for each in methods for x in each], has_pilots)
+    file, about_file = configured_file(config, [x for each in methods for x in each], has_pilots)
     points = [point_at(*each, file) for each in zip(configs, grid, methods, strict=True)]
-    points = _with_blind_row(points) if require_flag("blind_row", config["blind_row"]) else points
+    if require_flag("blind_row", config["blind_row"]):
+        points = _with_blind_row(config, points)
     _check_references(config, [method.name for method in points[0].methods])
     _require_within_limits(config, points)
     points, left_out = _with_able_methods(points)
-    notices += _overruled(config, axes) + left_out + doubts + _about_channels(points)
+    notices += _overruled(config, axes) + left_out + about_file + _about_channels(points)
     return Plan(config, interpolations, axes, points, notices, package_digest())
 
 
@@ -165,13 +166,14 @@ def _check_references(config: dict[str, Any], names: list[str]) -> None:
             require_choice(key, name, dict.fromkeys(known))
 
 
-def _with_blind_row(points: list[SweepPoint]) -> list[SweepPoint]:
-    """Under ``outage``, add a row for the first method as it designs for exact channels."""
+def _with_blind_row(config: dict[str, Any], points: list[SweepPoint]) -> list[SweepPoint]:
+    """Under ``outage``, add a row for the main method as it designs for exact channels."""
     point = next((point for point in points if point.outage), None)
     if point is None or any(method.ignores == "outage" for method in point.methods):
         return points
     sample, names = point.sample(), [method.name for method in point.methods]
-    for row, method in enumerate(point.methods):
+    for row in map(names.index, main_first(config, names)):
+        method = point.methods[row]
         if not (method.ignores or method.obstacle(sample) or method.blind().name in names):
             return [replace(x, methods=[*x.methods, x.methods[row].blind()]) for x in points]
     return points
