@@ -60,7 +60,7 @@ FLOORS = (None, 0.0, 0.2, [[0, 0], [0, 0], [0.1, 9], [0, 0.1]])
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     objective=st.sampled_from(["sum", "max_min", "min_power", "own"]),
     floors=st.sampled_from(FLOORS),

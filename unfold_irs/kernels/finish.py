@@ -10,21 +10,58 @@ from unfold_irs.kernels.instance import (
     NATS,
     NATS_PER_BIT,
     Batch,
+    Instance,
     new_instance,
     read_feed,
     read_point,
     read_users,
     write_point,
 )
-from unfold_irs.kernels.matrices import complex_matrix, inner
+from unfold_irs.kernels.matrices import Matrix, complex_matrix, inner
 from unfold_irs.kernels.objectives import sum_rate, worst_ratio
 from unfold_irs.kernels.power_control import new_powers, settle
 from unfold_irs.kernels.rates import transmit, update_channel
-from unfold_irs.kernels.simd.jit import kernel
+from unfold_irs.kernels.simd.jit import kernel, routine
 from unfold_irs.kernels.simd.shared import release, share
 
 #: Rows of ``figures``.
 SUM_RATE, VALUE, POWER, MERIT = range(4)
+
+
+@routine
+def report(
+    batch: Batch,
+    b: int,
+    it: Instance,
+    beams: Matrix,
+    merit: float,
+    user_rates: np.ndarray,
+    group_rates: np.ndarray,
+    figures: np.ndarray,
+    feasible: np.ndarray,
+) -> None:
+    """Fill in instance ``b``, after `transmit` with every group served.
+
+    Rates are in bit/s/Hz, and ``figures`` is [4, B]. The sum rate is NaN if any user's rate is
+    not finite.
+    """
+    groups = batch.groups
+    rate, watts = sum_rate(it), inner(beams, beams) * batch.power[b]
+    row, met = 0, True
+    for g in range(len(batch.weights)):
+        group_rates[b, g] = it.worst[g] / NATS_PER_BIT
+        met &= (it.worst[g] - it.target[g]) / NATS_PER_BIT >= -TARGET_TOLERANCE
+        for k in range(len(groups)):
+            if groups[k] == g:
+                user_rates[b, k] = it.users[NATS, row] / NATS_PER_BIT
+                if not np.isfinite(user_rates[b, k]):
+                    rate = np.nan
+                row += 1
+    value = watts if it.counts[GOAL] == MIN_POWER else rate
+    if it.counts[GOAL] == MAX_MIN:
+        value = worst_ratio(it, it.weight) / NATS_PER_BIT
+    figures[SUM_RATE, b], figures[VALUE, b] = rate, value
+    figures[POWER, b], figures[MERIT, b], feasible[b] = watts, merit, met
 
 
 @kernel
@@ -41,12 +78,8 @@ def finish(
     figures: np.ndarray,
     feasible: np.ndarray,
 ) -> None:
-    """Measure instances ``first`` to ``last - 1``; rates are in bit/s/Hz, ``figures`` is [4, B].
-
-    ``with_settling`` first changes ``beamformers`` in place. The sum rate is NaN if any user's
-    rate is not finite.
-    """
-    groups, power = batch.groups, batch.power
+    """`report` instances ``first`` to ``last - 1``; ``with_settling`` changes the beams first."""
+    power = batch.power
     it = share(new_instance(batch))
     powers = share(new_powers(it))
     beams = complex_matrix(len(it.tx_irs), len(everyone), power)
@@ -61,21 +94,6 @@ def finish(
             settle(it, powers, beams)
             merit = transmit(it, beams)
             write_point(beams, tiles, power[b], everyone, beamformers[b], reflection[b])
-        rate, watts = sum_rate(it), inner(beams, beams) * power[b]
-        row, met = 0, True
-        for g in range(len(everyone)):
-            group_rates[b, g] = it.worst[g] / NATS_PER_BIT
-            met &= (it.worst[g] - it.target[g]) / NATS_PER_BIT >= -TARGET_TOLERANCE
-            for k in range(len(groups)):
-                if groups[k] == g:
-                    user_rates[b, k] = it.users[NATS, row] / NATS_PER_BIT
-                    if not np.isfinite(user_rates[b, k]):
-                        rate = np.nan
-                    row += 1
-        value = watts if it.counts[GOAL] == MIN_POWER else rate
-        if it.counts[GOAL] == MAX_MIN:
-            value = worst_ratio(it, it.weight) / NATS_PER_BIT
-        figures[SUM_RATE, b], figures[VALUE, b] = rate, value
-        figures[POWER, b], figures[MERIT, b], feasible[b] = watts, merit, met
+        report(batch, b, it, beams, merit, user_rates, group_rates, figures, feasible)
     release(powers)
     release(it)

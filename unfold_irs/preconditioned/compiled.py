@@ -1,5 +1,7 @@
 """Successive halving on its kernel. Importing this loads Numba."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import from_numpy
@@ -9,6 +11,7 @@ from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.preconditioned.halving import successive_halving
 from unfold_irs.kernels.simd.lanes import WIDTH
 from unfold_irs.kernels.simd.threads import spread
+from unfold_irs.nn.operations.arrays import blank_report
 from unfold_irs.nn.operations.view import arrays_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.preconditioned.halving import Outcome, Schedule, round_table
@@ -34,10 +37,7 @@ def halving_by_kernel(
     """
     count, tiles, antennas = batch.tx_irs.shape
     groups, dtype, num_starts = len(batch.weights), batch.tx_irs.dtype, len(starts.source)
-    if guesses is None:
-        given = [np.empty((1, 0, antennas, groups), dtype), np.empty((1, 0, tiles), dtype)]
-    else:
-        given = arrays_of(guesses)
+    given = _no_guesses(dtype) if guesses is None else arrays_of(guesses)
     rounds, winners = round_table(schedule, tables.shape[1]), min(num_starts, schedule.winners)
     beams = np.empty((winners, count, antennas, groups), dtype)
     reflection = np.empty((winners, count, tiles), dtype)
@@ -45,10 +45,17 @@ def halving_by_kernel(
     cg_steps = np.empty(count, np.int64) if cg_steps is None else cg_steps
     merits = np.empty((count, rounds[-1, 0] + 1 if history else 0), batch.power.dtype)
     inputs = (batch, *starts, *given, tables, adaptive, rounds, float(schedule.tolerance))
-    outputs = (beams, reflection, scores, depths, cg_steps, merits)
+    report = blank_report(batch)
+    outputs = (beams, reflection, scores, depths, cg_steps, merits, *report)
     spread(successive_halving, count, threads, *inputs, *outputs)
     points = [Point(from_numpy(beams[i]), from_numpy(reflection[i])) for i in range(winners)]
-    return Outcome(points, from_numpy(depths), from_numpy(merits) if history else None, scores)
+    merits_or_none = from_numpy(merits) if history else None
+    return Outcome(points, from_numpy(depths), merits_or_none, scores, report)
+
+
+@functools.cache
+def _no_guesses(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty((1, 0, 0, 0), dtype), np.empty((1, 0, 0), dtype)
 
 
 @torch.no_grad()

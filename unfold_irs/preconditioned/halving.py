@@ -61,6 +61,7 @@ class Outcome(NamedTuple):
     depths: Tensor  #: [B], the layers that the longest-running start went through
     history: Tensor | None  #: [B, L + 1], the best merit so far
     scores: np.ndarray  #: [B, S], the merit expected of each start; -inf if it has stopped
+    report: tuple[np.ndarray, ...] = ()  #: from the kernel, its `report` on the first winner
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 """Which groups to serve. With few antennas, the best sum rate often leaves some without power."""
 
 import itertools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,8 +53,8 @@ def layout_of(problem: Problem) -> Layout:
     if problem.objective == "max_min":
         required = tuple(map(any, zip(required, as_list(problem.weights), strict=True)))
     may_choose = problem.objective == "sum" or required == nobody
-    optional = tuple(not each for each in required) if may_choose else nobody
-    return Layout(problem.num_antennas, problem.group_labels or (), required, optional)
+    optional = tuple(map(operator.not_, required)) if may_choose else nobody
+    return Layout(problem.num_antennas, tuple(as_list(problem.groups)), required, optional)
 
 
 def all_subsets(layout: Layout) -> list[Subset]:

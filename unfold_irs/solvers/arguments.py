@@ -20,7 +20,7 @@ from unfold_irs.nn.weights import load_network
 from unfold_irs.solvers.backend import BACKENDS
 from unfold_irs.solvers.discrete.grid import MAX_BITS
 from unfold_irs.solvers.methods import METHODS
-from unfold_irs.solvers.request import Request
+from unfold_irs.solvers.request import Memo, Request
 
 #: How far a held tile may lie from a feasible one, as a share of that.
 _TILE_TOLERANCE = 1e-3
@@ -50,7 +50,6 @@ def checked_arguments(
         raise ValueError(f"problem: expected a Problem, got {type(problem).__name__}")
     if problem.smoothing is not None or problem.noise is not None:  # only layers step on those
         problem = problem.smoothed(None).with_noise(None)
-    _ = problem.group_labels  # which refuses a bad edit in place
     require_choice("method", method, METHODS)
     require_choice("backend", backend, BACKENDS)
     require_choice("quantiser", quantiser, ("anneal", "round"))
@@ -69,7 +68,7 @@ def checked_arguments(
         backend,
         None if phase_bits is None else _checked_bits(problem, phase_bits),
         quantiser,
-        [],
+        Memo(),
         **{name: _option(method, name, x) for name, x in options.items() if x is not None},
     )
     holds = METHODS[method].holds

@@ -16,10 +16,10 @@ from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.rates import NATS_PER_BIT, worst_in_group, worst_ratio
 from unfold_irs.core.starts import random_point
 from unfold_irs.nn.backend import current_backend
-from unfold_irs.nn.operations.start import informed_by_kernel, informed_point
+from unfold_irs.nn.operations.start import informed_point
 from unfold_irs.nn.operations.view import BRIDGE, LazyModule
 from unfold_irs.nn.tools import objective_of, user_nats
-from unfold_irs.solvers.request import Measures, Request, Run
+from unfold_irs.solvers.request import Measures, Memo, Request, Run
 
 BACKENDS = ("auto", "torch", "numba")
 _FINISH = LazyModule("unfold_irs.kernels.finish")
@@ -46,10 +46,10 @@ def kernels_serve(problem: Problem) -> bool:
 
 def batch_for(problem: Problem, request: Request) -> Any:
     """The kernels' `Batch`, made once for those of one request that run on the same problem."""
-    last = [] if request.last_batch is None else request.last_batch
-    if not last or last[0] is not problem:
-        last[:] = problem, BRIDGE.batch_of(problem)
-    return last[1]
+    memo = request.memo or Memo()
+    if memo.problem is not problem:
+        memo.problem, memo.batch, memo.measures = problem, BRIDGE.batch_of(problem), None
+    return memo.batch
 
 
 def iterate(
@@ -86,14 +86,16 @@ def starting_point(problem: Problem, request: Request) -> Point:
     if request.start == "random":
         return random_point(problem, request.seed, request.offset)
     if request.compiled:
-        return informed_by_kernel(batch_for(problem, request), request.threads)
+        return Point(
+            *map(from_numpy, BRIDGE.informed(batch_for(problem, request), request.threads))
+        )
     return informed_point(problem, request.threads)
 
 
-def for_each(problem: Problem, value: int | bool) -> Tensor:
-    """``value`` for every instance, [B]."""
-    values = from_numpy(np.array([value] * len(problem)))  # faster than torch.full
-    return values if problem.direct.is_cpu else values.to(problem.device)
+def fixed_depth_run(point: Point, depths: Tensor, history: Tensor | None) -> Run:
+    """The run of a network, which has no stopping rule to meet."""
+    never = from_numpy(np.zeros(depths.numel(), bool))  # faster than torch.zeros
+    return Run(point, depths, never if depths.is_cpu else never.to(depths.device), history)
 
 
 def settled_merit(problem: Problem, point: Point, request: Request) -> Tensor:
@@ -104,7 +106,11 @@ def settled_merit(problem: Problem, point: Point, request: Request) -> Tensor:
 def measure(problem: Problem, point: Point, request: Request, settle: bool = False) -> Measures:
     """The rates and the objective at ``point``, after `Objective.settle` if asked for."""
     if request.compiled:
-        return _measure_by_kernel(problem, point, request, settle and not problem.is_plain_sum)
+        batch, memo = batch_for(problem, request), request.memo
+        if memo and memo.measures and memo.measures.point is point and not settle:
+            return memo.measures
+        beams, tiles = BRIDGE.point_arrays(batch, point)
+        return measure_arrays(batch, beams, tiles, request, settle and not problem.is_plain_sum)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
     users = user_nats(problem, point) / NATS_PER_BIT
@@ -120,19 +126,24 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
     return Measures(point, users, groups, total, value, watts, merit, feasible)
 
 
-def _measure_by_kernel(problem: Problem, point: Point, request: Request, settle: bool) -> Measures:
-    batch = batch_for(problem, request)
-    beams, tiles = BRIDGE.point_arrays(batch, point)
+def measure_arrays(
+    batch: Any, beams: np.ndarray, tiles: np.ndarray, request: Request, settle: bool = False
+) -> Measures:
+    """`measure` by its kernel, for arrays that fit ``batch``."""
     if settle:
         beams, tiles = beams.copy(), tiles.copy()
-        point = Point(from_numpy(beams), from_numpy(tiles))
-    count, groups, real = len(beams), len(batch.weights), batch.power.dtype
-    rates = np.empty((count, len(batch.groups)), real), np.empty((count, groups), real)
-    figures, feasible = np.empty((4, count), real), np.empty(count, bool)
-    arguments = (batch, BRIDGE.everyone(groups), settle, beams, tiles, *rates, figures, feasible)
-    BRIDGE.launch(
-        _FINISH.finish, count, batch.irs_user.size // 3, *arguments, threads=request.threads
-    )
+    report, work = BRIDGE.blank_report(batch), batch.irs_user.size // 3
+    arguments = (batch, BRIDGE.everyone(len(batch.weights)), settle, beams, tiles, *report)
+    BRIDGE.launch(_FINISH.finish, len(beams), work, *arguments, threads=request.threads)
+    return noted(Point(from_numpy(beams), from_numpy(tiles)), report, request)
+
+
+def noted(point: Point, report: tuple[np.ndarray, ...], request: Request) -> Measures:
+    """A kernel's ``report`` on ``point``, which `measure` then need not repeat."""
+    users, groups, figures, feasible = report
     # Indexing an array is quicker than iterating over it.
-    outputs = (*rates, figures[0], figures[1], figures[2], figures[3], feasible)
-    return Measures(point, *map(from_numpy, outputs))
+    arrays = (users, groups, figures[0], figures[1], figures[2], figures[3], feasible)
+    measures = Measures(point, *map(from_numpy, arrays))
+    if request.memo:
+        request.memo.measures = measures
+    return measures

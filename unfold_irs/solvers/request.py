@@ -15,6 +15,14 @@ ITERATIVE = ("max_iterations", "tolerance", "tau")
 ANY_PROBLEM = ("objective", "feasible_set", "states", "outage")
 
 
+class Memo:
+    """What the kernels of one call of `solve` have last worked on, so that it is done once."""
+
+    problem: Problem | None = None
+    batch: Any  #: the arrays of that problem
+    measures: "Measures | None"  #: of a point of it, which a kernel has just found
+
+
 class Request(NamedTuple):
     """The checked arguments of `solve`. None means the method's own default."""
 
@@ -28,8 +36,7 @@ class Request(NamedTuple):
     backend: str = "auto"
     phase_bits: int | None = None
     quantiser: str = "anneal"
-    #: The problem that a kernel last ran on in this call of `solve`, and its `Batch`.
-    last_batch: list[Any] | None = None
+    memo: Memo | None = None
     reflection: Tensor | None = None  #: [B, M], if the phases are held
     max_iterations: int | None = None
     tolerance: float | None = None

@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -25,7 +24,7 @@ from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.solvers import rewriting
 from unfold_irs.solvers.arguments import checked_arguments
 from unfold_irs.solvers.backend import measure, obstacle_in, starting_point
-from unfold_irs.solvers.derivatives import is_differentiated, with_derivatives
+from unfold_irs.solvers.derivatives import with_derivatives
 from unfold_irs.solvers.discrete.quantise import locally_best, quantise
 from unfold_irs.solvers.feasibility import restore_feasibility, with_needed_beams
 from unfold_irs.solvers.methods import METHODS, require_able
@@ -102,18 +101,18 @@ def solve(
     }
     common = (reflection, backend, seed, offset, history, threads, phase_bits, quantiser)
     problem, request = checked_arguments(problem, method, start, *common, options)
-    with use_backend("torch") if backend == "torch" else nullcontext():
-        if is_differentiated(problem, request):
-            return with_derivatives(_solve, problem, request)
-        if problem.extensions:  # without a graph, their gradients come from compiled operations
-            return torch.no_grad()(_solve)(problem, request)
-        return _solve(problem, request)
+    if backend != "torch":
+        return with_derivatives(_solve, problem, request)
+    with use_backend("torch"):
+        return with_derivatives(_solve, problem, request)
 
 
 def _solve(problem: Problem, request: Request, through_layers: bool = False) -> Solution:
     try:
         parts = _prepare(problem, request, through_layers)
-        runs = [_run(part.problem, part.request) for part in parts]
+        # Without a graph, steps in torch take their gradients from the compiled operations.
+        run = _run if parts[0].request.compiled or through_layers else torch.no_grad()(_run)
+        runs = [run(part.problem, part.request) for part in parts]
         return _finish(problem, request, parts, runs)
     except ValueError as error:
         _name_the_cause(problem, request.method, error)
@@ -136,9 +135,9 @@ def _prepare(problem: Problem, request: Request, through_layers: bool) -> list[_
             start = rewriting.beams_alone(starting_point(problem, request).beamformers)
             start = start if held.feasible_set is None else project(held, start)
         problem, request = held, request._replace(start=start, phase_bits=None, reflection=None)
-    require_able(request.method, problem)
     if not _runs_compiled(problem, request, through_layers):
         request = request._replace(compiled=False)
+        _ = problem.group_labels  # refuses a bad edit in place, as the kernels' bridge does
     # An own objective, and steps that have units, hang on the weights' scale.
     is_scale_free = isinstance(problem.objective, str) and not has_raw_steps(request.weights)
     if is_scale_free and max(as_list(problem.weights)) != 1:
@@ -149,9 +148,13 @@ def _prepare(problem: Problem, request: Request, through_layers: bool) -> list[_
 
 
 def _runs_compiled(problem: Problem, request: Request, through_layers: bool) -> bool:
-    """``backend="numba"`` is refused where ``"auto"`` would not choose it."""
-    obstacle = "the inputs require a gradient" if through_layers else None
-    obstacle = obstacle or METHODS[request.method].obstacle(request) or obstacle_in(problem)
+    """It refuses what the method cannot take, and ``"numba"`` where ``"auto"`` would not do."""
+    method, obstacle = METHODS[request.method], obstacle_in(problem)
+    if obstacle or method.sum_only:
+        require_able(request.method, problem)
+    obstacle = (
+        "the inputs require a gradient" if through_layers else method.obstacle(request) or obstacle
+    )
     if request.backend != "numba":
         return not obstacle and current_backend() != "torch"
     if obstacle:

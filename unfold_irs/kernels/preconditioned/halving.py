@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold_irs.kernels.finish import report
 from unfold_irs.kernels.instance import (
     NATS_PER_BIT,
     SUM,
@@ -307,6 +308,10 @@ def successive_halving(
     depths: np.ndarray,
     cg_steps: np.ndarray,
     history: np.ndarray,
+    user_rates: np.ndarray,
+    group_rates: np.ndarray,
+    figures: np.ndarray,
+    feasible: np.ndarray,
 ) -> None:
     """Run the starts of instances ``first`` to ``last - 1``.
 
@@ -318,13 +323,15 @@ def successive_halving(
         beamformers, reflection: [W, B, N, G] and [W, B, M], for the W winners' best points.
         scores, depths, history: as in `Outcome`; ``history`` may have no columns.
         cg_steps: [B], for the conjugate-gradient steps of all layers.
+        user_rates, group_rates, figures, feasible: for the `report` on the first winner.
     """
     starts, size, num_groups = len(source), reflection.shape[2], len(batch.weights)
     it = share(new_instance(batch))
     systems, scratch = share(new_systems(it)), share(new_scratch(it, size))
     groups, powers = share(new_groups(it)), share(new_powers(it))
     work, pool = _Work(it, systems, scratch, groups, powers), share(_new_pool(it, starts, size))
-    bounds, loaded = np.zeros(num_groups), np.zeros(num_groups, np.bool_)
+    bounds, flags = np.zeros(num_groups), np.ones((2, num_groups), np.bool_)
+    loaded, everyone = flags[0], flags[1]
     best_merit, score = pool.best_merit, pool.score
     for b in range(first, last):
         subsets, guess = served[b % len(served)], b % len(guess_beams)
@@ -370,6 +377,11 @@ def successive_halving(
                 _keep_best(pool, table, survivors)
 
         _write_winners(it, pool, subsets, table, batch.power[b], b, beamformers, reflection)
+        beams, tiles = pool.beams[0], pool.tiles[0]  # which are free now
+        _serve(batch, b, everyone, loaded, it)
+        read_point(beamformers[0, b], reflection[0, b], batch.power[b], everyone, beams, tiles)
+        update_channel(it, tiles)
+        report(batch, b, it, beams, transmit(it, beams), user_rates, group_rates, figures, feasible)
         depths[b], cg_steps[b] = 0, scratch.cg_steps[0]
         for s in range(starts):
             scores[b, s], depths[b] = score[s], max(depths[b], pool.depth[s])

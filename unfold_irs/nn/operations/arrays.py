@@ -17,13 +17,14 @@ from unfold_irs.core.problem_arguments import TENSORS
 from unfold_irs.kernels.differentiable.workspace import ProblemGradients
 from unfold_irs.kernels.instance import Batch
 from unfold_irs.kernels.simd.threads import spread
-from unfold_irs.nn.operations.view import PROBLEM_TENSORS, Arrays, Unserved, arrays_of
+from unfold_irs.nn.operations.view import PROBLEM_TENSORS, Arrays, LazyModule, Unserved, arrays_of
 
 _REAL = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(float)}
 #: With fewer channel entries times layers, a kernel is through before another thread has woken.
 _WORTH_THREADS = 60_000
 #: The axes of every array that a kernel takes from a problem or a point.
 _AXES = TENSORS | {"beamformers": "BNG", "reflection": "BM"}
+_STARTS = LazyModule("unfold_irs.kernels.starts")
 _tensors_of = operator.attrgetter(*PROBLEM_TENSORS)
 
 
@@ -52,10 +53,16 @@ def checked_groups(problem: Problem, names: tuple[str, ...], arrays: Arrays) -> 
     Raises:
         Unserved: if not, as in a problem that a pytree map has made.
     """
-    labels, count = problem.group_labels or (), problem.num_groups
     layouts = [x if x is None else (x.shape, x.dtype) for x in arrays]
-    _require_fit(len(labels), count, names, *layouts)
-    return _groups(labels, count)
+    return _checked_groups(problem.group_labels or (), problem.num_groups, names, *layouts)
+
+
+@functools.lru_cache(maxsize=1024)
+def _checked_groups(labels: tuple[int, ...], count: int, *named_layouts: Any) -> np.ndarray:
+    if set(labels) != set(range(count)):
+        raise Unserved(f"groups: expected {count} groups, got {labels}")
+    _require_fit(len(labels), count, *named_layouts)
+    return np.array(labels, np.int64)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -73,17 +80,31 @@ def _require_fit(users: int, groups: int, names: tuple[str, ...], *layouts: Any)
             raise Unserved(f"{name}: expected {wanted} [{expected}], got {dtype} {list(shape)}")
 
 
-@functools.lru_cache(maxsize=256)
-def _groups(labels: tuple[int, ...], count: int) -> np.ndarray:
-    if set(labels) != set(range(count)):
-        raise Unserved(f"groups: expected {count} groups, got {labels}")
-    return np.array(labels, np.int64)
-
-
 @functools.cache
 def everyone(groups: int) -> np.ndarray:
     """The subset of all groups, bool [G]."""
     return np.ones(groups, bool)
+
+
+def informed(batch: Batch, threads: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The beams and the tiles of the informed start."""
+    (count, size, antennas), groups = batch.tx_irs.shape, len(batch.weights)
+    beams = np.empty((count, antennas, groups), batch.direct.dtype)
+    tiles = np.empty((count, size), batch.direct.dtype)
+    arguments = (batch, everyone(groups), beams, tiles)
+    launch(_STARTS.informed, count, batch.irs_user.size, *arguments, threads=threads)
+    return beams, tiles
+
+
+def blank_report(batch: Batch) -> tuple[np.ndarray, ...]:
+    """Room for what `kernels.finish.report` fills in."""
+    count, real = len(batch.power), batch.power.dtype
+    return (
+        np.empty((count, len(batch.groups)), real),
+        np.empty((count, len(batch.weights)), real),
+        np.empty((4, count), real),
+        np.empty(count, bool),
+    )
 
 
 def blank_gradients(batch: Batch, needed: Sequence[bool]) -> ProblemGradients:

@@ -27,23 +27,24 @@ class GradientWarning(UserWarning):
     """The gradient of an answer may be far from what the caller expects."""
 
 
-def is_differentiated(problem: Problem, request: Request) -> bool:
-    """Whether a derivative may be asked of the answer."""
-    if in_func_transform() or in_forward_mode():
-        return True
-    if not torch.is_grad_enabled():
-        return False
-    for tensor in _other_sources(problem, request).values():
-        if tensor.requires_grad:
-            return True
-    return problem.requires_grad
-
-
 def with_derivatives(
     solve: Callable[..., Solution], problem: Problem, request: Request
 ) -> Solution:
-    """``solve(problem, request)``, with derivatives in all that went into it."""
-    tensors, others = problem.tensors(), _other_sources(problem, request)
+    """``solve(problem, request)``, with derivatives in all that went into it, if any are asked."""
+    is_transformed = in_func_transform() or in_forward_mode()
+    if not (is_transformed or torch.is_grad_enabled()):
+        return solve(problem, request)
+    others = _other_sources(problem, request)
+    others_ask = others and any(x.requires_grad for x in others.values())
+    if is_transformed or others_ask or problem.requires_grad:
+        return _differentiated(solve, problem, request, others)
+    return solve(problem, request)
+
+
+def _differentiated(
+    solve: Callable[..., Solution], problem: Problem, request: Request, others: dict[str, Tensor]
+) -> Solution:
+    tensors = problem.tensors()
     sources = (*tensors.values(), *others.values())
     if METHODS[request.method].unrolled and request.phase_bits is None:
         outside_transforms("solve", lambda *_: None, *sources)  # only to refuse vmap

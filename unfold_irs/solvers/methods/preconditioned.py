@@ -18,7 +18,7 @@ from unfold_irs.preconditioned.halving import Outcome, Round, Schedule, halving_
 from unfold_irs.preconditioned.layer import PreconditionedLayer
 from unfold_irs.preconditioned.starts import Starts, choose_starts, in_turn, with_learned_steps
 from unfold_irs.preconditioned.subsets import Layout, all_subsets, layout_of, search_subsets
-from unfold_irs.solvers.backend import batch_for, for_each, starting_point
+from unfold_irs.solvers.backend import batch_for, fixed_depth_run, noted, starting_point
 from unfold_irs.solvers.methods.networks import frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import Method, Request, Run, default
 
@@ -47,28 +47,32 @@ _shared_draws = functools.lru_cache(maxsize=2)(draws_of_size)  # a tenth of a sh
 
 def run(problem: Problem, request: Request) -> Run:
     """A given start runs alone, through every layer. Otherwise each subset gets a start."""
-    halving = halving_for(problem, request)
-    if isinstance(request.start, str):
-        starts = _starts(problem, request, halving)
-        schedule = Schedule(ROUNDS, 1, default(request.tolerance, usual_tolerance(problem)))
-    else:
+    halving, layout = halving_for(problem, request), layout_of(problem)
+    is_informed, limit = request.start == "informed", request.num_starts
+    options = (is_informed, limit, request.tolerance, tables_offered(request.weights))
+    if not isinstance(request.start, str):
         starts = with_learned_steps(np.ones((1, 1, problem.num_groups), bool), FIRST_GUESS)
         schedule = Schedule(tolerance=default(request.tolerance, 0.0))
-    guesses: Point | None
-    if request.start == "informed":
+    elif layout.needs_search and limit != 1:
+        starts, schedule = _plan(layout, promising_subsets(problem, halving, SEARCH), *options)
+    else:
+        starts, schedule = _usual_plan(layout, None, *options)
+    if is_informed:
         guesses = random_guesses(problem, starts, request.seed)
     else:
         beams, tiles = starting_point(problem, request)
         guesses = Point((beams * problem.power.rsqrt()[:, None, None])[:, None], tiles[:, None])
-    winners, depths, history, _ = halving(starts, schedule, guesses)
-    return Run(winners[0], depths, for_each(problem, False), history)
+    winners, depths, history, _, report = halving(starts, schedule, guesses)
+    if report:
+        noted(winners[0], report, request)
+    return fixed_depth_run(winners[0], depths, history)
 
 
-def usual_tolerance(problem: Problem) -> float:
+def usual_tolerance(layout: Layout) -> float:
     """The change of merit, as a share of it, below which a start stops early."""
-    if not problem.is_plain_sum:
+    if any(layout.required):
         return FAIR_TOLERANCE
-    return UNICAST_TOLERANCE if problem.num_users == problem.num_groups else TOLERANCE
+    return UNICAST_TOLERANCE if len(layout.groups) == len(layout.required) else TOLERANCE
 
 
 def obstacle(request: Request) -> str | None:
@@ -135,26 +139,19 @@ def random_guesses(problem: Problem, starts: Starts, seed: int) -> Point | None:
     return Point(*(torch.from_numpy(x[None]).to(problem.device) for x in draws))
 
 
-def _starts(problem: Problem, request: Request, halving: Halving) -> Starts:
-    layout = layout_of(problem)
-    options = (request.start == "informed", request.num_starts, tables_offered(request.weights))
-    if not layout.needs_search or request.num_starts == 1:
-        return _usual_starts(layout, None, *options)
-    return _starts_on(layout, promising_subsets(problem, halving, SEARCH), *options)
-
-
-def _starts_on(
+def _plan(
     layout: Layout,
     subsets: np.ndarray | None,
     is_informed: bool,
     limit: int | None,
+    tolerance: float | None,
     tables: tuple[int, ...],
-) -> Starts:
-    """On ``subsets``; by default on all, or on the full one if only one start is allowed."""
+) -> tuple[Starts, Schedule]:
+    """For ``subsets``; by default for all, or for the full one if only one start is allowed."""
     if subsets is None:
         subsets = np.array([[layout.full] if limit == 1 else all_subsets(layout)])
     is_crowded = len(layout.groups) >= CROWD * len(layout.required)
-    return choose_starts(
+    starts = choose_starts(
         layout,
         subsets,
         sources=(LEAKAGE if is_informed else FIRST_GUESS,),
@@ -163,9 +160,10 @@ def _starts_on(
         if_overloaded=tables,
         fallback=is_informed,
     )
+    return starts, Schedule(ROUNDS, tolerance=default(tolerance, usual_tolerance(layout)))
 
 
-_usual_starts = functools.lru_cache(maxsize=64)(_starts_on)  # it takes as long as a small solve
+_usual_plan = functools.lru_cache(maxsize=64)(_plan)  # it takes as long as a small solve
 
 METHOD = Method(
     run, ("max_iterations", "tolerance", "weights", "num_starts"), obstacle, unrolled=True

@@ -76,7 +76,7 @@ def _more_winners(problem: Problem, request: Request, fast: Point) -> list[Point
         if_overloaded=tables if any(layout.optional) else tables[-1:],
         fallback=False,
     )
-    schedule = _schedule(total, preconditioned.usual_tolerance(problem))
+    schedule = _schedule(total, preconditioned.usual_tolerance(layout))
     guesses = preconditioned.random_guesses(problem, starts, request.seed)
     return halving(starts, schedule, guesses).winners
 

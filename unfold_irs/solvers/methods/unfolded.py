@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, from_numpy
+from torch import from_numpy
 
 from unfold_irs.core.points import conform_point
-from unfold_irs.core.problem import Point, Problem
+from unfold_irs.core.problem import Problem
 from unfold_irs.nn.apg_layer import APGLayer, table_of
 from unfold_irs.nn.checks import require_feasible, warn_outside_training
 from unfold_irs.nn.convention import is_stock
@@ -18,29 +18,26 @@ from unfold_irs.nn.operations.view import BRIDGE
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import merit
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.solvers.backend import batch_for, for_each, starting_point
+from unfold_irs.solvers.backend import batch_for, fixed_depth_run, measure_arrays, starting_point
 from unfold_irs.solvers.methods.networks import frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run
 
 
 def run(problem: Problem, request: Request) -> Run:
-    """All layers, or the first ``max_iterations``. A network has no stopping rule to meet."""
+    """All layers, or the first ``max_iterations``."""
     network = network_for(request.method, problem, request.weights)
     if request.weights is not None:
         warn_outside_training(network, problem)
-    way = _by_kernel if request.compiled else _in_torch
-    point, depth, history = way(problem, network, starting_point(problem, request), request)
-    return Run(point, for_each(problem, depth), for_each(problem, False), history)
+    return (_by_kernel if request.compiled else _in_torch)(problem, network, request)
 
 
 def _obstacle(request: Request) -> str | None:
     return kernel_obstacle(request.weights, APGLayer, ScaledAPGLayer)
 
 
-def _in_torch(
-    problem: Problem, network: UnfoldedAPG, start: Point, request: Request
-) -> tuple[Point, int, Tensor | None]:
-    network, merits = network.first(request.max_iterations), []
+def _in_torch(problem: Problem, network: UnfoldedAPG, request: Request) -> Run:
+    network, start = network.first(request.max_iterations), starting_point(problem, request)
+    merits = []
     with frozen(network) as view:
         if request.history:
             for point in itertools.chain([start], view.answers(problem, start)):
@@ -51,19 +48,23 @@ def _in_torch(
             merits[-1:] = [merit(problem, point)] if request.history else []
     if _obstacle(request):
         require_feasible(network, problem, point)
-    return point, network.num_layers, torch.stack(merits, 1) if request.history else None
+    depths = torch.full((len(problem),), network.num_layers, device=problem.device)
+    return fixed_depth_run(point, depths, torch.stack(merits, 1) if request.history else None)
 
 
-def _by_kernel(
-    problem: Problem, network: UnfoldedAPG, start: Point, request: Request
-) -> tuple[Point, int, Tensor | None]:
+def _by_kernel(problem: Problem, network: UnfoldedAPG, request: Request) -> Run:
     operation_of = _shipped_operation if request.weights is None else _operation
     iterations, table = operation_of(network, request.max_iterations, problem.power.dtype)
     batch = batch_for(problem, request)
-    inputs = (*BRIDGE.point_arrays(batch, start), table)
-    outcome = iterations.outcome(batch, inputs, request.history, request.threads)
-    point = Point(from_numpy(outcome.beamformers), from_numpy(outcome.reflection))
-    return point, len(iterations.scaled), from_numpy(outcome.history) if request.history else None
+    if request.start == "informed":
+        start = BRIDGE.informed(batch, request.threads)
+    else:
+        start = BRIDGE.point_arrays(batch, starting_point(problem, request))
+    outcome = iterations.outcome(batch, (*start, table), request.history, request.threads)
+    point = measure_arrays(batch, outcome.beamformers, outcome.reflection, request).point
+    outcome.depths.fill(len(iterations.scaled))  # all layers ran, whichever gave the answer
+    history = from_numpy(outcome.history) if request.history else None
+    return fixed_depth_run(point, from_numpy(outcome.depths), history)
 
 
 @torch.no_grad()
@@ -75,7 +76,8 @@ def _operation(
     table = table_of(layers, torch.empty(0, dtype=dtype)).detach().cpu().double().numpy()
     if not np.isfinite(table).all():
         raise ValueError("weights: expected finite settings, got NaN or Inf")
-    return Iterations([isinstance(x, ScaledAPGLayer) for x in layers], network.keeps_best), table
+    scaled: Any = np.array([isinstance(x, ScaledAPGLayer) for x in layers])
+    return Iterations(scaled, network.keeps_best), table
 
 
 _shipped_operation = functools.lru_cache(maxsize=64)(_operation)

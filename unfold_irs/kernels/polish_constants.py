@@ -1,3 +1,0 @@
-"""Moved to `polish`."""
-
-PHASE_SCALE = 2.0
