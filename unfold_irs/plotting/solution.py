@@ -1,13 +1,9 @@
-"""One answer as a figure: a row of panels on the channels, and with a scenario one on the site.
-
-The panels take problems and points of one instance.
-"""
+"""One answer as a figure: a row of panels on the channels, and with a scenario one on the site."""
 
 import math
 import operator
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -64,45 +60,41 @@ def plot_solution(
     whole = conform_point(problem, getattr(solution, "point", solution), "solution")
     one = problem.detach().replace(states=1)[index].to("cpu").to(torch.complex128)
     point = conform_point(one, [x.detach()[index, None] for x in whole])
-    if scenario is not None:
-        _require_same_sizes(problem, scenario)
-    elif positions is not None:
+    if scenario is None and positions is not None:
         raise ValueError("positions: expected a scenario with them, got scenario=None")
+    users = None if scenario is None else _users(problem, index, scenario, positions)
 
-    grid = None if scenario is None else scenario.grid
-    tiles = point.reflection[0].numpy()
-    first: list[Callable[..., None]] = [
-        partial(_rates, one, point),
-        partial(_gains, one, point),
-        partial(_phases, tiles, grid),
-    ]
-    if tiles.any() and not np.allclose(abs(tiles), 1, atol=1e-3):
-        first.append(partial(_amplitudes, tiles, grid))
-    rows = [first]
-    if scenario is not None:
-        site = _Site(scenario, _users(problem, index, scenario, positions), one, point)
-        views = (_geometry, _transmitter_pattern, _surface_pattern)
-        rows.append([partial(view, site) for view in views])
-
-    width, height = _PANEL_INCHES
-    figure = Figure((width * len(first), height * len(rows)), layout="constrained")
-    for row, draws in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
-        for axes, draw in zip(row.subplots(1, len(draws)), draws, strict=True):
-            draw(axes)
+    tiles, grid = point.reflection[0].numpy(), scenario.grid if scenario else None
+    has_amplitudes = tiles.any() and not np.allclose(abs(tiles), 1, atol=1e-3)
+    rows, columns = 2 if scenario else 1, 4 if has_amplitudes else 3
+    figure = Figure(np.multiply(_PANEL_INCHES, (columns, rows)).tolist(), layout="constrained")
+    upper, *lower = figure.subfigures(rows, squeeze=False)[:, 0]
+    rates, gains, phases, *amplitudes = upper.subplots(1, columns)
+    _rates_and_gains(rates, gains, one, point)
+    phases.set_title("Phases of the tiles")
+    if tiles.any():
+        degrees = np.where(tiles == 0, np.nan, np.angle(tiles, deg=True))  # blank if switched off
+        bar = _surface(phases, degrees, grid, "Phase (degrees)", cmap="twilight", clim=(-180, 180))
+        bar.set_ticks(range(-180, 181, 90))
+    else:
+        _no_surface(phases)
+    for axes in amplitudes:
+        axes.set_title("Amplitudes of the tiles")
+        _surface(axes, abs(tiles), grid, "Amplitude", clim=(0, max(1, abs(tiles).max())))
+    if scenario:
+        _site(lower[0].subplots(1, 3), scenario, users, one, point)
     return figure
 
 
 def _checked_index(index: Any, count: int) -> int:
-    try:
-        number = None if isinstance(index, bool) else operator.index(index)
-    except TypeError:
-        number = None
-    if number is None or not -count <= number < count:
-        raise ValueError(f"index: expected a whole number from 0 to {count - 1}, got {index!r}")
-    return number % count
+    with suppress(TypeError):
+        if not isinstance(index, bool) and -count <= operator.index(index) < count:
+            return operator.index(index) % count
+    raise ValueError(f"index: expected a whole number from 0 to {count - 1}, got {index!r}")
 
 
-def _require_same_sizes(problem: Problem, scenario: Scenario) -> None:
+def _users(problem: Problem, index: int, scenario: Scenario, positions: Any) -> np.ndarray | None:
+    """[K, 3], or None if they are neither given nor those of the scenario's default stream."""
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario: expected a Scenario, got {type(scenario).__name__}")
     ours = problem.num_antennas, problem.num_tiles, problem.num_users
@@ -111,10 +103,6 @@ def _require_same_sizes(problem: Problem, scenario: Scenario) -> None:
         raise ValueError(
             f"scenario: expected the problem's antennas, tiles and users {ours}, got {theirs}"
         )
-
-
-def _users(problem: Problem, index: int, scenario: Scenario, positions: Any) -> np.ndarray | None:
-    """[K, 3], or None if they are neither given nor those of the scenario's default stream."""
     if positions is None:
         draw, state = divmod(index, problem.states)
         drawn = scenario.sample(1, offset=draw, states=problem.states).irs_user[state]
@@ -131,182 +119,122 @@ def _users(problem: Problem, index: int, scenario: Scenario, positions: Any) -> 
     return users.expand(shape)[index].numpy(force=True).astype(float)
 
 
-def _colours(groups: np.ndarray) -> np.ndarray:
-    """The colour of each of ``groups``."""
-    return np.take(_COLOURS, groups, mode="wrap")
+def _rates_and_gains(rates: "Axes", gains: "Axes", problem: Problem, point: Point) -> None:
+    """A bar for each user's rate; and |Y|^2 over the noise, with a frame around the own beam."""
+    order, beams = np.argsort(problem.groups.numpy(), kind="stable"), np.arange(problem.num_groups)
+    edges = np.cumsum([0, *problem.group_sizes]) - 0.5
+    named = beams[:: math.ceil(len(beams) / _MOST_TICKS)]
+    for axes in (rates, gains):
+        axes.set_xticks((edges[named] + edges[named + 1]) / 2, list(map(str, named)))
+        axes.set_xlabel("Users, by group")
+
+    heights = user_nats(problem, point)[0].numpy()[order] / NATS_PER_BIT
+    width = 0.8 if len(order) <= 60 else 1.0  # thinner gaps would flicker
+    rates.bar(np.arange(len(order)), heights, width, color=_colours(problem)[order], linewidth=0)
+    if problem.min_rate is not None:
+        floors = problem.min_rate[0].numpy()
+        rates.hlines(floors, edges[:-1], edges[1:], "black", "dashed", label="Minimum rate")
+        rates.margins(y=0.25)
+        rates.legend(loc="upper right", fontsize="small", frameon=False)
+    outage = "" if problem.outage is None else f" at {100 * problem.outage:g}% outage"
+    rates.set(title=f"Rates{outage}", ylabel="Rate (bit/s/Hz)", xlim=edges[[0, -1]], ylim=(0, None))
+
+    levels = _decibels(reception_at(problem, point).gains[0].numpy()[order].T)
+    high = levels.max()
+    low = np.clip(levels.min(), high - _GAIN_RANGE_DB, high - 1)
+    _image(gains, levels, "Power over noise (dB)", aspect="auto", clim=(low, high))
+    gains.bar(edges[:-1], 1, np.diff(edges), beams - 0.5, align="edge", fill=False, edgecolor="red")
+    gains.set(title="From beams to users", ylabel="Beam", yticks=named)
+
+
+def _surface(axes: "Axes", values: np.ndarray, grid: Any, label: str, **options: Any) -> Any:
+    """An `_image` of ``values`` [M] on the surface's ``grid``, or in rows that make a square."""
+    columns = grid[1] if grid else math.ceil(math.sqrt(len(values)))
+    image = np.append(values, [np.nan] * (-len(values) % columns)).reshape(-1, columns)
+    axes.locator_params(integer=True, min_n_ticks=1, nbins=5)
+    axes.set_xlabel("Column" if grid else f"Tile number mod {columns}")
+    axes.set_ylabel("Row" if grid else f"Tile number // {columns}")
+    is_squarish = 1 / 3 <= len(image) / columns <= 3
+    return _image(axes, image, label, aspect="equal" if is_squarish else "auto", **options)
+
+
+def _image(axes: "Axes", values: np.ndarray, label: str, **options: Any) -> Any:
+    """Returns its colour bar."""
+    axes.grid(False)
+    image = axes.imshow(values, origin="lower", interpolation="nearest", **options)
+    return axes.figure.colorbar(image, ax=axes, label=label)
+
+
+def _site(
+    panels: Any, scenario: Scenario, users: np.ndarray | None, problem: Problem, point: Point
+) -> None:
+    """The site from above, and the beam patterns of the transmitter and the surface."""
+    above, sent, reflected = panels
+    transmitter, surface = np.array(scenario.tx_position_m), np.array(scenario.irs_position_m)
+    centre = np.array(scenario.user_centre_m)
+    above.plot(*transmitter[:2], "k^", label="Transmitter")
+    above.plot(*surface[:2], "s", color="0.5", label="Surface")
+    rim = complex(*centre[:2]) + scenario.user_radius_m * np.exp(2j * math.pi * np.linspace(0, 1))
+    label = "Users (no positions given)" if users is None else "Users"
+    above.fill(rim.real, rim.imag, color="0.9", label=label)
+    if users is None:
+        users, colours = centre[None], np.array(["black"])
+    else:
+        colours = _colours(problem)
+        above.scatter(*users.T[:2], np.clip(200 / len(users), 1, 14), colours, linewidths=0)
+    above.set(title="From above", xlabel="x (m)", ylabel="y (m)")
+    above.set_aspect("equal", "datalim")
+    above.legend(fontsize="small")
+
+    # Each beam far away, against the angle from the x axis towards y.
+    sent.set_title("Transmitter's beams")
+    sines, cosines = np.sin(np.radians(DEGREES)), np.cos(np.radians(DEGREES))
+    along = scenario.antenna_positions()[:, 1] / scenario.wavelength_m
+    fields = np.exp(2j * math.pi * np.outer(sines, along)) @ point.beamformers[0].numpy()
+    x, y, z = (np.vstack([surface, users]) - transmitter).T
+    angles = np.degrees(np.arctan2(y, np.hypot(x, z)))
+    _pattern(sent, fields, angles[1:], colours)
+    sent.plot(angles[0], 2.5, "s", color="0.5", markersize=5)
+
+    # Each reflected beam at the users' distance and height, from the normal towards x.
+    reflected.set_title("Surface's beams")
+    if not point.reflection.any():
+        _no_surface(reflected)
+        return
+    tiles, (x, y, z) = scenario.tile_positions(), centre - surface
+    radius = math.hypot(x, y)
+    arc = surface + np.stack([radius * sines, radius * cosines, np.full_like(sines, z)], 1)
+    at_tiles = (point.reflection[0, :, None] * (problem.tx_irs[0] @ point.beamformers[0])).numpy()
+    parts = np.array_split(arc, math.ceil(len(arc) * len(tiles) / _ENTRIES_AT_ONCE))
+    links = (line_of_sight(distances(part, tiles), scenario.wavelength_m) for part in parts)
+    fields = np.concatenate([link @ at_tiles for link in links])
+    x, y, _ = (users - surface).T
+    _pattern(reflected, fields, np.degrees(np.arctan2(x, y)), colours)
+
+
+def _pattern(axes: "Axes", fields: np.ndarray, users: np.ndarray, colours: np.ndarray) -> None:
+    """Curves of ``fields`` [`DEGREES`, G], below marks at the angles of the ``users``."""
+    levels, groups = _decibels(abs(fields) ** 2), range(fields.shape[1])
+    axes.set_prop_cycle(color=_COLOURS)
+    axes.plot(DEGREES, levels - levels.max(), linewidth=1)
+    axes.scatter(users, np.full_like(users, 2.5), 25, colours, marker="v", linewidths=0)
+    axes.set(xlabel="Angle from broadside (degrees)", ylabel="Power over peak (dB)")
+    axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30), ylim=(-_PATTERN_RANGE_DB, 5))
+    if 1 < len(groups) <= len(_COLOURS):
+        names = [f"Group {group}" for group in groups]
+        axes.legend(names, loc="lower center", ncols=3, fontsize="x-small", columnspacing=0.8)
+
+
+def _no_surface(axes: "Axes") -> None:
+    axes.text(0.5, 0.5, "No surface", ha="center", va="center", transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
+
+
+def _colours(problem: Problem) -> np.ndarray:
+    """Each user's, by group."""
+    return np.take(_COLOURS, problem.groups.numpy(), mode="wrap")
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:
     """10 log10, with zero at -300 dB."""
     return 10 * np.log10(np.maximum(power, 1e-30))
-
-
-def _rates(problem: Problem, point: Point, axes: "Axes") -> None:
-    """A bar for each user, and a line at each group's ``min_rate``."""
-    order, edges = _users_by_group(problem, axes)
-    heights = user_nats(problem, point)[0].numpy()[order] / NATS_PER_BIT
-    width = 0.8 if len(order) <= 60 else 1.0  # thinner gaps would flicker
-    groups = problem.groups.numpy()[order]
-    axes.bar(np.arange(len(order)), heights, width, color=_colours(groups), linewidth=0)
-    if problem.min_rate is not None:
-        floors = problem.min_rate[0].numpy()
-        axes.hlines(floors, edges[:-1], edges[1:], "black", "dashed", label="Minimum rate")
-        axes.margins(y=0.25)
-        axes.legend(loc="upper right", fontsize="small", frameon=False)
-    outage = "" if problem.outage is None else f" at {100 * problem.outage:g}% outage"
-    axes.set(title=f"Rates{outage}", ylabel="Rate (bit/s/Hz)", xlim=edges[[0, -1]], ylim=(0, None))
-
-
-def _gains(problem: Problem, point: Point, axes: "Axes") -> None:
-    """|Y|^2 over the noise, with a frame around each group's own beam."""
-    order, edges = _users_by_group(problem, axes)
-    levels = _decibels(reception_at(problem, point).gains[0].numpy()[order].T)
-    high = levels.max()
-    low = np.clip(levels.min(), high - _GAIN_RANGE_DB, high - 1)
-    _image(axes, levels, "Power over noise (dB)", aspect="auto", vmin=low, vmax=high)
-    beams = np.arange(problem.num_groups)
-    axes.bar(edges[:-1], 1, np.diff(edges), beams - 0.5, align="edge", fill=False, edgecolor="red")
-    axes.set(title="From beams to users", ylabel="Beam", yticks=_thinned(beams))
-
-
-def _phases(tiles: np.ndarray, grid: tuple[int, ...] | None, axes: "Axes") -> None:
-    """The angle of each tile's coefficient; a tile that is switched off stays blank."""
-    if not tiles.any():
-        _leave_empty(axes, "Phases of the tiles", "No surface")
-        return
-    degrees = np.where(tiles == 0, np.nan, np.angle(tiles, deg=True))
-    _surface(axes, degrees, grid, "Phase (degrees)", cmap="twilight", vmin=-180, vmax=180)
-    axes.images[0].colorbar.set_ticks(range(-180, 181, 90))  # type: ignore[union-attr]
-    axes.set_title("Phases of the tiles")
-
-
-def _amplitudes(tiles: np.ndarray, grid: tuple[int, ...] | None, axes: "Axes") -> None:
-    """The size of each tile's coefficient."""
-    _surface(axes, abs(tiles), grid, "Amplitude", vmin=0, vmax=max(1, abs(tiles).max()))
-    axes.set_title("Amplitudes of the tiles")
-
-
-def _leave_empty(axes: "Axes", title: str, reason: str) -> None:
-    """A panel with only the ``reason`` why it shows nothing."""
-    axes.text(0.5, 0.5, reason, ha="center", va="center", transform=axes.transAxes)
-    axes.set(title=title, xticks=[], yticks=[])
-
-
-def _users_by_group(problem: Problem, axes: "Axes") -> tuple[np.ndarray, np.ndarray]:
-    """Label the x axis. The results are the users in their order on it, and the groups' edges."""
-    edges = np.cumsum([0, *problem.group_sizes]) - 0.5
-    named = _thinned(np.arange(problem.num_groups))
-    axes.set_xticks((edges[named] + edges[named + 1]) / 2, list(map(str, named)))
-    axes.set_xlabel("Users, by group")
-    return np.argsort(problem.groups.numpy(), kind="stable"), edges
-
-
-def _thinned(numbers: np.ndarray) -> np.ndarray:
-    return numbers[:: math.ceil(len(numbers) / _MOST_TICKS)]
-
-
-def _surface(
-    axes: "Axes", values: np.ndarray, grid: tuple[int, ...] | None, label: str, **options: Any
-) -> None:
-    """``values`` [M] on the surface's ``grid``, or in rows that make about a square."""
-    columns = grid[1] if grid else math.ceil(math.sqrt(len(values)))
-    image = np.append(values, [np.nan] * (-len(values) % columns)).reshape(-1, columns)
-    is_squarish = 1 / 3 <= len(image) / columns <= 3
-    _image(axes, image, label, aspect="equal" if is_squarish else "auto", **options)
-    axes.locator_params(integer=True, min_n_ticks=1, nbins=5)
-    if grid:
-        axes.set(xlabel="Column", ylabel="Row")
-    else:
-        axes.set(xlabel=f"Tile number mod {columns}", ylabel=f"Tile number // {columns}")
-
-
-def _image(axes: "Axes", values: np.ndarray, label: str, **options: Any) -> None:
-    image = axes.imshow(values, origin="lower", interpolation="nearest", **options)
-    axes.grid(False)
-    axes.figure.colorbar(image, ax=axes, label=label)
-
-
-class _Site(NamedTuple):
-    """One instance, and where it is."""
-
-    scenario: Scenario
-    users: np.ndarray | None  #: [K, 3] in metres, if known
-    problem: Problem
-    point: Point
-
-
-def _geometry(site: _Site, axes: "Axes") -> None:
-    """The site from above."""
-    scenario = site.scenario
-    axes.plot(*scenario.tx_position_m[:2], "k^", label="Transmitter")
-    axes.plot(*scenario.irs_position_m[:2], "s", color="0.5", label="Surface")
-    x, y, _ = scenario.user_centre_m
-    rim = complex(x, y) + scenario.user_radius_m * np.exp(2j * math.pi * np.linspace(0, 1))
-    label = "Users (no positions given)" if site.users is None else "Users"
-    axes.fill(rim.real, rim.imag, color="0.9", label=label)
-    if site.users is not None:
-        size = np.clip(200 / len(site.users), 1, 14)
-        axes.scatter(
-            site.users[:, 0], site.users[:, 1], s=size, c=_user_colours(site), linewidths=0
-        )
-    axes.set(title="From above", xlabel="x (m)", ylabel="y (m)")
-    axes.set_aspect("equal", "datalim")
-    axes.legend(fontsize="small")
-
-
-def _transmitter_pattern(site: _Site, axes: "Axes") -> None:
-    """Each beam's power far away, against the angle from the x axis towards y."""
-    scenario = site.scenario
-    along = scenario.antenna_positions()[:, 1] / scenario.wavelength_m
-    steering = np.exp(2j * math.pi * np.outer(np.sin(np.radians(DEGREES)), along))
-
-    def degrees_to(places: np.ndarray) -> np.ndarray:
-        offsets = places - scenario.tx_position_m
-        return np.degrees(np.arctan2(offsets[:, 1], np.hypot(offsets[:, 0], offsets[:, 2])))
-
-    fields = steering @ site.point.beamformers[0].numpy()
-    _draw_pattern(site, axes, "Transmitter's beams", fields, degrees_to(_users_or_centre(site)))
-    (surface,) = degrees_to(np.array([scenario.irs_position_m]))
-    axes.plot(surface, 2.5, "s", color="0.5", markersize=5)
-
-
-def _surface_pattern(site: _Site, axes: "Axes") -> None:
-    """Each reflected beam's power at the users' distance and height, from the normal towards x."""
-    scenario, (beams, reflection) = site.scenario, site.point
-    if not reflection.any():
-        _leave_empty(axes, "Surface's beams", "No surface")
-        return
-    tiles, surface = scenario.tile_positions(), np.array(scenario.irs_position_m)
-    x, y, height = np.subtract(scenario.user_centre_m, surface)
-    across, ahead = (math.hypot(x, y) * f(np.radians(DEGREES)) for f in (np.sin, np.cos))
-    arc = surface + np.stack([across, ahead, np.full_like(ahead, height)], 1)
-    reflected = (reflection[0, :, None] * (site.problem.tx_irs[0] @ beams[0])).numpy()
-    parts = np.array_split(arc, math.ceil(len(arc) * len(tiles) / _ENTRIES_AT_ONCE))
-    fields = [line_of_sight(distances(x, tiles), scenario.wavelength_m) @ reflected for x in parts]
-    offsets = _users_or_centre(site) - surface
-    users = np.degrees(np.arctan2(offsets[:, 0], offsets[:, 1]))
-    _draw_pattern(site, axes, "Surface's beams", np.concatenate(fields), users)
-
-
-def _users_or_centre(site: _Site) -> np.ndarray:
-    return np.array([site.scenario.user_centre_m]) if site.users is None else site.users
-
-
-def _user_colours(site: _Site) -> np.ndarray | str:
-    return "black" if site.users is None else _colours(site.problem.groups.numpy())
-
-
-def _draw_pattern(
-    site: _Site, axes: "Axes", title: str, fields: np.ndarray, users: np.ndarray
-) -> None:
-    """Curves of ``fields`` [`DEGREES`, G], below marks at the angles of the ``users``."""
-    levels = _decibels(abs(fields) ** 2)
-    groups = np.arange(fields.shape[1])
-    for group, colour in zip(groups, _colours(groups), strict=True):
-        curve = levels[:, group] - levels.max()
-        axes.plot(DEGREES, curve, color=colour, linewidth=1, label=f"Group {group}")
-    axes.scatter(users, np.full_like(users, 2.5), 25, _user_colours(site), marker="v", linewidths=0)
-    axes.set(title=title, xlabel="Angle from broadside (degrees)", ylabel="Power over peak (dB)")
-    axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30), ylim=(-_PATTERN_RANGE_DB, 5))
-    if 1 < len(groups) <= len(_COLOURS):
-        axes.legend(loc="lower center", ncols=3, fontsize="x-small", columnspacing=0.8)
