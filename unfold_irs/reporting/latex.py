@@ -4,8 +4,21 @@ from unfold_irs.reporting.labels import MATHS, Maths, with_minus
 from unfold_irs.reporting.tables import Table
 
 _PREAMBLE = "% Needs \\usepackage{booktabs}; labels in other scripts need XeLaTeX or LuaLaTeX."
-_ROWS_PER_PAGE = 50
-_COLUMN_CHARACTERS = 50
+_FLOAT = r"""\begin{%(kind)s}[t]
+\centering\footnotesize\setlength{\tabcolsep}{4pt}
+\caption{%(caption)s}
+\sbox0{\begin{tabular}{%(alignment)s}
+\toprule
+%(header)s
+\midrule
+%(body)s
+\bottomrule
+\end{tabular}}
+\ifdefined\resizebox\ifdim\wd0>\linewidth
+\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0
+\end{%(kind)s}
+"""
+_ROWS_PER_PAGE, _COLUMN_CHARACTERS = 50, 50
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -40,52 +53,25 @@ def latex(*tables: Table) -> str:
             last = first + _ROWS_PER_PAGE
             if last < len(table.rows):
                 last = max((i for i in table.breaks if first < i <= last), default=last)
-            page = table._replace(
-                caption="Continued." if first else table.caption,
-                rows=table.rows[first:last],
-                breaks={i - first for i in table.breaks if i > first},
-            )
-            floats.append(_float(page))
+            floats.append(_float(table, first, last))
             first = last
     return "\n".join(floats)
 
 
-def _float(table: Table) -> str:
-    """Two columns wide, or one for an untitled table that fits."""
-
-    def line(texts: list[str]) -> str:
-        return " & ".join(map(for_latex, texts)) + r" \\"
-
-    alignment = "".join("l" if text else "r" for text in table.is_text)
-    body = [
-        (r"\midrule " if i in table.breaks else "") + line(row) for i, row in enumerate(table.rows)
-    ]
-    widths = (max(map(len, column)) for column in zip(table.header, *table.rows, strict=True))
-    is_narrow = not table.title and sum(widths) <= _COLUMN_CHARACTERS
-    kind = "table" if is_narrow else "table*"
-    caption = ". ".join(map(for_latex, filter(None, (table.title, table.caption))))
-    first, last = len(table.header) - table.headed + 1, len(table.header)
-    heading = [
-        "& " * (first - 1)
-        + rf"\multicolumn{{{table.headed}}}{{c}}{{{for_latex(table.heading)}}} \\",
-        rf"\cmidrule(l){{{first}-{last}}}",
-    ]
-    return "\n".join(
-        [
-            rf"\begin{{{kind}}}[t]",
-            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-            rf"\caption{{{caption}}}",
-            rf"\sbox0{{\begin{{tabular}}{{{alignment}}}",
-            r"\toprule",
-            *(heading if table.headed else ()),
-            line(table.header),
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            r"\end{tabular}}",
-            r"\ifdefined\resizebox\ifdim\wd0>\linewidth",
-            r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0",
-            rf"\end{{{kind}}}",
-            "",
-        ]
-    )
+def _float(table: Table, first: int, last: int) -> str:
+    """Those rows, two columns wide, or one for an untitled table that fits."""
+    rows, caption = table.rows[first:last], "Continued." if first else table.caption
+    header, *body = (" & ".join(map(for_latex, row)) + r" \\" for row in (table.header, *rows))
+    rules = [r"\midrule " * (i > first and i in table.breaks) for i in range(first, last)]
+    if table.headed:
+        left, heading = len(table.header) - table.headed, for_latex(table.heading)
+        above = "& " * left + rf"\multicolumn{{{table.headed}}}{{c}}{{{heading}}} \\"
+        header = "\n".join([above, rf"\cmidrule(l){{{left + 1}-{len(table.header)}}}", header])
+    width = sum(max(map(len, column)) for column in zip(table.header, *rows, strict=True))
+    return _FLOAT % {
+        "kind": "table*" if table.title or width > _COLUMN_CHARACTERS else "table",
+        "caption": ". ".join(map(for_latex, filter(None, (table.title, caption)))),
+        "alignment": "".join("l" if is_text else "r" for is_text in table.is_text),
+        "header": header,
+        "body": "\n".join(rule + line for rule, line in zip(rules, body, strict=False)),
+    }

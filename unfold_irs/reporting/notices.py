@@ -1,7 +1,7 @@
 """What a reader is told beside the numbers: the conditions in every caption, and the notes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from unfold_irs.reporting.labels import plain_title, three_digits, value_text
@@ -27,8 +27,9 @@ _MOST_MISSES_NAMED = 8
 _MOST_DEPARTURES_NAMED = 4
 
 
-def conditions(study: Study, results: list[Result]) -> str:
-    """A sentence on all that the numbers of ``results`` depend on, beside the axes and methods."""
+def conditions(study: Study) -> str:
+    """A sentence on all that the numbers of ``study`` depend on, beside the axes and methods."""
+    results = study.results
     # Such as "N 4, M 100, groups of 2, 2, 30 dBm", of which the parts that all share are kept.
     described = [re.split(r", (?!\d+,)", result.channels) for result in results]
     channels = [part for part in described[0] if all(part in parts for parts in described)]
@@ -68,20 +69,24 @@ def study_notices(study: Study) -> list[str]:
     return list(dict.fromkeys(notices))
 
 
-def curve_notices(result: Result, longest: int) -> list[str]:
-    """Where its curve would mislead, in a panel whose longest has ``longest`` values."""
-    end, is_network = result.curve[-1], result.is_unrolled
-    if (result.mean("iterations") or 0) >= len(result.curve):
-        # An iterative method is expected to go on beyond the axis.
-        cut = f"is cut after {len(result.curve) - 1} layers or iterations, by the key history"
-        return [f"The curve of {result.label} {cut}."] * (is_network or len(result.curve) < longest)
-    if is_network and result.feasible.all():
-        shortfall = (end - result.achieved.mean()) * (1 if result.goal.maximised else -1)
-        if shortfall > _NOTED_SHORTFALL * abs(end):
-            return [
-                f"The curve of {result.label} is better than its answer, which is its last layer's."
-            ]
-    return []
+def curve_notices(results: list[Result]) -> Iterator[str]:
+    """Where the curves of one panel would mislead."""
+    if raw := [result for result in results if result.is_curve_raw]:
+        yield (
+            f"The curves of {labels_of(raw)} are from an earlier release, and may show each "
+            "iterate in place of the best so far. recompute=true runs them again."
+        )
+    longest = max(len(result.curve) for result in results)
+    for result in results:
+        curve, name = result.curve, f"The curve of {result.label}"
+        if (result.mean("iterations") or 0) >= len(curve):
+            if result.is_unrolled or len(curve) < longest:  # others are known to go on
+                cut = f"{len(curve) - 1} layers or iterations"
+                yield f"{name} is cut after {cut}, by the key history."
+        elif result.is_unrolled and result.feasible.all():
+            shortfall = (curve[-1] - result.achieved.mean()) * (1 if result.goal.maximised else -1)
+            if shortfall > _NOTED_SHORTFALL * abs(curve[-1]):
+                yield f"{name} is better than its answer, which is its last layer's."
 
 
 def labels_of(results: list[Result]) -> str:
@@ -89,19 +94,18 @@ def labels_of(results: list[Result]) -> str:
     return "; ".join(dict.fromkeys(result.label for result in results))
 
 
-def _releases(study: Study) -> list[str]:
-    latest, notices = max(release for x in study.results for release in x.releases), []
+def _releases(study: Study) -> Iterator[str]:
+    latest = max(release for x in study.results for release in x.releases)
     if earlier := [x for x in study.results if x.releases != {latest}]:
-        notices.append(
+        yield (
             f"Some or all draws of {labels_of(earlier)} come from another release of unfold_irs, "
             "whose methods and shipped weights may differ."
         )
     if mixed := [x for x in study.results if len(x.releases) > 1]:
-        notices.append(
+        yield (
             f"A row of {labels_of(mixed)} averages the draws of two releases. "
             "Repeat the run's command to mend it."
         )
-    return notices
 
 
 def _outside_training(study: Study) -> list[str]:
@@ -123,35 +127,30 @@ def _outside_training(study: Study) -> list[str]:
     ]
 
 
-def _misses(study: Study) -> list[str]:
-    results, notices = [result for result in study.results if not result.feasible.all()], []
+def _misses(study: Study) -> Iterator[str]:
+    results = [result for result in study.results if not result.feasible.all()]
     if len(results) > _MOST_MISSES_NOTED:
-        return [f"{len(results)} rows miss targets; instances.csv says on which instances."]
+        yield f"{len(results)} rows miss targets; instances.csv says on which instances."
+        return
     for result in results:
         missed = result.numbers[~result.feasible]
-        noun = "instances" if result.states == 1 else "draws"
+        of = f"{len(missed)} of {result.draws} {'instances' if result.states == 1 else 'draws'}"
         named = ", ".join(map(str, missed[:_MOST_MISSES_NAMED]))
         more = " and more" * (len(missed) > _MOST_MISSES_NAMED)
-        notices.append(
-            f"{result.label}{_where(study, result)} misses a target on {len(missed)} of "
-            f"{result.draws} {noun}: {named}{more}."
-        )
-    return notices
+        yield f"{result.label}{_where(study, result)} misses a target on {of}: {named}{more}."
 
 
-def _largest_gaps(study: Study) -> list[str]:
+def _largest_gaps(study: Study) -> Iterator[str]:
     others = (x for x in study.results if study.baseline_of(x) is not x)
-    notices = []
     for label, series in grouped(others, lambda result: result.label).items():
         shares = [(*shares_of_baseline(study, x), _where(study, x)) for x in series]
         if shares := [x for x in shares if x[0] is not None]:
             of_mean, _, where = min(shares, key=lambda x: x[0] or 0)
             _, at_worst, where_worst = min(shares, key=lambda x: x[1] or 0)
-            notices.append(
+            yield (
                 f"{label} reaches at least {of_mean:.1%} of the baseline's mean{where}, "
                 f"and {at_worst:.1%} on its worst instance{where_worst}."
             )
-    return notices
 
 
 def _where(study: Study, result: Result) -> str:

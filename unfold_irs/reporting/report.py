@@ -48,12 +48,10 @@ def write_report(studies: list[Study], folder: Path, title: str) -> None:
         )
     _write_text(folder / "table.tex", latex(*(x for each in sections for x in each["tables"])))
     _write_text(folder / "compact.tex", latex(*(x for y in studies for x in compact_tables(y))))
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(loader=loader, autoescape=True)
-    environment.filters["minus"] = with_minus
-    template = environment.get_template("report.html.jinja")
-    first = studies[0].records[0]
-    _write_text(folder / "report.html", template.render(title=title, sections=sections, run=first))
+    template = Path(__file__).with_name("report.html.jinja").read_text("utf-8")
+    values = {"title": title, "sections": sections, "run": studies[0].records[0]}
+    page = jinja2.Template(template, autoescape=True).render(values, with_minus=with_minus)
+    _write_text(folder / "report.html", page)
 
 
 def _write_figures(study: Study, styles: Styles, folder: Path, prefix: str) -> list[dict[str, Any]]:
@@ -77,21 +75,16 @@ def _write_figures(study: Study, styles: Styles, folder: Path, prefix: str) -> l
         for name in study.config["figures"] if study.results else ():
             if (figure := FIGURES[name](study, styles)) is not None:
                 path = _save(figure, folder, f"{prefix}{name}")
-                drawn.append(
-                    {
-                        "caption": _caption(name, study),
-                        "file": path.stem,
-                        "inches": figure.get_figwidth(),
-                        "png": base64.b64encode(path.read_bytes()).decode(),
-                    }
-                )
+                png = base64.b64encode(path.read_bytes()).decode()
+                about = {"caption": _caption(name, study), "inches": figure.get_figwidth()}
+                drawn.append(about | {"file": path.stem, "png": png})
     return drawn
 
 
 def _caption(name: str, study: Study) -> str:
     general, _, about_targets = (inspect.getdoc(FIGURES[name]) or "").partition("\n\n")
     has_targets = any(result.goal.has_targets for result in study.results)
-    sentences = [general, *[about_targets] * has_targets, conditions(study, study.results)]
+    sentences = [general, *[about_targets] * has_targets, conditions(study)]
     if name == "rate_vs_sweep" and (quoted := study.config["quoted"] or {}).get("axis"):
         sentences.append(f"Published values are quoted, not run here: {quoted['source']}")
     return " ".join(sentences)

@@ -1,31 +1,23 @@
 """The summary rows of a study as tables of text, which the terminal, LaTeX and the page set."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from unfold_irs.core.units import watts_to_dbm
-from unfold_irs.reporting.labels import (
-    Maths,
-    axis_title,
-    for_figure,
-    goal_title,
-    label_of,
-    method_labels,
-    percent,
-    plain_title,
-    three_digits,
-    value_text,
-)
+from unfold_irs.reporting import labels
+from unfold_irs.reporting.labels import Maths, for_figure, percent, three_digits, value_text
 from unfold_irs.reporting.notices import CONDITIONS, conditions
-from unfold_irs.reporting.statistics import UNSERVED, summary_row
-from unfold_irs.results.study import Result, Study, counted, distinct, grouped, point_key
+from unfold_irs.reporting.statistics import UNSERVED, mean_and_interval, summary_row
+from unfold_irs.results.study import Result, Study, by_method, counted, distinct, grouped, point_key
 
-#: The texts under each header.
-Columns = dict[str, list[str]]
+#: The text under each header.
+Row = dict[str, str]
 _RATE = "{:.3f}".format
 #: For each header, the key in the summary row and how its value is written.
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "Objective": ("objective_value", _RATE),
     "Rank": ("rank", str),
     "Of baseline": ("share_of_baseline", "{:.1%}".format),
     "Worst instance": ("worst_share_of_baseline", "{:.1%}".format),
@@ -49,6 +41,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "With compiling (s)": ("compile_s", three_digits),
     **{name.capitalize(): (name, str) for name in CONDITIONS},
 }
+_SERVICE = ("Worst group", "Unserved", "Feasible")  # how the groups fare, whatever the objective
 _MEANINGS = {
     "Promised": "Promised is the sum rate that a design expects, Missed the share of users who get "
     "less on the true channels, and True rate the sum rate there.",
@@ -78,128 +71,116 @@ class Table(NamedTuple):
         return [name.capitalize() in _TEXT_COLUMNS for name in self.header]
 
 
-class _Rows:
-    """Some results of a study with their summary rows, point by point."""
-
-    def __init__(self, study: Study, results: list[Result]) -> None:
-        by_point = grouped(results, lambda result: point_key(result.point))
-        self.study, self.goal = study, results[0].goal
-        self.results = [result for peers in by_point.values() for result in peers]
-        self.rows = [summary_row(study, result) for result in self.results]
-        names = dict.fromkeys(name for result in results for name in result.point)
-        self.axes = [x for x in names if len(distinct(y.point.get(x) for y in results)) > 1]
-
-    def keys(self) -> Columns:
-        """The swept values that tell the rows apart, and the methods."""
-        columns = {plain_title(self.study, name): self.swept(name) for name in self.axes}
-        if "Start" in columns:  # a method may set its own, which has that column
-            columns["Swept start"] = columns.pop("Start")
-        return columns | {"Method": list(map(label_of, self.results))}
-
-    def swept(self, axis: str) -> list[str]:
-        return [value_text(axis, result.point.get(axis)) for result in self.results]
-
-    def columns(self, *headers: str) -> Columns:
-        """Those of `_COLUMNS`; a blank one where it would only repeat the objective."""
-
-        def texts(key: str, write: Callable[[Any], str]) -> list[str]:
-            return ["" if row.get(key) is None else write(row[key]) for row in self.rows]
-
-        columns = {header: texts(*_COLUMNS[header]) for header in headers}
-        for header in columns.keys() & {"Sum of rates", "Worst group"}:
-            if columns[header] == texts("objective_value", _RATE):
-                columns[header] = [""] * len(self.rows)
-        return columns
-
-    def service(self) -> Columns:
-        """How the groups fare, whatever the objective."""
-        has_targets = any(result.goal.has_targets for result in self.results)
-        return self.columns("Worst group", "Unserved", *["Feasible"] * has_targets)
-
-    def compared_means(self) -> list[tuple[float | None, float | None]]:
-        """The objective's mean and interval; where targets are missed, on the common draws."""
-        kinds = ("common" if "common_value" in row else "objective" for row in self.rows)
-        return [(x[f"{k}_value"], x[f"{k}_ci95"]) for k, x in zip(kinds, self.rows, strict=True)]
-
-    def compared_draws(self) -> str:
-        counts = sorted({len(result.compared) for result in self.results} - {0}) or [0]
-        noun = "draw" if all(result.common is None for result in self.results) else "common draw"
-        return f"{counts[0]:,} to " * (len(counts) > 1) + counted(counts[-1], noun)
-
-    def table(self, title: str, caption: str, columns: Columns) -> Table:
-        """Without the blank ``columns``, and with the conditions before the ``caption``."""
-        columns = {header: texts for header, texts in columns.items() if any(texts)}
-        points = [result.point for result in self.results]
-        breaks = {i for i in range(1, len(points)) if points[i] != points[i - 1]}
-        rows = [list(row) for row in zip(*columns.values(), strict=True)]
-        caption = f"{conditions(self.study, self.results)} {caption}"
-        return Table(title, caption, list(columns), rows, breaks)
-
-
 def study_tables(study: Study) -> list[Table]:
     """The results for each objective; then any profiles, training times and quoted figures."""
-    title, by_goal = str(study.config["title"]), _by_goal(study, study.results)
-    tables = [_results(title + f": {x.goal.label}" * (len(by_goal) > 1), x) for x in by_goal]
+    title = str(study.config["title"])
+    by_point = grouped(study.results, lambda result: point_key(result.point))
+    study = replace(study, results=[result for peers in by_point.values() for result in peers])
+    parts = _by_goal(study, study.results)
+    tables = [_results(title + f": {x.results[0].goal.label}" * (len(parts) > 1), x) for x in parts]
     if any(result.profile for result in study.results):
-        tables.append(_profile(f"{title}: latency and memory", _Rows(study, study.results)))
+        header = ["Latency (ms)", "Latency speed-up", "Peak (MiB)", "Of the solve (MiB)"]
+        header += ["Warm-up (s)", "With compiling (s)", *_SERVICE]
+        caption = (
+            "Each row in a new process. Latency is of one draw alone. Peak is the process's "
+            "resident memory for the batch. Warm-up is the first call, with kernels cached or not."
+        )
+        tables.append(_table(f"{title}: latency and memory", caption, study, header))
     if study.training:
-        tables.append(_training(f"{title}: forward and backward", study.training))
+        header = list(study.training[0])
+        rows = [[_figure(row[name]) for name in header] for row in study.training]
+        caption = "The time and memory of one training pass through the layers."
+        tables.append(Table(f"{title}: forward and backward", caption, header, rows, set()))
     if study.config["quoted"]:
-        rows = _Rows(study, study.results)
-        tables.append(_quoted(f"{title}: beside the published figures", rows))
+        tables.append(_quoted(f"{title}: beside the published figures", study))
     return tables
 
 
 def compact_tables(study: Study) -> list[Table]:
     """For a manuscript: a row for each method, and a column for each value of the main axis."""
     tables = []
-    for rows in _by_goal(study, study.finished):
-        # The long names of cases go in rows.
-        axis = study.main_axis if study.main_axis in set(rows.axes) - {"case"} else None
-        values = distinct(result.point.get(axis) for result in rows.results) if axis else [None]
+    for part in _by_goal(study, study.finished):
+        axis = str(study.main_axis) if study.main_axis in set(_axes(part)) - {"case"} else ""
+        values = distinct(result.point.get(axis) for result in part.results)
         for first in range(0, len(values), _MOST_COMPACT_COLUMNS):
-            tables.append(_compact(rows, axis, values[first : first + _MOST_COMPACT_COLUMNS]))
+            tables.append(_compact(part, axis, values[first : first + _MOST_COMPACT_COLUMNS]))
     return tables
 
 
-def _by_goal(study: Study, results: list[Result]) -> list[_Rows]:
+def _by_goal(study: Study, results: list[Result]) -> list[Study]:
     groups = grouped(results, lambda result: (result.goal.name, result.goal.label))
-    return [_Rows(study, group) for group in groups.values()]
+    return [replace(study, results=group) for group in groups.values()]
 
 
-def _results(title: str, rows: _Rows) -> Table:
-    goal, results, has_shares = rows.goal, rows.results, rows.study.config["shares"]
-    name = goal.label if goal.unit in ("", "bit/s/Hz") else f"{goal.label} ({goal.unit})"
-    own = [_entry(row, "objective_value", "objective_ci95") or "none met" for row in rows.rows]
-    means = rows.compared_means()
-    has_common = [mean for mean, _ in means] != [row["objective_value"] for row in rows.rows]
-    columns = rows.keys() | {name: own}
-    if has_common:
-        columns[name] = [_with_interval(*x, _decimals(x[0], 3)) or "too few met" for x in means]
-    if goal.in_dbm:
-        columns["dBm"] = [f"{watts_to_dbm(mean):.2f}" if mean else "" for mean, _ in means]
-    if has_common:
-        columns["On own draws"] = own
-    columns["Difference"] = [
-        "baseline" if row["baseline"] == x.method else _entry(row, "difference", "difference_ci95")
-        for x, row in zip(results, rows.rows, strict=True)
+def _axes(study: Study) -> dict[str, str]:
+    """The headers of the swept settings that tell rows apart, also by being absent from some."""
+    names = dict.fromkeys(name for result in study.results for name in result.point)
+    differing = (x for x in names if len(distinct(y.point.get(x) for y in study.results)) > 1)
+    titles = {name: labels.plain_title(study, name) for name in differing}
+    # A method may set its own start, which has the column Start.
+    return {name: "Swept start" if x == "Start" else x for name, x in titles.items()}
+
+
+def _row(study: Study, result: Result) -> Row:
+    """All that any table can say of ``result``."""
+    summary = summary_row(study, result)
+    given = {name: x for name, x in _COLUMNS.items() if summary.get(x[0]) is not None}
+    row = {name: write(summary[key]) for name, (key, write) in given.items()}
+    decimals = _decimals(summary["objective_value"], 3)
+    own = _with_interval(summary["objective_value"], summary["objective_ci95"], decimals)
+    difference = _with_interval(summary["difference"], summary["difference_ci95"], decimals, "+")
+    mean, interval = mean_and_interval(result.compared)
+    return row | {
+        "Method": labels.label_of(result),
+        "Source": "this run",
+        "Mean": own,
+        "On own draws": own or "none met",
+        "On common draws": _with_interval(mean, interval, _decimals(mean, 3)) or "too few met",
+        "dBm": f"{watts_to_dbm(mean):.2f}" if mean and result.goal.in_dbm else "",
+        "Difference": "baseline" if summary["baseline"] == result.method else difference,
+    }
+
+
+def _table(
+    title: str, caption: str, study: Study, header: list[str], more: Sequence[Row] = ()
+) -> Table:
+    """The swept values, the methods, and those columns of ``header`` that say something."""
+    axes, results = _axes(study), study.results
+    if more and (axis := study.config["quoted"].get("axis")):
+        axes = {axis: labels.plain_title(study, axis)} | axes
+    rows = [
+        {name: value_text(x, result.point.get(x)) for x, name in axes.items()} | _row(study, result)
+        for result in results
     ]
-    is_promised = any("promises" in result.values for result in results)
-    columns |= rows.columns(
-        *["Rank"] * any(row["rank"] != 1 for row in rows.rows),
+    rows += more
+    columns = {x: [row.get(x, "") for row in rows] for x in (*axes.values(), "Method", *header)}
+    for name in ("Sum of rates", "Worst group"):
+        if columns.get(name) == [row.get("Objective", "") for row in rows]:
+            del columns[name]
+    if not any(result.goal.has_targets for result in results):
+        del columns["Feasible"]
+    columns = {name: texts for name, texts in columns.items() if any(texts)}
+    points = [result.point for result in results] + [None] * bool(more)
+    breaks = {i for i in range(1, len(points)) if points[i] != points[i - 1]}
+    lines = [list(line) for line in zip(*columns.values(), strict=True)]
+    return Table(title, f"{conditions(study)} {caption}", list(columns), lines, breaks)
+
+
+def _results(title: str, study: Study) -> Table:
+    results, goal, has_shares = study.results, study.results[0].goal, study.config["shares"]
+    has_common = any(len(result.compared) != len(result.achieved) for result in results)
+    mean = "On common draws" if has_common else "On own draws"
+    header = [
+        *[mean, "dBm", "On own draws", "Difference"],
+        *["Rank"] * any(len(study.peers_of(result)) > 1 for result in results),
         *["Of baseline", "Worst instance"] * has_shares,
         *["Sum of rates"] * (goal.name != "sum"),
         # A design that ignores the error meets no target, and so has no mean above.
-        *["All draws (dBm)"] * (goal.in_dbm and is_promised),
-        *["Promised", "Missed", "True rate"],
-    )
-    differing = (x for x in CONDITIONS if len({getattr(result, x) for result in results}) > 1)
-    columns |= rows.service() | rows.columns(
-        *["Iterations", "Time (ms)"],
+        *["All draws (dBm)"] * (goal.in_dbm and any("promises" in x.values for x in results)),
+        *["Promised", "Missed", "True rate", *_SERVICE, "Iterations", "Time (ms)"],
         *["Speed-up"] * (has_shares or any(result.profile for result in results)),
-        *map(str.capitalize, differing),
-    )
-
+        *(x.capitalize() for x in CONDITIONS if len({getattr(y, x) for y in results}) > 1),
+    ]
     sentences = [
         f"{goal.label}{f' in {goal.unit}' * bool(goal.unit)}, "
         f"ranked {'highest' if goal.maximised else 'lowest'} first: the mean, and its difference "
@@ -211,108 +192,77 @@ def _results(title: str, rows: _Rows) -> Table:
         sentences.append("The shipped weights were not retrained for these settings.")
     if has_common:
         sentences.append(
-            f"The mean is over {rows.compared_draws()}, on which every row that has one meets the "
-            "targets. A mean on a row's own feasible draws compares with no other."
+            f"The mean is over {_compared_draws(results)}, on which every row that has one meets "
+            "the targets. A mean on a row's own feasible draws compares with no other."
         )
-    sentences += [text for header, text in _MEANINGS.items() if any(columns.get(header, ()))]
-    return rows.table(title, " ".join(sentences), columns)
+    table = _table(title, " ".join(sentences), study, header)
+    meanings = [text for name, text in _MEANINGS.items() if name in table.header]
+    name = goal.label if goal.unit in ("", "bit/s/Hz") else f"{goal.label} ({goal.unit})"
+    table.header[table.header.index(mean)] = name
+    return table._replace(caption=" ".join([table.caption, *meanings]))
 
 
-def _profile(title: str, rows: _Rows) -> Table:
-    measured = rows.columns(
-        *("Latency (ms)", "Latency speed-up", "Peak (MiB)", "Of the solve (MiB)"),
-        *("Warm-up (s)", "With compiling (s)"),
-    )
-    caption = (
-        "Each row in a new process. Latency is of one draw alone. Peak is the process's "
-        "resident memory for the batch. Warm-up is the first call, with kernels cached or not."
-    )
-    return rows.table(title, caption, rows.keys() | measured | rows.service())
-
-
-def _training(title: str, rows: list[dict[str, Any]]) -> Table:
-    def text(value: Any) -> str:
-        return three_digits(value) if value is None or isinstance(value, float) else str(value)
-
-    names = list(dict.fromkeys(name for row in rows for name in row))
-    texts = [[text(row.get(name)) for name in names] for row in rows]
-    caption = "The time and memory of one training pass through the layers."
-    return Table(title, caption, names, texts, set())
-
-
-def _quoted(title: str, rows: _Rows) -> Table:
-    quoted = rows.study.config["quoted"]
-    along = {plain_title(rows.study, x): rows.swept(x) for x in [quoted.get("axis")] if x}
-    columns = along | rows.keys() | {"Source": ["this run"] * len(rows.rows)}
-    columns["Mean"] = [_entry(row, "objective_value", "objective_ci95") for row in rows.rows]
-    columns |= rows.columns("Time (s)") | rows.service()
+def _quoted(title: str, study: Study) -> Table:
+    quoted, rows = study.config["quoted"], []
+    along = labels.plain_title(study, quoted.get("axis") or "")
     for label, published in quoted["results"].items():
-        curve = published["value"]
+        curve, seconds = published["value"], three_digits(published.get("seconds"))
+        row = {"Method": str(label), "Source": "published", "Time (s)": seconds}
         for x, value in curve.items() if isinstance(curve, dict) else [("", curve)]:
-            theirs = {"Method": str(label), "Source": "published", "Mean": f"{value:g}"}
-            theirs |= {"Time (s)": three_digits(published.get("seconds"))}
-            theirs |= dict.fromkeys(along, str(x))
-            for header, texts in columns.items():
-                texts.append(theirs.get(header, ""))
+            rows.append(row | {along: str(x), "Mean": f"{value:g}"})
     caption = (
         f"Published: {quoted['source']} Those figures are quoted, not run here. The draws and the "
         "machines differ, so neither the means nor the times are paired."
     )
-    table = rows.table(title, caption, columns)
-    return table._replace(breaks=table.breaks | {len(rows.rows)})
+    return _table(title, caption, study, ["Source", "Mean", "Time (s)", *_SERVICE], rows)
 
 
-def _compact(rows: _Rows, axis: str | None, values: list[Any]) -> Table:
-    """Other axes make blocks of rows. Without an ``axis``, the columns are mean and time."""
-    study, results = rows.study, rows.results
-    columns = [point_key(result.point.get(axis) if axis else None) for result in results]
-    others = [name for name in rows.axes if name != axis]
-    times = rows.columns("Time (ms)")["Time (ms)"]
-    entries = zip(results, columns, _compact_means(rows, columns), times, strict=True)
-    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}  # by other axes, method, column
-    for result, column, mean, time in entries:
-        block = blocks.setdefault(tuple(value_text(x, result.point.get(x)) for x in others), {})
-        block.setdefault(result.method, {}).update({column: mean, "time": time})
+def _compact(study: Study, axis: str, values: list[Any]) -> Table:
+    """Other axes, and cases, make blocks of rows. Without an ``axis`` there are mean and time."""
+    results, goal = study.results, study.results[0].goal
+    others = [name for name in _axes(study) if name != axis]
+    names, _ = labels.method_labels(results, "" if axis else "backend")
+    largest = max((abs(x.compared.mean()) for x in results if len(x.compared)), default=0)
+    decimals = 2 if goal.in_dbm else _decimals(largest, 2)
+    # A whole column has the feasible share or none, so as to line up.
+    with_share = [x.point.get(axis) for x in results if not x.feasible.all()]
 
-    labels, _ = method_labels(results, "" if axis else "backend")
-    shown = [*map(point_key, values), *["time"] * (axis is None)]
+    def entry(result: Result) -> str:
+        mean, interval = mean_and_interval(result.compared)
+        if goal.in_dbm and mean:
+            mean, interval = watts_to_dbm(mean), interval and 10 * math.log10(1 + interval / mean)
+        share = f" ({percent(result.feasible.mean())})" * (result.point.get(axis) in with_share)
+        return (_with_interval(mean, interval, decimals) or "\N{EN DASH}") + share
+
     lines: list[list[str]] = []
     breaks = set()
+    blocks = grouped(results, lambda y: tuple(value_text(x, y.point.get(x)) for x in others))
     for swept, block in blocks.items():
         breaks.add(len(lines))
-        for method, texts in block.items():
+        for series in by_method(block):
             keys = swept if len(lines) in breaks else [""] * len(swept)
-            lines.append([*keys, labels[method], *(texts.get(column, "") for column in shown)])
-    header = [*(axis_title(study, name) for name in others), "Method"]
+            entries = {point_key(result.point.get(axis)): entry(result) for result in series}
+            texts = [entries.get(point_key(value), "") for value in values]
+            time = [] if axis else [three_digits(1e3 * series[0].seconds)]
+            lines.append([*keys, names[series[0].method], *texts, *time])
+    header = [*(labels.axis_title(study, name) for name in others), "Method"]
     header += [value_text(axis, x) for x in values] if axis else ["Mean", "Time (ms)"]
-    caption = f"{for_figure(goal_title(study, rows.goal))} ± 95% interval"
+    caption = f"{for_figure(labels.goal_title(study, goal))} ± 95% interval"
     if len({len(result.compared) for result in results}) > 1 or results[0].common is not None:
-        caption += f", over {rows.compared_draws()}"
-    caption += " (share feasible)" * any(not result.feasible.all() for result in results)
-    caption = Maths(f"{caption}. {for_figure(conditions(study, results))}")
-    heading = (axis_title(study, axis), len(values)) if axis else ("", 0)
-    return Table("", caption, header, lines, breaks - {0}, *heading)
+        caption += f", over {_compared_draws(results)}"
+    caption += " (share feasible)" * bool(with_share) + f". {for_figure(conditions(study))}"
+    heading = (labels.axis_title(study, axis), len(values)) if axis else ("", 0)
+    return Table("", Maths(caption), header, lines, breaks - {0}, *heading)
 
 
-def _compact_means(rows: _Rows, columns: list[str]) -> list[str]:
-    """All to the same decimals. A whole column has the feasible share or none, so as to line up."""
-    means, texts = rows.compared_means(), []
-    decimals = 2 if rows.goal.in_dbm else _decimals(max(abs(mean or 0) for mean, _ in means), 2)
-    shares = [row["feasible_share"] for row in rows.rows]
-    with_share = {column for column, share in zip(columns, shares, strict=True) if share < 1}
-    for (mean, interval), column, share in zip(means, columns, shares, strict=True):
-        if rows.goal.in_dbm and mean:
-            interval = interval and 10 * math.log10(1 + interval / mean)
-            mean = watts_to_dbm(mean)
-        text = _with_interval(mean, interval, decimals) or "\N{EN DASH}"
-        texts.append(text + f" ({percent(share)})" * (column in with_share))
-    return texts
+def _compared_draws(results: list[Result]) -> str:
+    counts = sorted({len(result.compared) for result in results} - {0}) or [0]
+    noun = "draw" if all(result.common is None for result in results) else "common draw"
+    return f"{counts[0]:,} to " * (len(counts) > 1) + counted(counts[-1], noun)
 
 
-def _entry(row: dict[str, Any], mean: str, interval: str) -> str:
-    """Two keys of ``row``, to as many decimals as its objective has."""
-    sign = "+" if mean == "difference" else ""
-    return _with_interval(row[mean], row[interval], _decimals(row["objective_value"], 3), sign)
+def _figure(value: Any) -> str:
+    return three_digits(value) if value is None or isinstance(value, float) else str(value)
 
 
 def _with_interval(

@@ -50,9 +50,9 @@ class Goal(NamedTuple):
         """Whether figures show its watts in dBm."""
         return self.name == "min_power" and self.unit == "W"
 
-    def shows(self, column: str) -> bool:
-        """Whether ``column`` is neither omitted nor derived from something that is."""
-        return not any(column == name or column in OMITTED.get(name, ()) for name in self.omit)
+    def shows(self, *columns: str) -> bool:
+        """Whether ``columns`` are neither omitted nor derived from something that is."""
+        return all({name, *OMITTED.get(name, ())}.isdisjoint(columns) for name in self.omit)
 
     def mean_best_so_far(self, history: np.ndarray) -> np.ndarray:
         """Each instance's best value up to each iteration of ``history`` [B, T], averaged: [T]."""

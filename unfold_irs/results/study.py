@@ -151,6 +151,11 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
     return groups
 
 
+def by_method(results: Iterable[Result]) -> list[list[Result]]:
+    """The series of each method."""
+    return list(grouped(results, lambda result: result.method).values())
+
+
 def distinct(values: Iterable[Any]) -> list[Any]:
     """Each of the swept ``values`` once."""
     return [first for first, *_ in grouped(values, point_key).values()]
