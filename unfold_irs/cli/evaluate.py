@@ -15,6 +15,10 @@ from omegaconf import DictConfig
 
 from unfold_irs.cli import app
 from unfold_irs.cli.arguments import prepared
+from unfold_irs.evaluation.interpolations import find_interpolations
+from unfold_irs.results.folder import runs_under
+from unfold_irs.results.runs import dotted
+from unfold_irs.results.settings import PRESENTATION
 
 _NOT_OF_A_RUN = ("parts", "redraw")
 
@@ -45,7 +49,6 @@ class MergeJobs(Callback):
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from unfold_irs.cli.studies import redraw
-        from unfold_irs.results.folder import subfolders_with_runs
 
         assert self.names is not None
         try:
@@ -53,7 +56,7 @@ class MergeJobs(Callback):
             shutil.rmtree(self.names)
             parents = list(dict.fromkeys(job.parent for job in jobs))
             folder = Path(os.path.commonpath(parents))
-            runs = [run for parent in parents for run in subfolders_with_runs(parent)]
+            runs = [run for parent in parents for run in runs_under(parent)]
             if Path.cwd().is_relative_to(folder) and folder != self.names.parent:
                 folder, runs = Path("merged"), jobs  # not among the user's other files
             _show(redraw(runs, folder, app.command()), folder)
@@ -64,7 +67,6 @@ class MergeJobs(Callback):
 def _task(config: DictConfig) -> float:
     """Run or redraw, and return the score that Hydra's sweepers optimise."""
     from unfold_irs.cli import studies as run  # Matplotlib loads slowly; --help need not wait
-    from unfold_irs.evaluation.interpolations import find_interpolations
 
     folder, settings = app.output_folder(config), app.resolved(config)
     parts, saved = settings.pop("parts"), settings.pop("redraw")
@@ -96,23 +98,14 @@ def _task(config: DictConfig) -> float:
 
 
 def _changes(config: DictConfig) -> dict[str, Any]:
-    """The part of ``config`` that the user set, or that is not the default for another reason."""
-    from unfold_irs.results.runs import dotted
-
-    given = app.given_keys(config)
-    defaults = dotted(app.resolved(hydra.compose("evaluate")))
-
-    def changed(section: dict[str, Any], prefix: str) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for name, value in section.items():
-            key = f"{prefix}{name}"
-            if isinstance(value, dict) and value:
-                found |= {name: inner} if (inner := changed(value, f"{key}.")) else {}
-            elif key != "redraw" and (key in given or value != defaults.get(key)):
-                found[name] = value
-        return found
-
-    return changed(app.resolved(config), "")
+    """What the user set, or is not the default for another reason, as `redraw` takes it."""
+    given, settings = app.given_keys(config), app.resolved(config)
+    defaults, changes = dotted(app.resolved(hydra.compose("evaluate"))), {}
+    for key, value in dotted(settings).items():
+        if key != "redraw" and (key in given or value != defaults.get(key)):
+            top = key.partition(".")[0]
+            changes |= {top: settings[top]} if top in PRESENTATION else {key: value}
+    return changes
 
 
 def _score(study: Any) -> float:

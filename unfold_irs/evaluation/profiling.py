@@ -13,61 +13,51 @@ from pathlib import Path
 from typing import Any
 
 from unfold_irs.evaluation.calls import Call
-from unfold_irs.evaluation.interpolations import Interpolation
 from unfold_irs.evaluation.plan import Plan, make_plan
-from unfold_irs.results import training_times
-
-#: The arguments of `make_plan`, since a plan's methods may not survive pickling.
-_PlanArguments = tuple[dict[str, Any], tuple[str, ...], list[Interpolation]]
+from unfold_irs.results.folder import read_training_times, write_training_times
 
 
 def profile(plan: Plan, place: int, row: int) -> dict[str, float | None]:
     """Seconds and MiB of method ``row`` at point ``place``. Memory is measured on Linux only."""
-    arguments = (plan.config, (), plan.interpolations)
-    figures = _in_new_process(_measure, arguments, place, row)
-    cold = plan.config["profile"]["compile"]
+
+    def in_new_process(empty_cache: str | None = None) -> dict[str, Any]:
+        arguments = plan.config, plan.interpolations  # its methods may not survive pickling
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_measure, *arguments, place, row, empty_cache).result()
+
+    figures, cold = in_new_process(), plan.config["profile"]["compile"]
     if figures.pop("compiled") and (cold is True or plan.names[row] in (cold or ())):
         with tempfile.TemporaryDirectory() as cache:
-            figures["compile_s"] = _in_new_process(
-                _first_call_uncached, arguments, place, row, cache
-            )
+            figures |= in_new_process(cache)
     return figures
 
 
 def profile_training(plan: Plan, folder: Path, say: Callable[[str], None]) -> None:
     """Time training through the layers, unless ``folder`` has the times of this very code."""
-    saved = training_times.read(folder)
-    if saved is None or saved.code != plan.package or plan.config["recompute"] is True:
+    _, code = read_training_times(folder)
+    if code != plan.package or plan.config["recompute"] is True:
         from unfold_irs.evaluation import training_speed  # only this key needs it
 
         say("timing forward and backward passes, for about a minute.")
-        training_times.write(folder, training_times.Times(training_speed.measure(), plan.package))
+        write_training_times(folder, training_speed.measure(), plan.package)
 
 
-def _in_new_process(function: Callable[..., Any], *values: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *values).result()
-
-
-def _prepare(arguments: _PlanArguments, place: int, row: int) -> tuple[Call, Any, int, float]:
-    """The call, its first chunk, the chunk's first number, and the seconds of warming up."""
-    point = make_plan(*arguments).points[place]
+def _measure(
+    config: dict[str, Any], interpolations: list[Any], place: int, row: int, empty_cache: str | None
+) -> dict[str, Any]:
+    """On the first chunk. With ``empty_cache`` for the kernels, only the first call is timed."""
+    if empty_cache:
+        os.environ["NUMBA_CACHE_DIR"] = empty_cache
+    point = make_plan(config, (), interpolations).points[place]
     method, first = point.methods[row], point.channels.first * point.channels.states
     call = Call(method, point.settings, point.channels.seed)
     problem = method.view_of(point.sample(point.chunk_size_for(method)))
     began = time.perf_counter()
     call.warm_up(problem)
-    return call, problem, first, time.perf_counter() - began
+    warm_up = time.perf_counter() - began
+    if empty_cache:
+        return {"compile_s": warm_up}
 
-
-def _first_call_uncached(arguments: _PlanArguments, place: int, row: int, cache: str) -> float:
-    os.environ["NUMBA_CACHE_DIR"] = cache
-    return _prepare(arguments, place, row)[-1]
-
-
-def _measure(arguments: _PlanArguments, place: int, row: int) -> dict[str, Any]:
-    call, problem, first, warm_up = _prepare(arguments, place, row)
-    config = arguments[0]
     earlier_peak = _mebibytes("VmHWM")
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak

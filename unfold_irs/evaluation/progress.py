@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from datetime import timedelta
 from statistics import fmean
-from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
@@ -17,7 +16,7 @@ _MUCH_WORK = 10**8
 _BYTES_AN_ANSWER = 300  # in the chunks and instances.csv, with a few users
 
 
-class Tracker:
+class Tracker(Progress):
     """Methods differ a thousandfold in cost, so the time left is summed method by method.
 
     Args:
@@ -25,26 +24,15 @@ class Tracker:
     """
 
     def __init__(self, title: str, work: Counter[str]) -> None:
+        console = Console(stderr=True, highlight=False)
+        columns = BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
+        super().__init__(*columns, console=console, transient=True, disable=not console.is_terminal)
         self.title, self.left, self.total = title, Counter(work), work.total()
         self.done: Counter[str] = Counter()
         self.spent = dict.fromkeys(work, 0.0)
-        self.console = Console(stderr=True, highlight=False)
-        text = TextColumn("{task.description}", markup=False)
-        self.bar = Progress(
-            BarColumn(), TaskProgressColumn(), text, console=self.console, transient=True
-        )
-        self.task = self.bar.add_task(title, total=self.total)
+        self.task = self.add_task(title, total=self.total)
         self.last_line = time.monotonic()
         self.estimates: set[str] = set()
-
-    def __enter__(self) -> Self:
-        if self.console.is_terminal:
-            self.bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.console.is_terminal:
-            self.bar.stop()
 
     def say(self, text: str) -> None:
         """Print a line that stays."""
@@ -65,14 +53,14 @@ class Tracker:
             )
 
     def begin(self, activity: str) -> None:
-        """Show what is being done."""
-        if self.done:
-            activity += f"; about {timedelta(seconds=round(self.seconds_left()))} left"
-        done = self.done.total()
-        self.bar.update(self.task, completed=done, description=f"{self.title}: {activity}")
-        is_due = time.monotonic() - self.last_line > _SECONDS_BETWEEN_LINES
-        if is_due and not self.console.is_terminal:
-            self.say(f"{done / self.total:.0%}, {activity}")
+        """Show what is being done. A method not yet timed is taken to be average."""
+        if pace := self._seconds_for_unit_work():
+            typical = fmean(pace.values())
+            seconds = sum(work * pace.get(name, typical) for name, work in self.left.items())
+            activity += f"; about {timedelta(seconds=round(seconds))} left"
+        self.update(self.task, completed=self.done.total(), description=f"{self.title}: {activity}")
+        if self.disable and time.monotonic() - self.last_line > _SECONDS_BETWEEN_LINES:
+            self.say(f"{self.done.total() / self.total:.0%}, {activity}")
 
     def end(self, name: str, work: int, seconds: float) -> None:
         """Note that the method ``name`` did ``work``. Long work gets an estimate at once."""
@@ -80,16 +68,11 @@ class Tracker:
         self.left[name] -= work
         self.spent[name] += seconds
         kind = "about" if all(name in self.done for name in +self.left) else "at least"
-        known = sum(self.spent[x] / done * self.left[x] for x, done in self.done.items())
+        known = sum(pace * self.left[x] for x, pace in self._seconds_for_unit_work().items())
         if known > _LONG_SECONDS and kind not in self.estimates:
             self.estimates.add(kind)
-            self.say(
-                f"estimated time {kind} {timedelta(seconds=round(known))}. "
-                "Ctrl-C stops it, and what is finished is kept."
-            )
+            left = timedelta(seconds=round(known))
+            self.say(f"estimated time {kind} {left}. Ctrl-C stops it, and finished work is kept.")
 
-    def seconds_left(self) -> float:
-        """From each method's pace so far; one not yet timed is taken to be average."""
-        pace = {name: self.spent[name] / work for name, work in self.done.items()}
-        typical = fmean(pace.values())
-        return sum(work * pace.get(name, typical) for name, work in self.left.items())
+    def _seconds_for_unit_work(self) -> dict[str, float]:
+        return {name: self.spent[name] / work for name, work in self.done.items()}

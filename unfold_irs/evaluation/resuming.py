@@ -12,9 +12,9 @@ from unfold_irs.evaluation.code_hashes import PACKAGE, source_digests
 from unfold_irs.evaluation.extending import config_to_record, extended_config, redefined_presets
 from unfold_irs.evaluation.plan import Plan
 from unfold_irs.results.chunks import chunk_path, read_chunk, saved_chunks, write_chunk
-from unfold_irs.results.folder import OUTPUTS, RECORD, read_evaluation
+from unfold_irs.results.folder import OUTPUTS, RECORD, recorded_config
 from unfold_irs.results.runs import require_free, write_record
-from unfold_irs.results.study import point_key
+from unfold_irs.results.study import grouped, point_key
 
 
 class _Chunk(NamedTuple):
@@ -42,9 +42,8 @@ class SavedResults:
 
     def __init__(self, plan: Plan, folder: Path) -> None:
         self.plan, self.folder = plan, folder
-        self._recorded, self._redefined = None, []
-        if (folder / RECORD).exists():
-            self._recorded = read_evaluation(folder / RECORD)["config"]
+        self._recorded, self._redefined = recorded_config(folder), []
+        if self._recorded:
             self._config = extended_config(folder / RECORD, self._recorded, plan)
             self._redefined = redefined_presets(self._recorded, plan)
         else:
@@ -55,7 +54,7 @@ class SavedResults:
         self._method_numbers: dict[str, int] = {}
         self._kept: dict[tuple[int, int], list[_Chunk]] = {}
         self._stale: list[Path] = []
-        self._why_stale: dict[str, set[str]] = defaultdict(set)
+        self._why_stale: dict[str, set[str]] = defaultdict(set)  # by method
         self._not_asked_for = self._read()
         _add_numbers(self._point_numbers, (point_key(point.swept) for point in plan.points))
         _add_numbers(self._method_numbers, plan.names)
@@ -76,8 +75,9 @@ class SavedResults:
             for path in self._stale:
                 path.replace(aside / "chunks" / path.name)
             reasons = {name: ", ".join(sorted(x)) for name, x in self._why_stale.items()}
-            for why, names in _names_by_value(reasons):
-                notices.append(f"Run again: {names} ({why}). The old results are in {aside}.")
+            for why, names in grouped(reasons, reasons.get).items():
+                again = f"Run again: {', '.join(names)} ({why})"
+                notices.append(f"{again}. The old results are in {aside}.")
         if self._config != self._recorded:
             write_record(self.folder / RECORD, self._config, command)
         return notices
@@ -169,7 +169,10 @@ class SavedResults:
             answers[name] += len(chunk.draws)
         notices = []
         if answers:
-            counts = (f"{n:,} answers of {x}" for n, x in _names_by_value(answers, "each of "))
+            groups = grouped(answers, answers.get).items()
+            counts = (
+                f"{n:,} answers of {'each of ' * bool(x[1:])}{', '.join(x)}" for n, x in groups
+            )
             notices.append(f"Reused from {self.folder}: {'; '.join(counts)}.")
         if earlier := dict.fromkeys(name for name, x in kept if not x.is_of_this_release):
             notices.append(
@@ -178,15 +181,11 @@ class SavedResults:
             )
         others = [(name, x) for (_, name), each in self._not_asked_for.items() for x in each]
         if names := ", ".join(dict.fromkeys(name for name, _ in others)):
-            notices.append(
-                f"Kept and reported, though not asked for now: other results of {names}."
-            )
+            notices.append(f"Reported too, though not asked for now: other results of {names}.")
         hashes = {(name, *pair) for name, x in others for pair in (x.code or {}).items()}
         now = source_digests({module for _, module, _ in hashes}) | {PACKAGE: self.plan.package}
         if outdated := {name for name, module, then in hashes if now.get(module, then) != then}:
-            notices.append(
-                f"The code behind those of {', '.join(sorted(outdated))} has changed since."
-            )
+            notices.append(f"The code behind those of {', '.join(sorted(outdated))} has changed.")
         return notices
 
 
@@ -195,11 +194,3 @@ def _add_numbers(numbers: dict[str, int], keys: Iterable[str]) -> None:
     taken = set(numbers.values())
     free = (number for number in itertools.count() if number not in taken)
     numbers |= {key: next(free) for key in keys if key not in numbers}
-
-
-def _names_by_value(values: dict[str, Any], if_several: str = "") -> list[tuple[Any, str]]:
-    """Each value with the names that have it, as text."""
-    names = defaultdict(list)
-    for name, value in values.items():
-        names[value].append(name)
-    return [(value, if_several * (len(x) > 1) + ", ".join(x)) for value, x in names.items()]

@@ -24,12 +24,8 @@ Forward = Callable[[], Tensor]
 
 def script(problem: Problem, start: Point, steps: Tensor) -> Tensor:
     """The mean sum rate after APG with ``steps`` [L, 2], as one would write it, with no checks."""
-    direct, tx_irs, irs_user, own = (
-        problem.direct,
-        problem.tx_irs,
-        problem.irs_user,
-        problem.membership,
-    )
+    direct, tx_irs, irs_user = problem.direct, problem.tx_irs, problem.irs_user
+    own = problem.membership
     other, radius = (~own).to(problem.power), problem.power.sqrt()[:, None, None]
 
     def powers(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,12 +110,9 @@ def measure() -> list[dict[str, object]]:
             forwards = implementations(problem)
             seconds = _median_seconds(list(forwards.values()))
             for (name, forward), each in zip(forwards.items(), seconds, strict=True):
-                figures = {
-                    "ms": 1e3 * each,
-                    "speed-up": seconds[0] / each,
-                    "MiB": _kept_mebibytes(problem, forward),
-                }
-                rows.append({"implementation": name, "batch": batch, "tiles": tiles} | figures)
+                row = {"implementation": name, "batch": batch, "tiles": tiles}
+                row |= {"ms": 1e3 * each, "speed-up": seconds[0] / each}
+                rows.append(row | {"MiB": _kept_mebibytes(problem, forward)})
     finally:
         torch.set_num_threads(threads)
     return rows

@@ -3,23 +3,25 @@
 A run's folder has ``config.yaml`` and ``chunks/*.npz``. Everything else is drawn from these.
 """
 
+import json
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfold_irs.results import training_times
+from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.results.chunks import PROMISES, Example, Goal, read_chunk, saved_chunks
 from unfold_irs.results.runs import damaged_record, dotted, read_record
 from unfold_irs.results.settings import BOOKKEEPING, PRESENTATION, unusual_settings
 from unfold_irs.results.study import Result, Study, grouped, on_common_draws, point_key, relabelled
 
 RECORD = "config.yaml"
+_TIMES, _TIMES_VERSION = "training_speed.json", 1
 #: What a run writes beside its record.
 OUTPUTS = (
     *("summary.csv", "instances.csv", "curves.csv", "steps.csv", "report.html"),
-    *("table.tex", "compact.tex", "training_speed.csv", training_times.FILE),
+    *("table.tex", "compact.tex", "training_speed.csv", _TIMES),
     *("figures", "chunks", "solutions", "superseded"),
 )
 #: The keys that a record of format 1 or 2 lacks, at the values that its run had.
@@ -46,6 +48,31 @@ def read_evaluation(path: Path) -> dict[str, Any]:
     return record | {"config": config | {k: v for k, v in _ADDED_KEYS.items() if k not in config}}
 
 
+def recorded_config(folder: Path) -> dict[str, Any]:
+    """The config in the record of ``folder``; empty if it has none."""
+    return read_evaluation(folder / RECORD)["config"] if (folder / RECORD).exists() else {}
+
+
+def write_training_times(folder: Path, rows: list[dict[str, Any]], code: str) -> None:
+    """Save what ``profile.training`` measured, with a hash of the package that was timed."""
+    times = {"format_version": _TIMES_VERSION, "rows": rows, "code": code}
+    with atomically(folder / _TIMES) as temporary:
+        temporary.write_text(json.dumps(times, indent=1), "utf-8")
+
+
+def read_training_times(folder: Path) -> tuple[list[dict[str, Any]], str | None]:
+    """The inverse of `write_training_times`; no rows if nothing was measured."""
+    if not (path := folder / _TIMES).exists():
+        return [], None
+    try:
+        times = json.loads(path.read_text("utf-8"))
+        version, rows, code = times["format_version"], times["rows"], times["code"]
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{path}: damaged; delete it, and repeat the run's command") from None
+    require_format(path, "training times", version, _TIMES_VERSION)
+    return rows, code
+
+
 def load_studies(folders: list[Path]) -> list[Study]:
     """The runs in or under ``folders``. Runs of one experiment merge into one study.
 
@@ -59,7 +86,7 @@ def load_studies(folders: list[Path]) -> list[Study]:
     return [on_common_draws(_merged(dict(items))) for items in experiments.values()]
 
 
-def subfolders_with_runs(top: Path) -> list[Path]:
+def runs_under(top: Path) -> list[Path]:
     """In the order of their numbers, so that job_10 follows job_9."""
     return sorted((x.parent for x in top.glob(f"*/{RECORD}")), key=lambda x: (len(x.name), x))
 
@@ -67,7 +94,7 @@ def subfolders_with_runs(top: Path) -> list[Path]:
 def _run_folders(top: Path) -> list[Path]:
     if not top.is_dir():
         raise ValueError(f"{top}: no such folder")
-    config = read_evaluation(top / RECORD)["config"] if (top / RECORD).exists() else {}
+    config = recorded_config(top)
     if "name" in config:
         return [top] if saved_chunks(top) else []
     if "merged" in config:
@@ -75,7 +102,7 @@ def _run_folders(top: Path) -> list[Path]:
     elif "parts" in config:
         below = [top / name for name in config["parts"] if (top / name).exists()]
     else:
-        below = subfolders_with_runs(top)
+        below = runs_under(top)
     return [run for folder in below for run in _run_folders(folder)]
 
 
@@ -138,13 +165,13 @@ def _load_run(folder: Path) -> Study:
 
     results = sorted((result for result, _ in loaded), key=position)
     notices = list(dict.fromkeys(notice for _, its_notices in loaded for notice in its_notices))
-    times = training_times.read(folder)
+    times, _ = read_training_times(folder)
     entries = {}
     for section in ("presets", "custom"):
         for name, entry in (config[section] or {}).items():
             follows_the_sweep = f"{section}.{name}.label" in inputs.get("links", {})
             entries[name] = entry | {"label": None} if follows_the_sweep else entry
-    return relabelled(Study([record], results, notices, times.rows if times else []), entries)
+    return relabelled(Study([record], results, notices, times), entries)
 
 
 def _load_result(config: dict[str, Any], paths: list[Path]) -> tuple[Result, list[str]]:
