@@ -13,8 +13,8 @@ model:
   network: examples.pilot_network.PilotNetwork
 
 training:
-  epochs: 3
-  steps_per_epoch: 100
+  epochs: 2
+  steps_per_epoch: 75
   batch_size: 128
   validation_batches: 16
   learning_rate: 0.01

@@ -20,7 +20,8 @@ MAX_LENGTH = 100_000
 #: (M + 1) N, the unknowns of one user; and the entries of the estimator's matrices.
 MAX_UNKNOWNS = 10_000
 MAX_MATRIX_ENTRIES = 100_000_000
-_NOISE_STREAM, _PATTERN_STREAM = 0x9170, 0x9171
+_NOISE_STREAM = 0x9170
+_PATTERN_SEED = 0  # trained weights depend on it
 _DRAWS_FOR_SHRINKAGE = 256
 _ENTRIES_AT_ONCE = 2**18  # in double precision, the cascades of a whole batch could fill the memory
 
@@ -145,7 +146,7 @@ def _patterns(subframes: int, tiles: int) -> Tensor:
     if subframes > tiles:  # the DFT's column of ones belongs to the direct link
         turns = np.outer(range(subframes), range(1, tiles + 1)) % subframes / subframes
     else:
-        turns = np.random.default_rng(_PATTERN_STREAM).random((subframes, tiles))
+        turns = np.random.default_rng(_PATTERN_SEED).random((subframes, tiles))
     return torch.from_numpy(np.exp(2j * math.pi * turns))
 
 
