@@ -142,7 +142,8 @@ def test_two_draws_that_are_stated_or_complex_raise_no_doubt(path):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("c16", 1e-13), ("c8", 1e-6)])
 @pytest.mark.parametrize("scale", [1, 1e-25])
-def test_a_cascade_is_factored_exactly(dtype, tolerance, scale, path):
+def test_a_cascade_is_factored_exactly(dtype, tolerance, scale, path, monkeypatch):
+    monkeypatch.setattr("unfold_irs.files.cascade._PIECE_ENTRIES", 500)  # three draws at a time
     _, tx_irs, irs_user = links_of()
     tx_irs[:, :, 0] = tx_irs[:, 3] = irs_user[:, 0] = irs_user[2] = irs_user[:, :, 5] = 0
     irs_user[:, 1] *= 1e-6

@@ -1,8 +1,11 @@
 """The links behind a cascade, the product irs_user[k, m] * tx_irs[m, n]."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from unfold_irs.files.suggestions import option
+from unfold_irs.files.variables import Refused
 
 #: The residual that rounding explains, as a share of the user's strongest tile.
 TOLERANCE = 1e-5
@@ -24,18 +27,23 @@ def factor(cascade: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ``tx_irs`` is 1, and a dead tile gets zeros in both.
 
     Raises:
-        ValueError: with the residual, if some tile's K x N matrix is not of rank one.
+        Refused: with the residual, if some tile's K x N matrix is not of rank one.
     """
     if not np.isfinite(cascade).all():
-        raise ValueError("cascade: expected finite values (no NaN or Inf)")
-    pieces = map(_factor_piece, _pieces(cascade))
-    tx_irs, irs_user, residual = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
+        raise Refused("cascade: expected finite values (no NaN or Inf)")
+    tx_irs, irs_user, residual = map(np.concatenate, zip(*_factored(cascade), strict=True))
     if residual.max() > TOLERANCE:
         draw, user, tile = np.unravel_index(residual.argmax(), residual.shape)
-        raise ValueError(
+        remedy = (
+            f"All but its {row} row do. If that is the direct link, say {option(direct_row=row)}"
+            if (row := likely_direct_row(cascade[draw, None]))
+            else "Check its axes, and direct_row if one row is the direct link; "
+            "noisy estimates of a cascade do not factor"
+        )
+        raise Refused(
             "cascade: does not factor as irs_user[k, m] * tx_irs[m, n]. The relative residual is "
             f"{residual.max():.2e} at draw {draw}, user {user}, tile {tile} (from 0), and rounding "
-            f"explains {TOLERANCE:g}. {_remedy(cascade[draw, None])}"
+            f"explains {TOLERANCE:g}. {remedy}"
         )
     return tx_irs.astype(cascade.dtype), irs_user.astype(cascade.dtype)
 
@@ -45,7 +53,7 @@ def factors(cascade: np.ndarray, direct_row: str | None = None) -> bool:
     tiles = cascade if direct_row is None else split_off_direct(cascade, direct_row)[1]
     if tiles.size == 0 or not np.isfinite(tiles).all():
         return False
-    return all(residual.max() <= TOLERANCE for *_, residual in map(_factor_piece, _pieces(tiles)))
+    return all(residual.max() <= TOLERANCE for *_, residual in _factored(tiles))
 
 
 def likely_direct_row(cascade: np.ndarray) -> str | None:
@@ -55,33 +63,21 @@ def likely_direct_row(cascade: np.ndarray) -> str | None:
     return next((row for row in DIRECT_ROWS if factors(cascade, row)), None)
 
 
-def _remedy(cascade: np.ndarray) -> str:
-    if row := likely_direct_row(cascade):
-        return f"All but its {row} row do. If that is the direct link, say {option(direct_row=row)}"
-    return (
-        "Check its axes, and direct_row if one row is the direct link; "
-        "noisy estimates of a cascade do not factor"
-    )
-
-
-def _pieces(cascade: np.ndarray) -> list[np.ndarray]:
-    """A few draws at a time, since factoring takes several copies in double precision."""
+def _factored(cascade: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """``tx_irs``, ``irs_user`` and the residual, a few draws at a time, to spare memory."""
     step = max(1, _PIECE_ENTRIES // cascade[0].size)
-    return [cascade[first : first + step] for first in range(0, len(cascade), step)]
-
-
-def _factor_piece(cascade: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    # Each user at a scale of one: nothing overflows, and a weak user counts like a strong one.
-    scale = _or_one(abs(cascade).max((2, 3), keepdims=True))
-    rows = cascade.astype(np.complex128) / scale
-    strongest = abs(rows).max(3, keepdims=True).argmax(1, keepdims=True)
-    feed = np.take_along_axis(rows, strongest, 1)
-    feed = feed / _or_one(np.take_along_axis(feed, abs(feed).argmax(3, keepdims=True), 3))
-    energy = _or_one((abs(feed) ** 2).sum(3, keepdims=True))
-    gains = (rows * feed.conj()).sum(3, keepdims=True) / energy
-    residual = np.linalg.norm(rows - gains * feed, axis=3)
-    residual /= _or_one(np.linalg.norm(rows, axis=3).max(2, keepdims=True))
-    return feed[:, 0], (gains * scale)[..., 0], residual
+    for piece in np.split(cascade, range(step, len(cascade), step)):
+        # Each user at a scale of one: nothing overflows, and a weak user counts like a strong one.
+        scale = _or_one(abs(piece).max((2, 3), keepdims=True))
+        rows = piece.astype(np.complex128) / scale
+        strongest = abs(rows).max(3, keepdims=True).argmax(1, keepdims=True)
+        feed = np.take_along_axis(rows, strongest, 1)
+        feed = feed / _or_one(np.take_along_axis(feed, abs(feed).argmax(3, keepdims=True), 3))
+        energy = _or_one((abs(feed) ** 2).sum(3, keepdims=True))
+        gains = (rows * feed.conj()).sum(3, keepdims=True) / energy
+        residual = np.linalg.norm(rows - gains * feed, axis=3)
+        residual /= _or_one(np.linalg.norm(rows, axis=3).max(2, keepdims=True))
+        yield feed[:, 0], (gains * scale)[..., 0], residual
 
 
 def _or_one(divisor: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 import os
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self, TypeAlias
@@ -19,14 +20,14 @@ from unfold_irs.files.formats.detection import SUFFIXES, TEXT_SUFFIXES, read_tre
 from unfold_irs.files.layout import ORDERS
 from unfold_irs.files.suggestions import option
 from unfold_irs.files.variables import (
-    Cells,
     Node,
+    Refused,
     Variable,
-    as_variable,
     element,
     explained,
     flatten,
     from_parts,
+    from_series,
     require_room,
 )
 
@@ -34,7 +35,6 @@ FilePath = str | os.PathLike[str]
 Source = FilePath | Sequence[FilePath] | Mapping[str, FilePath]
 #: A variable, a list of them to stack, or ``{"real": ..., "imag": ...}``.
 Name: TypeAlias = str | Sequence["Name"] | Mapping[str, "Name"]
-Key = tuple[Path, str]
 #: What a user's variable can stand for.
 ROLES = (
     *(name for name in ARGUMENTS if name not in ("extras", "feasible_set")),
@@ -48,14 +48,14 @@ _INSPECT = "python -m unfold_irs.cli.inspect"
 _INDEXED = re.compile(r"(.+)[{(]([^{}()]*)[})]((?:\.[^{}()]+)?)")
 
 
-class Catalogue(ExitStack):
+class Catalogue:
     """The variables of a file, a folder, a list of files, or a file for each role.
 
-    The files are open inside a ``with`` block.
+    The files are open inside a ``with`` block. What is `Refused` there leaves it as an error with
+    their names and a list of their variables.
     """
 
     def __init__(self, source: Source, names: object = None, max_bytes: float = MAX_BYTES) -> None:
-        super().__init__()
         self.max_bytes = require_positive("max_bytes", max_bytes)
         self.names = require_keys("names", names, ROLES)
         self.file_of: dict[str, Path] = {}
@@ -76,17 +76,26 @@ class Catalogue(ExitStack):
             raise ValueError(f"path: expected files ending in {', '.join(SUFFIXES)} in {source}")
         self.paths = list(dict.fromkeys(paths))
         self.title = str(self.folder or ", ".join(map(str, self.paths)))
-        self.variables: dict[Key, Variable] = {}
-        #: The variables that each role was found in.
-        self.taken: dict[str, list[Key]] = {}
+        self.variables: dict[tuple[Path, str], Variable] = {}
+        self._taken: set[str] = set()  # the names of those that some role was found in
 
     def __enter__(self) -> Self:
         with ExitStack() as opened:
             for path in self.paths:
                 for name, node in self._tree(path, opened).items():
-                    self.variables |= {(path, x): variable for x, variable in flatten(name, node)}
-            self.push(opened.pop_all())
+                    self.variables |= {(path, x.name): x for x in flatten(name, node)}
+            self._open_files = opened.pop_all()
+        # A name that several files have begins with that of its file.
+        for (path, name), variable in self.variables.items():
+            if others := [x.name for x in self.paths if x != path and (x, name) in self.variables]:
+                file = path if path.name in others else path.name
+                self.variables[path, name] = replace(variable, name=f"{file}:{name}")
         return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        self._open_files.close()
+        if isinstance(error, Refused):
+            raise ValueError(self.with_listing(str(error))) from error.__cause__
 
     @cached_property
     def version(self) -> int | None:
@@ -110,131 +119,68 @@ class Catalogue(ExitStack):
         dropped = (1,) * (ndim - array.ndim)  # MATLAB drops last axes of length one
         return np.moveaxis(array.reshape(array.shape + dropped), -1, 0)
 
-    def has_own_names(self, roles: Iterable[str]) -> bool:
-        """Whether each of ``roles`` was found in one variable that is called as in a `Problem`."""
-        return all(
-            [name.split(".")[-1] for _, name in self.taken.get(role, [])] == [role]
-            for role in roles
-        )
-
     def locate(self, role: str) -> Variable | None:
         """The variable for ``role``, readable or not. None if it is absent, and was not named."""
-        name = self.names.get(role, role)
-        if name is None:
-            return None
-        self.taken.pop(role, None)
         if role in self.names:
-            return self.resolve(role, name)
-        keys = self._matches(role, role)
-        if not keys and role in self.file_of:
-            keys = [key for key in self.variables if key[0] == self.file_of[role]]
-            if len(keys) != 1:
-                raise self.missing(role, role)
-        return self._take(role, role, keys) if keys else None
-
-    def resolve(self, role: str, name: object) -> Variable:
-        """The variable that ``name``, an entry of ``names``, stands for."""
-        if isinstance(name, str | int):
-            return self._named(role, str(name))
-        if isinstance(name, Mapping) and name.keys() == {"real", "imag"}:
-            return from_parts(self.resolve(role, name["real"]), self.resolve(role, name["imag"]))
-        if isinstance(name, Sequence) and name:
-            return as_variable(Cells((len(name),), [self.resolve(role, item) for item in name]))
-        raise ValueError(
-            f"names.{role}: expected a variable's name, a list of names, or one name under each "
-            f"of real and imag; got {name!r}"
-        )
+            return None if self.names[role] is None else self._resolve(role, self.names[role])
+        found = self._matches(role, role)
+        if not found and role in self.file_of:
+            found = [x for (path, _), x in self.variables.items() if path == self.file_of[role]]
+            if len(found) != 1:
+                raise self._missing(role, role)
+        return self._take(role, role, found) if found else None
 
     def require_numbers(self, role: str, variable: Variable) -> Variable:
         """``variable``, which was found for ``role``, if it can be read."""
-        if variable.read is not None:
+        if not variable.obstacle:
             return variable
-        message = f"{role}: expected numbers, but {self._label(role)} is {variable}"
+        message = f"{role}: expected numbers, but {variable.name} is {variable}"
         if role not in self.names and role not in ("tx_irs", "irs_user"):
             message += f"\nTo do without it, say {self.with_names(**{role: None})}"
-        raise self.error(message)
-
-    def read(self, role: str, variable: Variable) -> np.ndarray:
-        """The numbers of ``variable``, which was found for ``role``."""
-        self.require_numbers(role, variable)
-        try:
-            require_room(variable.size * variable.dtype.itemsize, self.max_bytes)
-            return variable.array()
-        except Exception as error:
-            raise ValueError(f"{self.title}: {self._label(role)}: {explained(error)}") from error
+        raise Refused(message)
 
     def numbers(self, role: str) -> np.ndarray | None:
         """The array for ``role``, unless it is absent or empty."""
-        variable = self.locate(role)
-        array = None if variable is None else self.read(role, variable)
-        return None if array is None or array.size == 0 else array
+        if (variable := self.locate(role)) is None or not self.require_numbers(role, variable).size:
+            return None
+        require_room(variable.nbytes, self.max_bytes, f"{variable.name}: ")
+        return variable.array()
 
-    def has(self, name: str) -> bool:
-        """Whether a variable outside any struct is called ``name``."""
-        return any(key[1] == name for key in self.variables)
+    def outermost(self, name: str) -> Variable | None:
+        """The variable outside any struct that is called ``name``."""
+        return next((x for key, x in self.variables.items() if key[1] == name), None)
 
     def text(self, role: str, *, strict: bool = False) -> str | None:
         """The text for ``role``. Anything else is passed over, unless named or ``strict``."""
-        if self.names.get(role) is not None:
-            variable, strict = self.resolve(role, self.names[role]), True
-        elif role not in self.names and self.has(role):
-            variable = next(x for key, x in self.variables.items() if key[1] == role)
-        else:
-            return None
-        if strict and variable.text is None:
-            raise self.error(f"{role}: expected text, but it is {variable}")
-        return variable.text
+        variable = self.locate(role) if role in self.names else self.outermost(role)
+        if variable and variable.text is None and (strict or role in self.names):
+            raise Refused(f"{role}: expected text, but it is {variable}")
+        return variable.text if variable else None
 
-    def spare(self) -> dict[str, Variable]:
+    def spare(self) -> list[Variable]:
         """The arrays that no role has taken."""
-        taken = {key for keys in self.taken.values() for key in keys}
-        return {
-            self.name_of(key): variable
-            for key, variable in self.variables.items()
-            if key not in taken and variable.read is not None
-        }
+        return [x for x in self.variables.values() if x.name not in self._taken and not x.obstacle]
 
-    def hidden(self) -> list[str]:
-        """What could not be read, and may hold variables."""
-        return [f"{key[1]} is {x}" for key, x in self.variables.items() if x.hides]
-
-    def warn(self, message: str) -> None:
-        """Warn the user about these files."""
-        warn_caller(f"{self.title}: {message}", UserWarning)
-
-    def name_of(self, key: Key) -> str:
-        """The name of a variable; it begins with that of its file if another file has it too."""
-        path, name = key
-        others = [x for x in self.paths if x != path and (x, name) in self.variables]
-        if not others:
-            return name
-        return f"{path if any(x.name == path.name for x in others) else path.name}:{name}"
+    def listing(self) -> list[Variable]:
+        """Each variable that is not just a struct with fields."""
+        parents = {(path, name.rpartition(".")[0]) for path, name in self.variables}
+        return [x for key, x in self.variables.items() if not (x.is_struct and key in parents)]
 
     def with_names(self, **changes: Name | None) -> str:
         """The user's ``names`` with ``changes``, as an option to paste."""
         return option(names=self.names | changes)
 
-    def missing(self, role: str, name: str) -> ValueError:
-        """The error for a name without a variable."""
-        known = [key[1] for key in self.variables]
-        hint = nearest_hint(next((x for x in known if x.lower() == name.lower()), name), known)
-        return self.error(f"no variable {name!r} for {role}; say in names which it is.{hint}")
-
-    def listing(self) -> Iterator[tuple[str, Variable]]:
-        """Each variable that is not just a struct with fields, under its name."""
-        parents = {(path, name.rpartition(".")[0]) for path, name in self.variables}
-        for key, variable in self.variables.items():
-            if not (variable.is_struct and key in parents):
-                yield self.name_of(key), variable
-
-    def error(self, message: str) -> ValueError:
-        """An error that also lists the variables and their shapes."""
-        lines = [f"  {name}: {variable}" for name, variable in self.listing()]
-        if len(lines) > _LISTED:
+    def with_listing(self, message: str) -> str:
+        """``message`` between the files' names and a list of their variables."""
+        lines = [f"  {variable.name}: {variable}" for variable in self.listing()]
+        if (more := len(lines) - _LISTED) > 0:
             files = shlex.join(map(str, [self.folder] if self.folder else self.paths))
-            more = len(lines) - _LISTED
             lines[_LISTED:] = [f"  and {more} more; to list them all: {_INSPECT} {files}"]
-        return ValueError("\n".join([f"{self.title}: {message}", "Variables:", *lines]))
+        return "\n".join([f"{self.title}: {message}", "Variables:", *lines])
+
+    def warn(self, message: str) -> None:
+        """Warn the user about these files."""
+        warn_caller(f"{self.title}: {message}", UserWarning)
 
     def _tree(self, path: Path, opened: ExitStack) -> dict[str, Node]:
         if not self.folder and not path.is_file():
@@ -247,49 +193,64 @@ class Catalogue(ExitStack):
             hides = path.suffix.lower() not in TEXT_SUFFIXES
             return {path.stem: Variable(obstacle=explained(error), hides=hides)}
 
-    def _matches(self, role: str, name: str) -> list[Key]:
-        keys = [key for key in self.variables if self.file_of.get(role, key[0]) == key[0]]
-        dotted = name.strip("/").replace("/", ".")
-        found = [
-            (path, x)
-            for path, x in keys
-            if x == dotted or (":" in name and name in (f"{path.name}:{x}", f"{path}:{x}"))
-        ]
-        if role not in ORDERS and role not in self.names:  # a cell's contents are no settings
-            keys = [key for key in keys if "{" not in key[1]]
-        return found or [key for key in keys if key[1].endswith(f".{dotted}")]
-
-    def _take(self, role: str, name: str, keys: list[Key]) -> Variable:
-        if len(keys) > 1:
-            is_whole = self.names.get(role, role) == name
-            choices = [self.name_of(key) for key in keys[:6]]
-            lines = (self.with_names(**{role: x}) if is_whole else x for x in choices)
-            raise self.error(
-                f"several variables are called {name!r}; say which:\n  " + "\n  ".join(lines)
-            )
-        self.taken.setdefault(role, []).append(keys[0])
-        return self.variables[keys[0]]
+    def _resolve(self, role: str, name: object) -> Variable:
+        """The variable that ``name``, an entry of ``names``, stands for."""
+        if isinstance(name, str | int):
+            return self._named(role, str(name))
+        if isinstance(name, Mapping) and name.keys() == {"real", "imag"}:
+            return from_parts(self._resolve(role, name["real"]), self._resolve(role, name["imag"]))
+        if isinstance(name, Sequence) and name:
+            return from_series([self._resolve(role, item) for item in name])
+        raise ValueError(
+            f"names.{role}: expected a variable's name, a list of names, or one name under each "
+            f"of real and imag; got {name!r}"
+        )
 
     def _named(self, role: str, name: str) -> Variable:
-        if keys := self._matches(role, name):
-            return self._take(role, name, keys)
+        if found := self._matches(role, name):
+            return self._take(role, name, found)
         if not (indexed := _INDEXED.fullmatch(name)):
-            raise self.missing(role, name)
+            raise self._missing(role, name)
         base, index, field = indexed.groups()
-        cells = self._named(role, base).cells
-        if cells is None:
-            raise self.error(f"names.{role}: {base} is not a cell, so it has no element {index}")
-        if (item := element(cells, index)) is None:
-            raise self.error(
+        whole = self._named(role, base)
+        if whole.cells is None:
+            raise Refused(f"names.{role}: {base} is not a cell, so it has no element {index}")
+        if not (inside := element(whole, index)):
+            raise Refused(
                 f"names.{role}: {base} has no element {index}; its cells have the shape "
-                f"{list(cells.shape)}, and are counted from 1"
+                f"{list(whole.cells.shape)}, and are counted from 1"
             )
-        if (variable := dict(flatten("", item)).get(field)) is None:
-            raise self.missing(role, name)
-        return variable
+        if not (found := [x for x in inside if x.name == inside[0].name + field]):
+            raise self._missing(role, name)
+        return found[0]
 
-    def _label(self, role: str) -> str:
-        return str(self.names.get(role) or self.taken[role][0][1])
+    def _matches(self, role: str, name: str) -> list[Variable]:
+        """The variables with this whole name, or else the fields that end in it."""
+        dotted = name.strip("/").replace("/", ".")
+        may_be_in_cell = role in ORDERS or role in self.names  # a cell's contents are no settings
+        whole, fields = [], []
+        for (path, own), variable in self.variables.items():
+            if self.file_of.get(role, path) != path:
+                continue
+            if own == dotted or (":" in name and name in (f"{path.name}:{own}", f"{path}:{own}")):
+                whole.append(variable)
+            elif own.endswith(f".{dotted}") and (may_be_in_cell or "{" not in own):
+                fields.append(variable)
+        return whole or fields
+
+    def _take(self, role: str, name: str, found: list[Variable]) -> Variable:
+        if len(found) > 1:
+            is_whole = self.names.get(role, role) == name
+            lines = (self.with_names(**{role: x.name}) if is_whole else x.name for x in found[:6])
+            question = f"several variables are called {name!r}; say which:"
+            raise Refused("\n  ".join([question, *lines]))
+        self._taken.add(found[0].name)
+        return found[0]
+
+    def _missing(self, role: str, name: str) -> Refused:
+        known = [key[1] for key in self.variables]
+        hint = nearest_hint(next((x for x in known if x.lower() == name.lower()), name), known)
+        return Refused(f"no variable {name!r} for {role}; say in names which it is.{hint}")
 
 
 def _path(value: object) -> Path:

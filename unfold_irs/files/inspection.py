@@ -2,31 +2,29 @@
 
 from collections.abc import Generator, Iterator
 
-import numpy as np
 import yaml
 
 from unfold_irs.files import settings
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, FilePath
 from unfold_irs.files.layout import (
     LEGEND,
-    Stored,
+    Links,
     possible_layouts,
+    preferred,
     simulators_layout,
-    to_the_letter,
+    with_parts_for_draws,
 )
-from unfold_irs.files.layout_choice import preferred, with_parts_for_draws
 from unfold_irs.files.link_guesses import guess_links
-from unfold_irs.files.links import find_links, is_complete
-from unfold_irs.files.variables import Variable, as_variable
+from unfold_irs.files.links import find_links, require_complete
+from unfold_irs.files.variables import Variable, element
 
 
 def survey(paths: list[FilePath], max_bytes: float = MAX_BYTES) -> str:
     """A YAML config for the files, below a comment for each variable and each cell's element."""
     source = paths[0] if len(paths) == 1 else paths
     with Catalogue(source, None, max_bytes) as catalogue:
-        names = dict(catalogue.listing())
         lines = [f"Variables of {catalogue.title}:"]
-        lines += [f"  {name}: {x}" for item in names.items() for name, x in _with_elements(*item)]
+        lines += [f"  {x.name}: {x}" for item in catalogue.listing() for x in _with_elements(item)]
         lines += ["", "A config to start from. Save all this as mine.yaml, check it, and run"]
         lines += ["  python evaluate.py config=mine.yaml"]
         path = str(source) if len(paths) == 1 else list(map(str, paths))
@@ -35,27 +33,27 @@ def survey(paths: list[FilePath], max_bytes: float = MAX_BYTES) -> str:
     return "\n".join([*comments, "data:", *(f"  {line}" for line in config)])
 
 
-def _with_elements(name: str, variable: Variable) -> Iterator[tuple[str, Variable]]:
+def _with_elements(variable: Variable) -> Iterator[Variable]:
     """The catalogue has the elements only of cells that do not stack."""
-    yield name, variable
-    if variable.read is not None and variable.cells and len(variable.cells.items) > 1:
-        for number, item in enumerate(variable.cells.items, 1):
-            yield from _with_elements(f"{name}{{{number}}}", as_variable(item))
+    yield variable
+    if not variable.obstacle and variable.cells and (count := len(variable.cells.items)) > 1:
+        for number in range(1, count + 1):
+            yield from _with_elements(element(variable, str(number))[0])
 
 
 def _settings(catalogue: Catalogue) -> Iterator[str]:
     try:
-        links = find_links(catalogue, {})
+        links = find_links(catalogue, {}, None)
         labellings = settings.labellings(catalogue, None, None)
         has_power = settings.watts(catalogue, power=None, power_dbm=None) is not None
         has_noise = settings.watts(catalogue, noise_power=None, noise_dbm=None) is not None
+        if catalogue.version is not None:  # a file of ours needs no settings
+            require_complete(catalogue, links, {}, None)
+            return
     except ValueError as error:
-        for line in str(error).split("\nVariables:")[0].splitlines():
-            yield f"# {_printable(line)}"
+        yield from (f"# {_printable(line)}" for line in str(error).splitlines())
         return
-    if catalogue.version is not None and is_complete(catalogue, links):
-        return  # a file of ours
-    users = yield from _links(catalogue, links, labellings)
+    users = yield from _links(catalogue, links, len(labellings[0]) if labellings else None)
     if not has_power:
         yield _setting("power_dbm", 30, "a placeholder")
     if labellings is None:
@@ -65,32 +63,26 @@ def _settings(catalogue: Catalogue) -> Iterator[str]:
     yield "# " + _setting("conjugate", ["direct", "irs_user"], "if the signal is h^H x")
 
 
-def _links(
-    catalogue: Catalogue, links: dict[str, Stored], labellings: list[np.ndarray] | None
-) -> Generator[str, None, int]:
+def _links(catalogue: Catalogue, links: Links, users: int | None) -> Generator[str, None, int]:
     """The lines for ``names`` and ``axes``. Returns the number of users."""
-    users = len(labellings[0]) if labellings else None
     guess = guess_links(catalogue, links, {}, users) or guess_links(catalogue, links, {}, None)
     if guess is None:
         yield "# No variables fit together as links. Name yours, and give their axes:"
         yield "# " + _setting("names", {"direct": "Hd", "tx_irs": "G", "irs_user": "Hr"})
         yield "# " + _setting("axes", {"direct": "KN", "tx_irs": "MN", "irs_user": "KM"}, LEGEND)
         return users or 1
-    layout = guess.layout
-    layouts = [x for x in possible_layouts(guess.links) if users in (None, x.sizes["K"])]
     if guess.names:
         absent = {} if "direct" in guess.links or guess.direct_row else {"direct": None}
-        layouts = to_the_letter(layouts, guess.links, own=False)
         yield _setting("names", absent | guess.names, "a guess from the names and shapes")
-        if guess.direct_row:
-            yield _setting("direct_row", guess.direct_row, "every other row is a tile's product")
-    else:
-        layouts = preferred(catalogue, links, layouts)
-        layout = layouts[0] if len(layouts) == 1 else layout
+    if guess.direct_row:
+        yield _setting("direct_row", guess.direct_row, "every other row is a tile's product")
+    layouts = [x for x in possible_layouts(guess.links) if users in (None, x.sizes["K"])]
+    layouts = layouts if guess.names else preferred(guess.links, layouts)
+    layout = layouts[0] if len(layouts) == 1 else guess.layout
     layout = simulators_layout(guess.links) or with_parts_for_draws(layout, guess.links) or layout
-    is_sure = len(layouts) == 1 and not {"C", "F"} & set("".join(layout.letters.values()))
+    is_sure = len(layouts) == 1 and not {"C", "F"} & set("".join(layout.axes.values()))
     doubt = "" if is_sure else ", a guess: other readings may fit"
-    yield _setting("axes", layout.axes(guess.links), f"{layout}{doubt}")
+    yield _setting("axes", layout.axes, f"{layout}{doubt}")
     yield f"# {LEGEND}"
     if layout.subcarriers > 1:
         yield "# F is where Sionna and DeepMIMO keep subcarriers. If yours are draws, write B."

@@ -1,6 +1,6 @@
 """A `Problem` from a user's files."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from unfold_irs.core.projections import FeasibleSet
 from unfold_irs.files import settings
 from unfold_irs.files.cascade import DIRECT_ROWS
 from unfold_irs.files.catalogue import MAX_BYTES, Catalogue, Name, Source
-from unfold_irs.files.layout import ORDERS, Links, checked_axes, possible_layouts
-from unfold_irs.files.layout_choice import choose_layout, preferred
-from unfold_irs.files.links import find_links, incomplete, is_complete, read_links, require_memory
+from unfold_irs.files.layout import ORDERS, checked_axes, fitting_layouts, the_only_one
+from unfold_irs.files.link_guesses import require_no_direct
+from unfold_irs.files.links import bytes_needed, find_links, read_links, require_complete
 from unfold_irs.files.saved import saved_extras
 from unfold_irs.files.suggestions import option
+from unfold_irs.files.variables import require_room
 
 
 class PowerNeeded(ValueError):
@@ -77,42 +78,56 @@ def load_problem(
         ValueError: for a missing, truncated, foreign or oversized file, or an unclear layout.
     """
     stated = {k: checked_axes(k, v) for k, v in require_keys("axes", axes, ORDERS).items() if v}
-    conjugated = _checked_conjugate(conjugate)
+    conjugated = [conjugate] if isinstance(conjugate, str) else conjugate or []
+    if not isinstance(conjugated, list | tuple | set):
+        raise ValueError(f"conjugate: expected a list of links, got {conjugate!r}")
+    for link in conjugated:
+        require_choice("conjugate", link, ORDERS)
     if direct_row is not None:
         require_choice("direct_row", direct_row, DIRECT_ROWS)
+        if "S" in stated.get("cascade", ""):
+            raise ValueError("direct_row: expected a cascade with one axis of tiles, got S in axes")
+        if "direct" in stated:
+            raise ValueError("axes: direct is a row of the cascade, whose axes say it all")
+
     with Catalogue(path, names, max_bytes) as catalogue:
         links = find_links(catalogue, stated, direct_row)
-        layouts = possible_layouts(links)
-        require_memory(catalogue, links, layouts)
         labellings = settings.labellings(catalogue, groups, group_sizes)
-        if not is_complete(catalogue, links):
-            raise incomplete(catalogue, links, stated, len(labellings[0]) if labellings else None)
-        _require_in_use(links, axes=stated, conjugate=conjugated)
-        if direct_row and "direct" in stated:
-            raise ValueError("axes: direct is a row of the cascade, whose axes say it all")
+        require_complete(catalogue, links, stated, len(labellings[0]) if labellings else None)
+        for link in ("tx_irs", "irs_user") if "cascade" in links else ("cascade",):
+            if link in stated or link in conjugated:
+                key = "axes" if link in stated else "conjugate"
+                raise ValueError(f"{key}: {link} is not read; the links are {', '.join(links)}")
+
         noise = settings.watts(catalogue, noise_power=noise_power, noise_dbm=noise_dbm)
         budget = settings.watts(catalogue, power=power, power_dbm=power_dbm)
         if budget is None:
             remedy = f"give power in watts, or for example {option(power_dbm=30)}"
-            raise PowerNeeded(*catalogue.error(f"no transmit power; {remedy}").args)
+            raise PowerNeeded(catalogue.with_listing(f"no transmit power; {remedy}"))
         if labellings is None:
-            users = {layout.sizes["K"] for layout in preferred(catalogue, links, layouts)}
-            raise settings.no_groups(catalogue, sorted(users))
+            raise settings.no_groups(links)
         _, weights = settings.one_of(catalogue, weights=weights)
         further = settings.goal(
             catalogue, objective=objective, min_rate=min_rate, feasible_set=feasible_set
         )
-        layout, labels = choose_layout(catalogue, links, labellings, len(budget), direct_row)
+
+        layouts, labels = fitting_layouts(links, labellings, len(budget))
+        if direct_row is None:
+            require_no_direct(catalogue, layouts)
+        layout = the_only_one(links, layouts, len(budget), direct_row, catalogue.warn)
         further |= settings.channel_error(catalogue)
-        require_memory(catalogue, links, [layout], covariance="error_covariance" in further)
-        channels = read_links(catalogue, links, layout, conjugated, direct_row)
+        require_room(bytes_needed(links, layout, covariance="outage" in further), max_bytes)
+        direct, tx_irs, irs_user = read_links(links, layout, conjugated, direct_row)
         further["states"] = settings.states(catalogue, links, layout, states)
         further["extras"] = saved_extras(catalogue)
+
     if len(budget) not in (1, layout.sizes["B"]):  # one for each draw, and so for its subcarriers
         budget = budget.repeat(layout.subcarriers)
     if noise is not None:
-        _divide_by_noise(channels, noise)
-    direct, tx_irs, irs_user = channels.values()
+        if len(noise) not in (1, users := len(labels)):
+            raise ValueError(f"noise_power: expected 1 or K = {users} values, got {len(noise)}")
+        direct /= np.sqrt(noise)[:, None]
+        irs_user /= np.sqrt(noise)[:, None]
     try:
         problem = Problem(direct, tx_irs, irs_user, labels, budget, weights, **further)
     except ValueError as error:
@@ -120,33 +135,8 @@ def load_problem(
     if noise is not None and problem.error_covariance is not None:
         by_user = problem.power.new_tensor(noise)[:, None, None]
         problem = problem.replace(error_covariance=problem.error_covariance / by_user)
-    for unread in catalogue.hidden():
-        catalogue.warn(f"nothing inside it is used, since {unread}")
+    for unread in (x for x in catalogue.listing() if x.hides):
+        catalogue.warn(f"nothing inside it is used, since {unread.name} is {unread}")
     if doubt := doubt_about_snr(problem, "give noise_power or noise_dbm"):
         catalogue.warn(doubt)
     return problem
-
-
-def _checked_conjugate(conjugate: object) -> list[str]:
-    links = [conjugate] if isinstance(conjugate, str) else conjugate or []
-    if not isinstance(links, list | tuple | set):
-        raise ValueError(f"conjugate: expected a list of links, got {conjugate!r}")
-    for link in links:
-        require_choice("conjugate", link, ORDERS)
-    return list(links)
-
-
-def _require_in_use(links: Links, **options: Collection[str]) -> None:
-    """Refuse an option for the surface's links if a cascade is read, and the other way round."""
-    unused = ("tx_irs", "irs_user") if "cascade" in links else ("cascade",)
-    for key, named in options.items():
-        if wrong := [link for link in unused if link in named]:
-            raise ValueError(f"{key}: {wrong[0]} is not read; the links are {', '.join(links)}")
-
-
-def _divide_by_noise(channels: dict[str, np.ndarray], noise: np.ndarray) -> None:
-    users = channels["direct"].shape[1]
-    if len(noise) not in (1, users):
-        raise ValueError(f"noise_power: expected 1 or K = {users} values, got {len(noise)}")
-    for link in ("direct", "irs_user"):
-        channels[link] /= np.sqrt(noise)[:, None]

@@ -14,6 +14,7 @@ from unfold_irs.core.problem_arguments import BATCHED, TENSORS
 from unfold_irs.core.saving import atomically, require_format
 from unfold_irs.core.solution import Solution
 from unfold_irs.files.catalogue import FORMAT_VERSION, MAX_BYTES, VERSION_KEY, Catalogue, FilePath
+from unfold_irs.files.variables import Refused
 
 #: Before the name of a user's own code, which a file records but cannot hold.
 OWN = "own:"
@@ -78,7 +79,7 @@ def load_solution(path: FilePath, *, max_bytes: float = MAX_BYTES) -> Solution:
                 fields[name] = tensor.to(_DTYPES.get(name, tensor.dtype))
         for name in (*_SOLUTION, *_TEXTS):
             if fields.setdefault(name, None) is None and name not in optional:
-                raise catalogue.error(f"not a solution file: it has no {name}")
+                raise Refused(f"not a solution file: it has no {name}")
     return Solution(**{_FIELD_OF.get(name, name): value for name, value in fields.items()})
 
 
@@ -91,12 +92,12 @@ def saved_extras(catalogue: Catalogue) -> dict[str, np.ndarray]:
         variable = variable.removeprefix(_ABOUT)
         try:
             about = json.loads(catalogue.text(_ABOUT + variable, strict=True) or "")
-            array = catalogue.read(variable, catalogue.resolve(variable, variable))
+            array = catalogue.numbers(variable)
+            array = np.empty(0) if array is None else array
             array = catalogue.as_saved(array, len(about["shape"])).reshape(about["shape"])
             extras[about["name"]] = array.astype(about["dtype"], order="C")
         except (KeyError, TypeError, ValueError) as error:
-            reason = str(error).splitlines()[0]
-            raise ValueError(f"{catalogue.title}: {variable}: damaged ({reason})") from None
+            raise Refused(f"{variable}: damaged ({str(error).splitlines()[0]})") from None
     return extras
 
 

@@ -9,9 +9,18 @@ from unfold_irs.core.objectives import OBJECTIVES
 from unfold_irs.core.problem_arguments import TENSORS
 from unfold_irs.core.units import dbm_to_watts
 from unfold_irs.files.catalogue import Catalogue
-from unfold_irs.files.layout import Layout, Links, simulators_layout
+from unfold_irs.files.layout import (
+    Layout,
+    Links,
+    has_our_names,
+    possible_layouts,
+    preferred,
+    simulators_layout,
+    stated_letters,
+)
 from unfold_irs.files.saved import OWN
 from unfold_irs.files.suggestions import option
+from unfold_irs.files.variables import Refused
 
 _MOST_USERS = 2**24  # more are a slip, and would fill the memory with labels
 
@@ -29,7 +38,7 @@ def one_of(catalogue: Catalogue, **given: object) -> tuple[str, np.ndarray | Non
         found = {role: array for role, array in stored.items() if array is not None}
         if len(found) > 1 and not named:
             choices = "\n".join(f"  {catalogue.with_names(**{role: role})}" for role in found)
-            raise catalogue.error(
+            raise Refused(
                 f"{' and '.join(found)}: expected one of them, got both; say which:\n{choices}"
             )
     if len(found) > 1:
@@ -70,12 +79,12 @@ def labellings(catalogue: Catalogue, groups: object, sizes: object) -> list[np.n
     return meanings
 
 
-def no_groups(catalogue: Catalogue, users: list[int]) -> ValueError:
-    """The error for a load without groups, if the channels allow these numbers of ``users``."""
+def no_groups(links: Links) -> Refused:
+    """The error for a load without groups."""
     message = "no groups; give groups, with each user's group, or group_sizes."
-    for count in users:
+    for count in sorted({x.sizes["K"] for x in preferred(links, possible_layouts(links))}):
         message += f"\nFor one group of all {count} users, say {option(group_sizes=[count])}"
-    return catalogue.error(message)
+    return Refused(message)
 
 
 def goal(catalogue: Catalogue, **given: Any) -> dict[str, Any]:
@@ -99,7 +108,7 @@ def goal(catalogue: Catalogue, **given: Any) -> dict[str, Any]:
     is_needed = found.get("objective") == "min_power"
     if is_ours or file_has_objective or is_needed or "min_rate" in catalogue.names:
         found["min_rate"] = _per_instance(catalogue, "min_rate")
-    elif catalogue.has("min_rate"):
+    elif catalogue.outermost("min_rate"):
         target = catalogue.with_names(min_rate="min_rate")
         catalogue.warn(f"the variable min_rate is not used. If it is a target, say {target}")
     return found
@@ -116,26 +125,29 @@ def channel_error(catalogue: Catalogue) -> dict[str, Any]:
     return {"error_covariance": covariance, "outage": outage}
 
 
-def states(catalogue: Catalogue, links: Links, layout: Layout, given: int | str | None) -> int:
+def states(catalogue: Catalogue, links: Links, layout: Layout, given: float | str | None) -> int:
     """The number of states in a draw: as ``given``, or else as the file says, or else 1."""
     subcarriers, wideband = layout.subcarriers, simulators_layout(links)
     if isinstance(given, str):
         if given.upper() != "F":
             raise ValueError(f'states: expected "F" or a whole number, got {given!r}')
-        if not any("F" in (stored.stated or "") for stored in links.values()):
-            axes = wideband.axes(links) if wideband else {"direct": "KNFB"}
+        if "F" not in stated_letters(links):
+            axes = wideband.axes if wideband else {"direct": "KNFB"}
             raise ValueError(
                 "states: F is the subcarrier axis, but no entry of axes has it; state it, as in "
                 f"{option(axes=axes)}, or give the number of states"
             )
         return subcarriers
-    count = _saved_states(catalogue, links) if given is None else require_count("states", given)
+    # In a workspace ``states`` can mean anything, so it counts only beside our links' names.
+    if given is None and ("states" in catalogue.names or has_our_names(links)):
+        given = _number(catalogue, "states")
+    count = None if given is None else require_count("states", given)
     if count is None and wideband:
         catalogue.warn(
             f"the last axis is read as {wideband.subcarriers} draws, each with its own phases, but "
             "Sionna and DeepMIMO keep subcarriers there.\n"
-            f"If it is F, the subcarriers, say {option(axes=wideband.axes(links), states='F')}\n"
-            f"If it is B, the draws, say {option(axes=layout.axes(links))}"
+            f"If it is F, the subcarriers, say {option(axes=wideband.axes, states='F')}\n"
+            f"If it is B, the draws, say {option(axes=layout.axes)}"
         )
     if count is None and subcarriers > 1:
         catalogue.warn(
@@ -151,23 +163,16 @@ def states(catalogue: Catalogue, links: Links, layout: Layout, given: int | str 
     return count or 1
 
 
-def _saved_states(catalogue: Catalogue, links: Links) -> int | None:
-    """In a workspace ``states`` can mean anything, so it counts only beside our links' names."""
-    is_meant = "states" in catalogue.names or catalogue.has_own_names(links)
-    count = _number(catalogue, "states") if is_meant else None
-    if count is None:
-        return None
-    return require_count("states", int(count) if count.is_integer() else count)
-
-
 def _number(catalogue: Catalogue, role: str) -> float | None:
-    array = catalogue.numbers(role)
-    if array is not None and (array.size != 1 or np.iscomplexobj(array)):
-        raise catalogue.error(
+    if (array := catalogue.numbers(role)) is None:
+        return None
+    if array.size != 1 or np.iscomplexobj(array):
+        raise Refused(
             f"{role}: expected one real number, got {array.dtype} {list(array.shape)}\n"
             f"To do without it, say {catalogue.with_names(**{role: None})}"
         )
-    return None if array is None else float(array.item())
+    number = float(array.item())
+    return int(number) if number.is_integer() else number
 
 
 def _per_instance(catalogue: Catalogue, role: str) -> np.ndarray | None:
@@ -180,11 +185,11 @@ def _per_instance(catalogue: Catalogue, role: str) -> np.ndarray | None:
 
 def _from_file(catalogue: Catalogue, role: str) -> np.ndarray | None:
     variable = catalogue.locate(role)
-    if variable is None or (array := catalogue.read(role, variable)).size == 0:
+    if variable is None or (array := catalogue.numbers(role)) is None:
         return None
     rows = array.reshape(len(array), -1) if variable.cell_axes else array.reshape(1, -1)
     if not role.startswith(("group", "weights")) or 1 in rows.shape:
         return array
     if (rows != rows[0]).any():
-        raise catalogue.error(f"{role}: expected the same values for every draw")
+        raise Refused(f"{role}: expected the same values for every draw")
     return rows[0]

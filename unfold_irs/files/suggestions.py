@@ -23,21 +23,15 @@ def for_command_line() -> Iterator[None]:
 
 def option(**arguments: object) -> str:
     """``arguments`` of `load_problem`, as the user would type them."""
-    if _ON_COMMAND_LINE.get():
-        overrides = as_overrides(arguments)
-        return shlex.join(x if x.startswith("states=") else f"data.{x}" for x in overrides)
-    return ", ".join(f"{key}={_in_python(value)}" for key, value in arguments.items())
-
-
-def as_overrides(settings: Mapping[str, object]) -> list[str]:
-    """Nested settings in Hydra's grammar, with a dotted key for each entry of a section."""
-    flat: dict[str, object] = {}
-    for key, value in settings.items():
+    if not _ON_COMMAND_LINE.get():
+        return ", ".join(f"{key}={_in_python(value)}" for key, value in arguments.items())
+    keys: dict[str, object] = {}
+    for key, value in arguments.items():
         if isinstance(value, Mapping):
-            flat |= {f"{key}.{inner}": item for inner, item in value.items()}
+            keys |= {f"data.{key}.{inner}": item for inner, item in value.items()}
         else:
-            flat[key] = value
-    return [f"{key}={in_hydra(value)}" for key, value in flat.items()]
+            keys[key if key == "states" else f"data.{key}"] = value
+    return shlex.join(f"{key}={in_hydra(value)}" for key, value in keys.items())
 
 
 def in_hydra(value: object) -> str:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,22 +18,29 @@ _DOUBLE = np.dtype(np.float64)
 
 @dataclass(frozen=True)
 class Variable:
-    """An array that `read` gives, or the `obstacle` that makes a variable none."""
+    """An array that `read` gives (by default the empty one), or the `obstacle` to reading it."""
 
-    shape: tuple[int, ...] = ()
+    shape: tuple[int, ...] = (0, 0)
     dtype: np.dtype = _DOUBLE
-    read: Callable[[], np.ndarray] | None = None
+    read: Callable[[], np.ndarray] = lambda: np.empty((0, 0))
     obstacle: str = ""
     text: str | None = None
     cell_axes: int = 0  #: stacked cells come first in the shape
     cells: "Cells | None" = None
     is_struct: bool = False
     hides: bool = False  #: unread, and it may hold other variables
+    name: Any = ""  #: the entry of ``names`` that gives it
+    axes: str = ""  #: as the user has stated them
 
     @property
     def size(self) -> int:
         """The number of entries."""
         return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that its numbers take."""
+        return self.size * self.dtype.itemsize
 
     @property
     def long_axes(self) -> tuple[int, ...]:
@@ -46,13 +53,14 @@ class Variable:
         return self.dtype.kind == "c"
 
     def array(self) -> np.ndarray:
-        """Read the numbers."""
-        if self.read is None:
-            raise Refused(self.obstacle)
-        return self.read().reshape(self.shape)
+        """`read`, with an error that names the variable."""
+        try:
+            return self.read().reshape(self.shape)
+        except Exception as error:
+            raise Refused(f"{self.name}: {explained(error)}") from error
 
     def __str__(self) -> str:
-        if self.read is None:
+        if self.obstacle:
             return self.obstacle
         kind = "complex" if self.is_complex else "real"
         return f"{list(self.shape)} {kind}" + (", with the cells first" if self.cell_axes else "")
@@ -70,7 +78,7 @@ Node: TypeAlias = Variable | Cells | dict[str, "Node"]
 
 
 class Refused(ValueError):
-    """A message for the user, as opposed to a reader's own complaint."""
+    """What is wrong with a file, in words for the user. `Catalogue` adds what the file holds."""
 
 
 class Tally:
@@ -86,11 +94,11 @@ class Tally:
             raise Refused(f"past the size limit of {_MAX_ITEMS:,} cells and fields")
 
 
-def require_room(needed: float, limit: float) -> None:
+def require_room(needed: float, limit: float, prefix: str = "") -> None:
     """Refuse to allocate ``needed`` bytes if they are more than ``limit``."""
     if needed > limit:
         raise Refused(
-            f"needs {int(needed):,} bytes or more in memory, past the size limit of "
+            f"{prefix}needs {int(needed):,} bytes or more in memory, past the size limit of "
             f"{int(limit):,}; save fewer draws, or say {option(max_bytes=2 * int(needed))}"
         )
 
@@ -142,29 +150,48 @@ def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return joined
 
 
+def from_sparse(matrix: Any) -> Variable:
+    """The variable for one of SciPy's sparse matrices."""
+    if hasattr(matrix, "check_format"):  # or a bad index would write outside the array
+        matrix.check_format(full_check=True)
+    return stored(matrix.shape, matrix.dtype, matrix.toarray)
+
+
 def from_parts(real: Variable, imaginary: Variable) -> Variable:
     """The complex variable with these parts."""
-    for part in (real, imaginary):
-        if part.read is None:
-            return Variable(obstacle=f"in two parts, of which one is {part}")
-    if real.is_complex or imaginary.is_complex or real.shape != imaginary.shape:
-        return Variable(obstacle=f"not two real parts of one shape, but {real} and {imaginary}")
-    return Variable(
+    joined = Variable(
         real.shape,
         np.result_type(real.dtype, imaginary.dtype, np.complex64),
-        lambda: as_complex(real.array(), imaginary.array()),
+        lambda: as_complex(real.read(), imaginary.read()),
         cell_axes=real.cell_axes,
+        name={"real": real.name, "imag": imaginary.name},
     )
+    if obstacle := real.obstacle or imaginary.obstacle:
+        return replace(joined, obstacle=f"in two parts, of which one is {obstacle}")
+    if real.is_complex or imaginary.is_complex or real.shape != imaginary.shape:
+        obstacle = f"not two real parts of one shape, but {real} and {imaginary}"
+    return replace(joined, obstacle=obstacle)
 
 
-def flatten(name: str, node: Node) -> Iterator[tuple[str, Variable]]:
+def from_series(items: list[Variable]) -> Variable:
+    """The variable for a list of them, such as one for each user. It is read like a cell."""
+    return replace(as_variable(Cells((len(items),), [*items])), name=[x.name for x in items])
+
+
+def struct_array(columns: dict[str, Any]) -> Cells:
+    """The struct array that has these `Cells` for its fields."""
+    rows = zip(*(cells.items for cells in columns.values()), strict=True)
+    shape = next(iter(columns.values())).shape
+    return Cells(shape, [dict(zip(columns, row, strict=True)) for row in rows])
+
+
+def flatten(name: str, node: Node) -> Iterator[Variable]:
     """The variable ``name``, its fields as ``name.field``, and cells that do not stack."""
-    variable = as_variable(node)
-    yield name, variable
+    yield (variable := replace(as_variable(node), name=name))
     if isinstance(fields := _fields_outermost(node), dict):
         for field, inner in fields.items():
             yield from flatten(f"{name}.{field}", inner)
-    elif variable.read is None and variable.cells is not None:
+    elif variable.obstacle and variable.cells:
         for number, item in enumerate(variable.cells.items, 1):
             yield from flatten(f"{name}{{{number}}}", item)
 
@@ -183,15 +210,17 @@ def as_variable(node: Node) -> Variable:
     return replace(_stacked(fields), cells=cells) if isinstance(fields, Cells) else fields
 
 
-def element(cells: Cells, index: str) -> Node | None:
-    """The item at MATLAB's ``index``, such as ``"3"`` or ``"2,1"``; None if there is none."""
-    if not re.fullmatch(r" *\d{1,9} *(, *\d{1,9} *)*", index):
-        return None
+def element(variable: Variable, index: str) -> list[Variable]:
+    """The cell at MATLAB's ``index``, such as ``"3"`` or ``"2,1"``, as `flatten` gives it."""
+    if not variable.cells or not re.fullmatch(r" *\d{1,9} *(, *\d{1,9} *)*", index):
+        return []
     place = [int(number) - 1 for number in index.split(",")]
-    shape = (len(cells.items),) if len(place) == 1 else cells.shape
-    if len(place) != len(shape) or not all(0 <= i < n for i, n in zip(place, shape, strict=True)):
-        return None
-    return cells.items[int(np.ravel_multi_index(place, shape, order="F"))]
+    shape = (len(variable.cells.items),) if len(place) == 1 else variable.cells.shape
+    try:
+        item = variable.cells.items[int(np.ravel_multi_index(place, shape, order="F"))]
+    except ValueError:
+        return []
+    return list(flatten(f"{variable.name}{{{index}}}", item))
 
 
 def _fields_outermost(node: Node) -> Node:
@@ -209,17 +238,18 @@ def _fields_outermost(node: Node) -> Node:
 def _stacked(cells: Cells) -> Variable:
     parts = [as_variable(item) for item in cells.items]
     if not parts:
-        return held(np.empty((0, 0)))
-    if unread := next((part for part in parts if part.read is None), None):
+        return Variable()
+    if unread := next((part for part in parts if part.obstacle), None):
         return Variable(obstacle=f"cells of which one is {unread}")
     first = parts[0]
     if other := next((part for part in parts if part.long_axes != first.long_axes), None):
         return Variable(obstacle=f"cells of unequal shapes, {first.shape} and {other.shape}")
     outer = tuple(size for size in cells.shape if size != 1)
+    shape = outer + first.shape
 
     def read() -> np.ndarray:
         order = np.arange(len(parts)).reshape(outer, order="F").ravel()
-        return np.stack([parts[index].array().reshape(first.shape) for index in order])
+        return np.stack([parts[i].read().reshape(first.shape) for i in order]).reshape(shape)
 
     dtype = np.result_type(*{part.dtype for part in parts})
-    return Variable(outer + first.shape, dtype, read, cell_axes=len(outer) + first.cell_axes)
+    return Variable(shape, dtype, read, cell_axes=len(outer) + first.cell_axes)

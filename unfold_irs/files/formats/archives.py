@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import numpy as np
 import torch
@@ -20,14 +20,12 @@ from unfold_irs.files.variables import (
     Tally,
     Variable,
     attempt,
+    from_sparse,
     held,
     require_room,
     stored,
     text,
 )
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
 
 PICKLED = "Python objects, which are never unpickled"
 
@@ -78,13 +76,6 @@ def read_archive(path: Path, max_bytes: float, open_files: ExitStack) -> dict[st
     return tree
 
 
-def from_sparse(matrix: "sparray") -> Variable:
-    """The variable for one of SciPy's sparse matrices."""
-    if hasattr(matrix, "check_format"):  # or a bad index would write outside the array
-        matrix.check_format(full_check=True)
-    return stored(matrix.shape, matrix.dtype, matrix.toarray)
-
-
 class _Skipped:
     """Stands in for every class and function that a .pt file names, so that none is imported."""
 
@@ -124,7 +115,7 @@ def _convert(node: object, depth: int, tally: Tally) -> Node:
     if isinstance(node, str):
         return text(node)
     if node is None:
-        return held(np.empty((0, 0)))
+        return Variable()
     return Variable(obstacle=f"{PICKLED}; save tensors")
 
 

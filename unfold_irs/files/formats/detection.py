@@ -5,7 +5,6 @@ from pathlib import Path
 
 from unfold_irs.files.formats.archives import PICKLED, read_archive, read_npy
 from unfold_irs.files.formats.delimited import read_delimited
-from unfold_irs.files.formats.octave import read_octave
 from unfold_irs.files.variables import Node, Refused, attempt, require_room
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -42,6 +41,8 @@ def read_tree(path: Path, max_bytes: float, open_files: ExitStack) -> dict[str, 
     if head and not hint:
         require_room(path.stat().st_size, max_bytes)
         if head.removeprefix(b"\xef\xbb\xbf").startswith((b"# Created by Octave", b"# name: ")):
+            from unfold_irs.files.formats.octave import read_octave
+
             return read_octave(path)
         if path.suffix.lower() in TEXT_SUFFIXES:
             return {path.stem: attempt(read_delimited, path)}

@@ -17,6 +17,7 @@ from unfold_irs.files.variables import (
     attempt,
     held,
     stored,
+    struct_array,
     text,
 )
 
@@ -26,16 +27,12 @@ _LONGEST_TEXT = 2**10
 def read_hdf5(path: Path, open_files: ExitStack, *, matlab: bool) -> dict[str, Node]:
     """The tree of the file's datasets. MATLAB stores axes in reverse; they are put back."""
     file = open_files.enter_context(h5py.File(path, "r"))
-    tree = _attributes(file)
+    # A number is often kept as an attribute.
+    tree = {key: attempt(lambda x: held(np.asarray(file.attrs[x])), key) for key in file.attrs}
     for name in file:
         if not name.startswith("#"):
             tree[name] = attempt(_Reader(file, matlab, (file.id,)).member, file, name)
     return tree
-
-
-def _attributes(file: h5py.File) -> dict[str, Node]:
-    """A number is often kept as an attribute."""
-    return {key: attempt(lambda x: held(np.asarray(file.attrs[x])), key) for key in file.attrs}
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ class _Reader:
         if not isinstance(node, h5py.Dataset) or node.shape is None:
             return Variable(obstacle="not numbers")
         if node.attrs.get("MATLAB_empty"):
-            return text("") if kind == "char" else held(np.empty((0, 0)))
+            return text("") if kind == "char" else Variable()
         if h5py.check_ref_dtype(node.dtype) is not None:
             return inner.cells(node)
         if kind == "char" or h5py.check_string_dtype(node.dtype):
@@ -78,21 +75,16 @@ class _Reader:
 
     def struct(self, group: h5py.Group, kind: str) -> Node:
         fields = {name: attempt(self.member, group, name) for name in group}
-        columns = {
-            name: cells
-            for name, cells in fields.items()
-            if isinstance(cells, Cells) and "MATLAB_class" not in group[name].attrs
-        }
-        shapes = {cells.shape for cells in columns.values()}
-        if kind != "struct" or len(columns) < len(fields) or len(shapes) != 1:
-            return fields
         # A struct array keeps each field as bare references.
-        rows = zip(*(cells.items for cells in columns.values()), strict=True)
-        return Cells(shapes.pop(), [dict(zip(columns, row, strict=True)) for row in rows])
+        shapes = [x.shape for x in fields.values() if isinstance(x, Cells)]
+        if kind != "struct" or len(shapes) < len(fields) or len(set(shapes)) != 1:
+            return fields
+        are_bare = not any("MATLAB_class" in group[name].attrs for name in fields)
+        return struct_array(fields) if are_bare else fields
 
     def cells(self, node: h5py.Dataset) -> Cells:
         self.tally.add(node.size)
-        references = np.asarray(_read(node)).T if self.matlab else np.asarray(_read(node))
+        references = _read(node).T if self.matlab else _read(node)
         items = [attempt(lambda x: self.convert(self.file[x]), x) for x in references.ravel("F")]
         self.tally.add(0)  # an item's own refusal was caught
         return Cells(references.shape, items)
@@ -143,7 +135,7 @@ def _sparse(group: h5py.Group) -> Variable:
             raise ValueError("fewer entries than its columns promise")
         if count := counts.sum():
             rows = _read(group["ir"]).ravel()[:count]
-            dense[rows, np.repeat(np.arange(shape[1]), counts)] = values.array().ravel()[:count]
+            dense[rows, np.repeat(np.arange(shape[1]), counts)] = values.read().ravel()[:count]
         return dense
 
     return stored(shape, values.dtype, read)

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unfold_irs.files.formats.archives import from_sparse
 from unfold_irs.files.variables import (
     MAX_DEPTH,
     Cells,
@@ -21,6 +20,7 @@ from unfold_irs.files.variables import (
     Refused,
     Variable,
     attempt,
+    from_sparse,
     held,
     require_room,
 )
@@ -121,9 +121,9 @@ def _whole(path: Path, entry: _Entry, needed: int, max_bytes: float) -> Node:
 
 def _numbers(path: Path, entry: _Entry, max_bytes: float) -> np.ndarray:
     node = _whole(path, entry, entry.unpacked_bytes, max_bytes)
-    if not isinstance(node, Variable):
+    if not isinstance(node, Variable) or node.obstacle:
         raise ValueError("its header promises numbers")
-    return node.array()
+    return node.read().reshape(entry.shape)
 
 
 def _convert(node: object, depth: int) -> Node:

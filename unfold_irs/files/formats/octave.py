@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from unfold_irs.files.variables import (
     MAX_DEPTH,
@@ -14,8 +14,10 @@ from unfold_irs.files.variables import (
     Refused,
     Variable,
     attempt,
+    from_sparse,
     held,
     stored,
+    struct_array,
     text,
 )
 
@@ -75,10 +77,7 @@ class _Parser:
         if kind == "scalar struct":
             return fields
         if kind == "struct":  # an array of them, with a cell for each field
-            columns = [cells for cells in fields.values() if isinstance(cells, Cells)]
-            rows = zip(*(cells.items for cells in columns), strict=True)
-            items: list[Node] = [dict(zip(fields, row, strict=True)) for row in rows]
-            return Cells(columns[0].shape, items) if items else {}
+            return struct_array(fields) if fields else {}
         if kind == "permutation matrix":
             return attempt(_permutation, keywords, body)
         if _NUMERIC.fullmatch(kind):
@@ -138,10 +137,11 @@ def _numeric(kind: str, keywords: dict[str, str], body: str) -> Variable:
         count = max(0, math.floor((last - first) / step + 1e-10) + 1)
         return stored((1, count), dtype, lambda: first + step * np.arange(count))
     if kind.startswith("sparse"):
-        return stored(shape, dtype, _filled(shape, *table(int(keywords["nnz"]), indices=2)))
+        indices, values = table(int(keywords["nnz"]), indices=2)
+        return from_sparse(coo_array((values, indices), shape))
     if "diagonal" in kind:
         values = table(min(shape))[1]
-        return stored(shape, dtype, _filled(shape, np.stack(np.diag_indices(len(values))), values))
+        return from_sparse(coo_array((values, np.diag_indices(len(values))), shape))
     values = table(math.prod(shape))[1]
     return held(values.reshape(shape, order="F" if "ndims" in keywords else "C"))
 
@@ -151,17 +151,5 @@ def _permutation(keywords: dict[str, str], body: str) -> Variable:
     size, places = int(keywords["size"]), np.array(_words(body), np.int64) - 1
     if len(places) != size:
         raise Refused(f"truncated or damaged: {len(places)} numbers for {size} entries")
-    indices = np.stack([places, np.arange(size)])
-    indices = indices if keywords["orient"] == "c" else indices[::-1]
-    return stored((size, size), np.dtype(np.float64), _filled((size, size), indices, np.ones(size)))
-
-
-def _filled(
-    shape: tuple[int, ...], indices: np.ndarray, values: np.ndarray
-) -> Callable[[], np.ndarray]:
-    def read() -> np.ndarray:
-        dense = np.zeros(shape, values.dtype)
-        dense.flat[np.ravel_multi_index(tuple(indices), shape)] = values
-        return dense
-
-    return read
+    matrix = coo_array((np.ones(size), (places, np.arange(size))), (size, size))
+    return from_sparse(matrix if keywords["orient"] == "c" else matrix.T)
