@@ -8,7 +8,7 @@ The protocols below name what else a layer may offer. docs/layers.md has the who
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -119,44 +119,36 @@ def _inputs_of(layer: nn.Module) -> str:
     """
     kind: Any = type(layer)
     if "forward" in vars(layer) or torch.compiler.is_compiling():
-        signature = _signature(layer.forward, 0)
+        wanted = _last_input(layer.forward, 0)
     else:
-        signature = _method_signature(kind.forward)
-    if signature.takes_problem_alone:
-        return "problem"  # a whole model, which makes its own start
+        wanted = _last_input_of_method(kind.forward)
+    if wanted != "any":
+        return wanted
     for base in kind.__mro__:
-        if signature.takes_memory or not signature.takes_any_keyword:
-            break
-        if "forward" in vars(base):
-            signature = _method_signature(vars(base)["forward"])
-    return "memory" if signature.takes_memory else "point"
+        if wanted == "any" and "forward" in vars(base):
+            wanted = _last_input_of_method(vars(base)["forward"])
+    return "memory" if wanted == "memory" else "point"
 
 
-class _Signature(NamedTuple):
-    takes_problem_alone: bool
-    takes_memory: bool
-    takes_any_keyword: bool
+def _last_input(forward: Callable[..., object], unbound: int, _code: object = None) -> str:
+    parameters = inspect.signature(forward).parameters
+    kinds = [x.kind for x in parameters.values()]
+    if len(kinds) == unbound + 1 and inspect.Parameter.VAR_POSITIONAL not in kinds:
+        return "problem"  # a whole model, which makes its own start
+    if "memory" in parameters:
+        return "memory"
+    return "any" if inspect.Parameter.VAR_KEYWORD in kinds else "point"
 
 
-def _signature(forward: Callable[..., object], unbound: int, _code: object = None) -> _Signature:
-    parameters = list(inspect.signature(forward).parameters.values())
-    is_variadic = any(x.kind is x.VAR_POSITIONAL for x in parameters)
-    return _Signature(
-        len(parameters) == unbound + 1 and not is_variadic,
-        any(x.name == "memory" for x in parameters),
-        any(x.kind is x.VAR_KEYWORD for x in parameters),
-    )
+_remembered = functools.lru_cache(maxsize=256)(_last_input)
 
 
-_remembered_signature = functools.lru_cache(maxsize=256)(_signature)
-
-
-def _method_signature(forward: Any) -> _Signature:
+def _last_input_of_method(forward: Any) -> str:
     """Remembered under the method's code too, which ``%autoreload`` replaces in place."""
     if torch.compiler.is_compiling():
-        return _signature(forward, 1)
+        return _last_input(forward, 1)
     inner = inspect.unwrap(forward) if hasattr(forward, "__wrapped__") else forward
-    return _remembered_signature(forward, 1, getattr(inner, "__code__", None))
+    return _remembered(forward, 1, getattr(inner, "__code__", None))
 
 
 def _checked_result(layer: nn.Module, result: object, before: Point) -> Point:

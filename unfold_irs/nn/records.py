@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def record_of(layer: nn.Module) -> Record:
     else:
         known, takes_any = keywords_of(kind)
         account: Options = getattr(layer, "constructor_options", dict)()
-        found = account | _plain_items(vars(layer), decoded=True)
+        found = account | _from_plain(_plain_items(vars(layer)))
         options = {key: found[key] for key in known if key in found}
         if takes_any or len(options) < len(known):
             public = {k: v for k, v in vars(layer).items() if k[0] != "_" and k != "training"}
@@ -66,7 +67,8 @@ def record_of(layer: nn.Module) -> Record:
 def rebuild(records: list[Record], layer: Makers) -> list[nn.Module]:
     """A new module for each record, from the built-in classes and those in ``layer``."""
     renamed = dict(layer) if isinstance(layer, Mapping) else {}
-    offered = list(renamed.values()) if renamed else _as_list(layer)
+    given: Any = list(renamed.values()) if layer is None or renamed else layer
+    offered = list(given) if isinstance(given, list | tuple | set) else [given]
     for maker in offered:
         if not callable(maker) or isinstance(maker, nn.Module):
             raise MissingLayerError(f"layer: expected a class or a factory, got {maker!r}")
@@ -100,20 +102,12 @@ def _from_plain(options: Options | None) -> Options:
     return dict(json.loads(json.dumps(options or {}), object_hook=restored))
 
 
-def _plain_items(values: Mapping[str, object], decoded: bool = False) -> Options:
+def _plain_items(values: Mapping[str, object]) -> Options:
     plain = {}
     for key, value in values.items():
-        try:
+        with suppress(TypeError):
             plain[key] = to_plain(value)
-        except TypeError:
-            continue
-    return _from_plain(plain) if decoded else plain
-
-
-def _as_list(layer: Makers) -> list[Any]:
-    if layer is None:
-        return []
-    return list(layer) if isinstance(layer, list | tuple | set) else [layer]
+    return plain
 
 
 def _short(name: str) -> str:
