@@ -18,7 +18,7 @@ link_gains: null # [direct, tx_irs, irs_user]: Gaussian links of these mean powe
 data:
   split: auto # test for weights trained on this file, and otherwise all
 
-methods: # from presets.yaml, in the tables' order. The main one is refined here, and the first of any other list
+methods: # names from presets.yaml. The main one is refined here, and the first of any other list
   - unfolded
   - unfolded_deep
   - unfolded_untrained

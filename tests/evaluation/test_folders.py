@@ -12,7 +12,7 @@ from unfold_irs import UnfoldedAPG, save_network, save_problem
 from unfold_irs.evaluation import code_hashes
 from unfold_irs.results.chunks import read_chunk, write_chunk
 from unfold_irs.results.folder import load_studies, read_evaluation
-from unfold_irs.results.runs import claimed, read_record
+from unfold_irs.results.runs import claimed, locked, read_record
 
 pytestmark = pytest.mark.usefixtures("here")
 USERS_CODE = {
@@ -176,6 +176,12 @@ def test_an_edited_layer_or_retrained_weights_run_again_and_other_weights_are_re
     assert float(first["sum_rate"]) > float(second["sum_rate"]) > float(third["sum_rate"])
     printed = capsys.readouterr().out
     assert "(the weights changed)" in printed and "(mine changed)" in printed
+
+
+def test_a_folder_in_use_is_refused_until_it_is_free():
+    with locked(Path("out")):
+        assert "another run is using out" in refusal()
+    assert len(evaluate()) == 1
 
 
 def test_a_strangers_results_are_not_overwritten():

@@ -15,6 +15,8 @@ from tests.evaluation.commands import OWN, PROBLEM, evaluate, rates
 from tests.helpers import TINY_EVALUATION, call, read_csv
 from unfold_irs import Scenario, UnfoldedAPG, initial_point, save_network, sum_rate
 from unfold_irs.cli import evaluate as command
+from unfold_irs.reporting.figures import FIGURES
+from unfold_irs.results.folder import load_studies
 
 pytestmark = pytest.mark.usefixtures("here")
 MINE = ("methods=[]", f"custom.mine._target_={OWN}.backed_off")
@@ -80,6 +82,19 @@ def test_a_job_returns_the_score_of_the_method_that_is_tuned(capsys):
     assert scores[0] < scores[1] and "Sum rate of apg; higher" in capsys.readouterr().out
     (chosen,) = run("redraw=out", "score=no_irs")
     assert chosen == pytest.approx(float(column("sum_rate")[0]))
+
+
+@pytest.mark.parametrize(
+    ("methods", "main"), [((), "refined"), (("methods=[no_irs,refined]",), "no_irs")]
+)
+def test_the_main_method_is_refined_by_default_and_the_first_of_a_users_list(methods, main):
+    imperfect = ("estimation_error=0.1", "outage=0.2", "max_iterations=1", "history=0")
+    (score,) = run(*methods, *imperfect)
+    rows = {row["method"]: row for row in read_csv("out/summary.csv")}
+    assert [name for name in rows if name.endswith("_blind")] == [f"{main}_blind"]
+    assert score == pytest.approx(float(rows[main]["objective_value"]))
+    (study,) = load_studies([Path("out")])
+    assert FIGURES["solution"](study, {}).get_suptitle().startswith(f"{rows[main]['label']}:")
 
 
 @pytest.mark.parametrize(

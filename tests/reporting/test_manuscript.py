@@ -3,13 +3,16 @@
 import re
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
+import yaml
 
 from tests.evaluation.commands import evaluate, refusal
+from tests.helpers import ROOT
 from unfold_irs.reporting.figures import FIGURES
 from unfold_irs.reporting.latex import for_latex, latex
-from unfold_irs.reporting.style import _FIXED, styles
+from unfold_irs.reporting.style import _FIXED, RC, styles
 from unfold_irs.reporting.tables import compact_tables, study_tables
 from unfold_irs.results.chunks import Goal
 from unfold_irs.results.folder import load_studies
@@ -188,6 +191,39 @@ def test_the_compact_table_has_methods_by_sweep():
     assert r"& \multicolumn{8}{c}{Transmit power $P$ (dBm)} \\" in first
     assert r"Method & $-$10 & 0 & 10 &" in first and r"b\_1 & $-$5.50 $\pm$ 2.05 & 4.50" in first
     assert r"Method & 70 \\" in rest and r"a & 74.50 $\pm$ 2.05 \\" in rest
+
+
+def test_the_best_comes_first_unless_the_methods_are_the_default_ones():
+    results = [result("b", {}), result("c", {}, 2 * RATES)]
+    default = yaml.safe_load((ROOT / "conf/evaluate.yaml").read_text())["methods"]
+    for methods, order in ((["b", "c"], "cb"), (default, "bc")):
+        (table,) = study_tables(study_of(results, methods=methods))
+        assert "".join(row[0] for row in table.rows) == order
+        assert table.rows[order.index("b")][2] == "baseline"
+
+
+def test_the_compact_table_names_starts_and_precisions_that_differ():
+    other = result("b", {}, start="random", precision="complex128")
+    (table,) = compact_tables(study_of([result("a", {}), other, result("c", {})]))
+    assert [row[0] for row in table.rows] == ["a", "b, random start", "c"]
+    assert "complex64 or complex128" in table.caption
+    assert table.caption.endswith("Unless stated: informed start.")
+
+
+def test_times_that_are_all_cut_short_are_drawn_once():
+    results = [result("a", {"num_tiles": m}, timing_only=True) for m in (4, 9)]
+    (panel,) = drawn("time_vs_sweep", study_of(results)).axes
+    assert panel.get_ylabel() == "Time per iteration (ms)"
+
+
+@matplotlib.rc_context(RC | {"font.family": "STIXGeneral"})
+def test_a_legend_of_unequal_labels_takes_the_columns_that_fit():
+    names = ["a", "b", "c", "a label that is rather long too", "d", "e"]
+    figure = drawn("distribution", study_of([result(name, {}) for name in names]))
+    figure.draw_without_rendering()
+    (legend,) = figure.legends
+    assert len({text.get_window_extent().x0 for text in legend.texts}) > 1
+    assert legend.get_window_extent().width < figure.bbox.width
 
 
 def test_the_full_table_repeats_no_column_and_has_real_minus_signs():

@@ -100,7 +100,8 @@ def _task(config: DictConfig) -> float:
 def _changes(config: DictConfig) -> dict[str, Any]:
     """What the user set, or is not the default for another reason, as `redraw` takes it."""
     given, settings = app.given_keys(config), app.resolved(config)
-    defaults, changes = dotted(app.resolved(hydra.compose("evaluate"))), {}
+    defaults = dotted(app.resolved(hydra.compose("evaluate")))
+    changes: dict[str, Any] = {}
     for key, value in dotted(settings).items():
         if key != "redraw" and (key in given or value != defaults.get(key)):
             top = key.partition(".")[0]

@@ -140,9 +140,10 @@ class Canvas:
         handles = [Line2D([], [], **style) for x, style in self.styles.items() if x in names]
         texts = [wrapped(x) for x in (*(names[x] for x in self.styles if x in names), *other_names)]
         width, height = self.figure.get_size_inches()
-        longest = max(_width(line) for text in texts for line in text.split("\n"))
-        columns = max(1, min(len(texts), int(width / (0.45 + 0.048 * longest))))
-        columns = math.ceil(len(texts) / math.ceil(len(texts) / columns))  # equally long ones
+        inches = [0.45 + 0.048 * max(map(_width, text.split("\n"))) for text in texts]
+        counts = range(1, len(texts) + 1)
+        fitting = (n for n in counts if sum(map(max, np.array_split(inches, n))) <= width)
+        columns = max(fitting, default=1)
         lines = math.ceil(sum(text.count("\n") + 1 for text in texts) / columns)
         self.figure.set_size_inches(width, height + _LEGEND_LINE_INCHES * (lines + bool(note)))
         self.figure.legend(

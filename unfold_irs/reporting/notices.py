@@ -8,7 +8,7 @@ from unfold_irs.reporting.labels import plain_title, three_digits, value_text
 from unfold_irs.reporting.statistics import shares_of_baseline
 from unfold_irs.results.study import Result, Study, counted, distinct, grouped
 
-#: How a method was run. Where the rows of a table differ in one, it has a column.
+#: How a method was run. Where the rows of a table differ in one, it also has a column.
 CONDITIONS: dict[str, Callable[[Any], str]] = {
     "draws": lambda count: counted(count, "draw"),
     "start": "{} start".format,
@@ -47,12 +47,11 @@ def conditions(study: Study) -> str:
             varying.append(title)
     if varying:
         settings.append(f"differing between rows: {', '.join(varying)}")
-    shared = [
-        in_words(getattr(results[0], name))
+    how = [
+        " or ".join(dict.fromkeys(in_words(getattr(result, name)) for result in results))
         for name, in_words in CONDITIONS.items()
-        if len({getattr(result, name) for result in results}) == 1
     ]
-    return "; ".join(", ".join(words) for words in (channels, settings, shared) if words) + "."
+    return "; ".join(", ".join(words) for words in (channels, settings, how) if words) + "."
 
 
 def study_notices(study: Study) -> list[str]:

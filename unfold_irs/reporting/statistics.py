@@ -39,7 +39,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
     row |= {"objective": result.goal.name, "objective_unit": result.goal.unit}
     row["objective_value"], row["objective_ci95"] = mean_and_interval(result.achieved)
     row |= {
-        "rank": _rank(study, result),
+        "rank": rank(study, result),
         "feasible_share": float(result.feasible.mean()),
         "worst_rate": float(groups.min(1).mean()),
         "unserved_share": float((groups < UNSERVED).mean()),
@@ -107,14 +107,7 @@ def score(results: list[Result]) -> float:
     return float(np.mean(means))
 
 
-def _paired(result: Result, baseline: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The objectives of both, on the draws where both meet the targets."""
-    met, met_by_baseline = (x.numbers[x.feasible] for x in (result, baseline))
-    _, ours, theirs = np.intersect1d(met, met_by_baseline, True, return_indices=True)
-    return result.achieved[ours], baseline.achieved[theirs]
-
-
-def _rank(study: Study, result: Result) -> int | None:
+def rank(study: Study, result: Result) -> int | None:
     """1 for the best method at a point: by the share of targets met, then by the objective."""
 
     def standing(each: Result) -> tuple[float, float]:
@@ -125,3 +118,10 @@ def _rank(study: Study, result: Result) -> int | None:
     others = (standing(x) for x in study.peers_of(result) if not x.timing_only)
     own = standing(result)
     return None if result.timing_only else 1 + sum(bool(other > own) for other in others)
+
+
+def _paired(result: Result, baseline: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives of both, on the draws where both meet the targets."""
+    met, met_by_baseline = (x.numbers[x.feasible] for x in (result, baseline))
+    _, ours, theirs = np.intersect1d(met, met_by_baseline, True, return_indices=True)
+    return result.achieved[ours], baseline.achieved[theirs]

@@ -9,7 +9,8 @@ from unfold_irs.core.units import watts_to_dbm
 from unfold_irs.reporting import labels
 from unfold_irs.reporting.labels import Maths, for_figure, percent, three_digits, value_text
 from unfold_irs.reporting.notices import CONDITIONS, conditions
-from unfold_irs.reporting.statistics import UNSERVED, mean_and_interval, summary_row
+from unfold_irs.reporting.statistics import UNSERVED, mean_and_interval, rank, summary_row
+from unfold_irs.results.settings import has_default_methods
 from unfold_irs.results.study import Result, Study, by_method, counted, distinct, grouped, point_key
 
 #: The text under each header.
@@ -74,8 +75,6 @@ class Table(NamedTuple):
 def study_tables(study: Study) -> list[Table]:
     """The results for each objective; then any profiles, training times and quoted figures."""
     title = str(study.config["title"])
-    by_point = grouped(study.results, lambda result: point_key(result.point))
-    study = replace(study, results=[result for peers in by_point.values() for result in peers])
     parts = _by_goal(study, study.results)
     tables = [_results(title + f": {x.results[0].goal.label}" * (len(parts) > 1), x) for x in parts]
     if any(result.profile for result in study.results):
@@ -145,7 +144,11 @@ def _table(
     title: str, caption: str, study: Study, header: list[str], more: Sequence[Row] = ()
 ) -> Table:
     """The swept values, the methods, and those columns of ``header`` that say something."""
-    axes, results = _axes(study), study.results
+    axes, results = _axes(study), []
+    for peers in grouped(study.results, lambda result: point_key(result.point)).values():
+        if not has_default_methods(study.config):
+            peers.sort(key=lambda result: rank(study, result) or math.inf)
+        results += peers
     if more and (axis := study.config["quoted"].get("axis")):
         axes = {axis: labels.plain_title(study, axis)} | axes
     rows = [
@@ -211,8 +214,8 @@ def _quoted(title: str, study: Study) -> Table:
         for x, value in curve.items() if isinstance(curve, dict) else [("", curve)]:
             rows.append(row | {along: str(x), "Mean": f"{value:g}"})
     caption = (
-        f"Published: {quoted['source']} Those figures are quoted, not run here. The draws and the "
-        "machines differ, so neither the means nor the times are paired."
+        f"Published: {quoted['source'].rstrip('.')}. Those figures are quoted, not run here. The "
+        "draws and the machines differ, so neither the means nor the times are paired."
     )
     return _table(title, caption, study, ["Source", "Mean", "Time (s)", *_SERVICE], rows)
 
@@ -221,7 +224,7 @@ def _compact(study: Study, axis: str, values: list[Any]) -> Table:
     """Other axes, and cases, make blocks of rows. Without an ``axis`` there are mean and time."""
     results, goal = study.results, study.results[0].goal
     others = [name for name in _axes(study) if name != axis]
-    names, _ = labels.method_labels(results, "" if axis else "backend")
+    names, usual_start = labels.method_labels(results, "" if axis else "backend")
     largest = max((abs(x.compared.mean()) for x in results if len(x.compared)), default=0)
     decimals = 2 if goal.in_dbm else _decimals(largest, 2)
     # A whole column has the feasible share or none, so as to line up.
@@ -251,6 +254,7 @@ def _compact(study: Study, axis: str, values: list[Any]) -> Table:
     if len({len(result.compared) for result in results}) > 1 or results[0].common is not None:
         caption += f", over {_compared_draws(results)}"
     caption += " (share feasible)" * bool(with_share) + f". {for_figure(conditions(study))}"
+    caption += f" {usual_start}." * bool(usual_start)
     heading = (labels.axis_title(study, axis), len(values)) if axis else ("", 0)
     return Table("", Maths(caption), header, lines, breaks - {0}, *heading)
 

@@ -32,13 +32,18 @@ _DEFAULT_METHODS = [
 ]
 
 
+def has_default_methods(config: dict[str, Any]) -> bool:
+    """Whether ``methods`` is the default list, which opens with the unrolled networks."""
+    return config.get("methods") == _DEFAULT_METHODS
+
+
 def main_first(config: dict[str, Any], methods: list[str]) -> list[str]:
     """``methods``, led by the one for the blind row, the score and the figure ``solution``.
 
     That is the first of a user's list. In the default list it is the strongest, ``refined``.
     """
-    is_default = config["methods"] == _DEFAULT_METHODS
-    return sorted(methods, key=lambda name: name != "refined") if is_default else methods
+    main = "refined" if has_default_methods(config) else None
+    return sorted(methods, key=lambda name: name != main)
 
 
 def unusual_settings(config: dict[str, Any], facts: dict[str, Any]) -> dict[str, Any]:
