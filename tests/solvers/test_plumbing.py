@@ -5,9 +5,10 @@ import torch
 
 from tests.helpers import assert_close, gaussian_problem
 from unfold_irs import Point, initial_point, smoothed_objective, solve, use_backend
+from unfold_irs.nn.operations.view import PROBLEM_TENSORS
 from unfold_irs.solvers.backend import measure
 from unfold_irs.solvers.feasibility import restore_feasibility, with_needed_beams
-from unfold_irs.solvers.multistart import until_done
+from unfold_irs.solvers.multistart import best_of, until_done
 from unfold_irs.solvers.request import Request, Run
 
 COMPILED, IN_TORCH = Request("informed", True, 1), Request("informed", False, 1)
@@ -54,6 +55,29 @@ def test_a_second_try_keeps_the_best_point_and_goes_on_only_where_floors_are_met
     assert not found.feasible.any()
     after = restore_feasibility(problem, found, COMPILED, attempt)
     assert_close(after.merit, measure(problem, rows(best, best, poor), COMPILED, True).merit, 1e-3)
+
+
+def test_the_best_is_the_first_of_equals_and_never_nan():
+    merits = torch.tensor([[1.0, torch.nan, 2.0], [1.0, -5.0, 3.0], [0.0, torch.nan, torch.nan]])
+    assert best_of([torch.full((3,), x) for x in range(3)], merits.unbind()).tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("name", [*PROBLEM_TENSORS, *Point._fields])
+@pytest.mark.parametrize(
+    "spoil", [lambda x: x[..., 1:], lambda x: x[None], lambda x: x.real.float()]
+)
+def test_no_kernel_gets_an_array_that_does_not_fit(name, spoil):
+    problem = gaussian_problem(min_rate=1.0)
+    point = initial_point(problem)
+    if name in Point._fields:
+        point = point._replace(**{name: spoil(getattr(point, name))})
+    else:
+        problem = problem.snapshot(**{name: spoil(getattr(problem, name))})
+    with pytest.raises(ValueError, match=r"^\w+: expected "):
+        measure(problem, point, COMPILED)
+    if name in PROBLEM_TENSORS[:4]:
+        with pytest.raises(ValueError, match=r"^\w+: expected "):
+            solve(problem, "apg")
 
 
 def test_a_draw_goes_on_until_all_its_states_are_done():

@@ -96,6 +96,7 @@ def test_the_answer_is_one_to_the_given_problem(
         outage=outage,
         error_covariance=outage and 0.01,
     )
+    problem.tx_irs[1:3] *= 3  # so that a joint limit binds a draw's last state, and its first
     if phases == "held" and not able.holds:
         options["reflection"] = initial_point(problem, "random").reflection
     if phases == "grid" and not limits:

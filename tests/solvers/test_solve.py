@@ -90,6 +90,26 @@ def test_the_methods_rank_as_documented():
     assert rate("apg") > rate("random_irs") + 2 and rate("apg") > rate("no_irs") + 2
 
 
+@pytest.mark.parametrize("objective", ["sum", "max_min"])
+def test_unfolded_deep_is_unfolded_with_the_deep_network(objective):
+    problem, network = (
+        gaussian_problem(objective=objective),
+        shipped_network("unfolded_deep", objective),
+    )
+    deep = solve(problem, "unfolded_deep")
+    assert_close(deep.point, solve(problem, "unfolded", weights=network).point, 0)
+    assert (deep.iterations == network.num_layers).all() and deep.method == "unfolded_deep"
+    assert network.num_layers > shipped_network("unfolded").num_layers
+
+
+@each_run
+def test_an_edit_that_empties_a_group_is_refused(method, backend):
+    problem = gaussian_problem()
+    problem.groups[3] = 0
+    with pytest.raises(ValueError, match=r"^groups: "):
+        solve(problem, method, backend=backend)
+
+
 def test_the_best_answer_can_drop_a_group():
     assert (solve(Scenario(group_sizes=(3, 3, 3)).sample(5)).group_rates.amin(1) < 1e-3).all()
 

@@ -1,6 +1,7 @@
 """Many runs side by side: letting each stop by itself, keeping the best, and joining histories."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ def until_done(
     its history [B, T + 1].
     """
 
-    def by_draw(nest: Nest) -> Nest:
+    def by_draw(nest: Any) -> Any:
         return map_tensors(lambda x: x.unflatten(0, (len(running), -1)), nest)
 
     def by_row(nest: Nest) -> Nest:

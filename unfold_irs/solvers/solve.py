@@ -20,6 +20,7 @@ from unfold_irs.core.solution import Solution
 from unfold_irs.core.states import mean_over_states
 from unfold_irs.core.torch_internals import as_list
 from unfold_irs.nn.backend import current_backend, use_backend
+from unfold_irs.nn.operations.view import Unserved
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.solvers import rewriting
 from unfold_irs.solvers.arguments import checked_arguments
@@ -115,7 +116,8 @@ def _solve(problem: Problem, request: Request, through_layers: bool = False) -> 
         runs = [run(part.problem, part.request) for part in parts]
         return _finish(problem, request, parts, runs)
     except ValueError as error:
-        _name_the_cause(problem, request.method, error)
+        if not isinstance(error, Unserved):  # tensors that do not fit each other
+            _name_the_cause(problem, request.method, error)
         raise
 
 
@@ -152,9 +154,9 @@ def _runs_compiled(problem: Problem, request: Request, through_layers: bool) -> 
     method, obstacle = METHODS[request.method], obstacle_in(problem)
     if obstacle or method.sum_only:
         require_able(request.method, problem)
-    obstacle = (
-        "the inputs require a gradient" if through_layers else method.obstacle(request) or obstacle
-    )
+    obstacle = method.obstacle(request) or obstacle
+    if through_layers:
+        obstacle = "the inputs require a gradient"
     if request.backend != "numba":
         return not obstacle and current_backend() != "torch"
     if obstacle:
@@ -175,9 +177,8 @@ def _split_by_floors(problem: Problem, request: Request, floors: Tensor) -> list
     for (first, *pattern), rows in kinds.items():
         part = problem[rows] if any(pattern) else rewriting.rewrite(problem[rows], min_rate=None)
         start = request.start if isinstance(request.start, str) else take(request.start, rows)
-        parts.append(
-            _Part(part, request._replace(start=start, offset=request.offset + first), rows)
-        )
+        for_part = request._replace(start=start, offset=request.offset + first)
+        parts.append(_Part(part, for_part, rows))
     return parts
 
 
