@@ -146,7 +146,7 @@ def _keeps_order(letters: list[str], order: str) -> bool:
 
 def _lengths(link: str, axes: str, shape: tuple[int, ...]) -> dict[str, int]:
     """What a reading says of the sizes. Any link may serve all F, and ``tx_irs`` all B."""
-    lengths = dict(zip(axes, shape, strict=True))
+    lengths = {letter: size for letter, size in zip(axes, shape, strict=True) if size != 1}
     for letter in ORDERS[link][1:]:
         lengths[letter] = math.prod(lengths.get(part, 1) for part in PARTS[letter])
     return lengths if link == "tx_irs" else {"B": 1} | lengths
