@@ -10,12 +10,13 @@ model: # long steps pay off, but are slow to find among so many layers
   factor_irs: [6.0, 0.9, 0.9, 0.9, 0.9]
 
 training:
-  steps_per_epoch: 700
-  learning_rate: 0.04
-  instance_clip: 4.0
+  steps_per_epoch: 750
+  learning_rate: 0.035
+  instance_clip: 12.0 # the rare large gains, from serving other groups, count too
 
 mix:
-  num_antennas: [3, 10]
+  num_antennas: [3, 7]
   num_tiles: [50, 400]
-  num_groups: [2, 8]
-  power_dbm: [15.0, 45.0]
+  num_groups: [2, 5]
+  group_size: [2, 3]
+  power_dbm: [20.0, 42.0]
