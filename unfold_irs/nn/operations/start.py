@@ -1,18 +1,14 @@
 """The informed start. It has no backward kernel."""
 
 from contextlib import suppress
-from typing import Any
 
-import numpy as np
 import torch
 from torch import from_numpy
 
 from unfold_irs.core import starts
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.operations.function import kernels_may_run
-from unfold_irs.nn.operations.view import BRIDGE, PROBLEM_TENSORS, LazyModule, Unserved, view_of
-
-_KERNELS = LazyModule("unfold_irs.kernels.starts")
+from unfold_irs.nn.operations.view import BRIDGE, PROBLEM_TENSORS, Unserved, view_of
 
 
 def informed_point(problem: Problem, threads: int | None = None) -> Point:
@@ -25,15 +21,5 @@ def informed_point(problem: Problem, threads: int | None = None) -> Point:
     )
     if is_served and (view := view_of(problem, PROBLEM_TENSORS)):
         with suppress(Unserved):
-            return informed_by_kernel(view.batch, threads)
+            return Point(*map(from_numpy, BRIDGE.informed(view.batch, threads)))
     return starts.informed_point(problem)
-
-
-def informed_by_kernel(batch: Any, threads: int | None) -> Point:
-    """The informed start of a kernels' `Batch`, whose shapes have been checked."""
-    (count, tiles, antennas), groups = batch.tx_irs.shape, len(batch.weights)
-    beams = np.empty((count, antennas, groups), batch.direct.dtype)
-    reflection = np.empty((count, tiles), batch.direct.dtype)
-    arguments = (batch, BRIDGE.everyone(groups), beams, reflection)
-    BRIDGE.launch(_KERNELS.informed, count, batch.irs_user.size, *arguments, threads=threads)
-    return Point(from_numpy(beams), from_numpy(reflection))

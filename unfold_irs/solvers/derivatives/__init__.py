@@ -11,16 +11,21 @@ from unfold_irs.core.caller import warn_caller
 from unfold_irs.core.problem import Point, Problem
 from unfold_irs.core.solution import Solution
 from unfold_irs.core.starts import random_point
-from unfold_irs.core.torch_internals import as_list, in_forward_mode, in_func_transform
+from unfold_irs.core.torch_internals import as_list, in_forward_mode, in_func_transform, unwrap
 from unfold_irs.core.transforms import outside_transforms
+from unfold_irs.nn.convention import uncompiled
+from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import objective_of
+from unfold_irs.nn.unfolded import DEFAULT_DEPTH, UnfoldedAPG
 from unfold_irs.solvers.derivatives.envelope import Optimum, optimum_near, surrogates
 from unfold_irs.solvers.methods import METHODS
-from unfold_irs.solvers.methods.networks import has_long_steps, network_for
+from unfold_irs.solvers.methods.networks import network_for
 from unfold_irs.solvers.request import Request, default
 from unfold_irs.solvers.rewriting import beams_alone, with_phases_held
 
 _DIFFERENTIABLE = ("user_rates", "group_rates", "sum_rate", "objective", "power")
+#: A gradient step is stable up to twice the inverse curvature.
+_STABLE_FACTOR = 2.0
 
 
 class GradientWarning(UserWarning):
@@ -95,18 +100,33 @@ def _free_part(problem: Problem, point: Point, request: Request) -> tuple[Proble
 
 
 def _warn_of_chaos(problem: Problem, request: Request) -> None:
-    method = request.method
-    if has_long_steps(network_for(method, problem, request.weights)):
-        fault = f"the long learned steps of {method} make its gradients chaotic"
-    elif method == "preconditioned" and problem.num_users > problem.num_antennas:
-        fault = "with more users than antennas, some gradients of preconditioned are chaotic"
-    else:
-        return
-    warn_caller(
-        f"solve: {fault}: many times too large or small, and of either sign. "
-        'Use method="refined", which gives the gradient of the optimal value',
-        GradientWarning,
-    )
+    if cause := _cause_of_chaos(problem, network_for(request.method, problem, request.weights)):
+        warn_caller(
+            f"solve: {cause}, some gradients of {request.method} are chaotic: many times too large "
+            'or small, and of either sign. Use method="refined", which gives the gradient of the '
+            "optimal value",
+            GradientWarning,
+        )
+
+
+def _cause_of_chaos(problem: Problem, network: UnfoldedAPG) -> str | None:
+    """A long step magnifies any small change, unless extra noise keeps the objective smooth."""
+    scaled = (x for x in map(uncompiled, network.layers) if isinstance(x, ScaledAPGLayer))
+    settings = (x.named_settings() for x in scaled)
+    long = [x for x in settings if max(x["factor_beam"], x["factor_irs"]) > _STABLE_FACTOR]
+    if problem.num_users > problem.num_antennas and (long or network.method == "preconditioned"):
+        return "with more users than antennas"
+    if not long:
+        return None
+    if not all("extra_noise" in x for x in long):
+        return "with long steps and no extra noise"
+    if network.num_layers > DEFAULT_DEPTH:
+        return f"with long steps in more than {DEFAULT_DEPTH} layers"
+    if not problem.is_plain_sum:
+        return "with long steps on another goal than the plain sum"
+    if not unwrap(problem.direct).any():
+        return "with long steps and no direct link"
+    return None
 
 
 def _warn_if_short(method: str, optimum: Optimum) -> None:

@@ -13,13 +13,10 @@ from torch import nn
 from unfold_irs.core.problem import Problem
 from unfold_irs.nn.blueprint import LAYER_TYPES
 from unfold_irs.nn.convention import is_stock, uncompiled
-from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.unfolded import UnfoldedAPG
 from unfold_irs.nn.weights import shipped_network
 
 Module = TypeVar("Module", bound=nn.Module)
-#: A gradient step is stable up to twice the inverse curvature.
-_STABLE_FACTOR = 2.0
 
 
 def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = None) -> UnfoldedAPG:
@@ -58,13 +55,6 @@ def has_raw_steps(weights: UnfoldedAPG | None) -> bool:
     if weights is None or weights.method != "unfolded":
         return False
     return any(getattr(layer, "raw_steps", True) for layer in weights.layers)
-
-
-def has_long_steps(network: UnfoldedAPG) -> bool:
-    """Whether a layer steps so far past its `step_scale` that it magnifies any small change."""
-    scaled = (x for x in map(uncompiled, network.layers) if isinstance(x, ScaledAPGLayer))
-    factors = (list(x.named_settings().values())[:2] for x in scaled)
-    return any(max(each) > _STABLE_FACTOR for each in factors)
 
 
 @contextmanager
