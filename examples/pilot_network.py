@@ -44,12 +44,15 @@ class MixtureEstimator(nn.Module):
         observed, mixing = self.observed(seen)
         centres, spread = torch.view_as_complex(self.centres), self.log_spread.exp()
         noise = self.log_noise.exp() * torch.eye(mixing.shape[1], device=mixing.device)
+        # Under component c, z is Gaussian around centre_c @ A, with one covariance for all.
         precision = torch.linalg.inv(spread * mixing.mH @ mixing + noise)
         expected = centres @ mixing
         weighted = expected @ precision
-        fits = 2 * (observed @ weighted.mH).real - (weighted * expected.conj()).real.sum(1)
-        chances = torch.softmax(fits + self.log_shares, 2)
+        norms = (weighted * expected.conj()).real.sum(1)
+        log_likelihoods = 2 * (observed @ weighted.mH).real - norms
+        chances = torch.softmax(log_likelihoods + self.log_shares, 2)
         centre = torch.view_as_complex(torch.tensordot(chances, self.centres, 1))
+        # What the centres leave unexplained gets a linear estimate, and the rest is direct.
         scattered = spread * (observed - centre @ mixing) @ precision @ mixing.mH
         irs_user = self.scale * (centre + scattered)
         reflected = (irs_user * seen.extras["patterns"].mean(1, keepdim=True)) @ self.tx_irs

@@ -6,6 +6,7 @@ channels:
   _target_: examples.jiang_scenario.draw
 pilots:
   power_dbm: 30.0
+  prior_draws: 20000 # as many as the example model's estimator is fitted to
 sweep:
   pilots.length: [15, 30, 60, 120]
 draws: 2000

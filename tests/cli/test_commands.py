@@ -88,6 +88,7 @@ def test_every_experiment_runs(path):
         "sweep.power_dbm=[0]",
         "sweep.max_iterations=[2]",
     ]
+    shrink += ["pilots.prior_draws=50"] * ("pilots" in config)
     call("evaluate", f"experiment={path.stem}", *shrink, "output_dir=out")
     rows = read_csv("out/summary.csv")
     assert {row["experiment"] for row in rows} == set(config.get("parts", [path.stem]))

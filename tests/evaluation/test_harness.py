@@ -183,10 +183,15 @@ def test_users_networks_run_side_by_side_each_with_its_curve():
 
 
 def test_a_network_can_be_repeated_to_any_depth():
-    evaluate("methods=[unfolded_deep]", "history=100")
+    evaluate("methods=[]", "custom.deep={solver: unfolded, repeat: 5}", "history=100")
     expected = solve(PROBLEM, "unfolded", weights=shipped_network("unfolded").repeated(5))
-    np.testing.assert_allclose(rates("unfolded_deep"), expected.sum_rate, 1e-4)
+    np.testing.assert_allclose(rates("deep"), expected.sum_rate, 1e-4)
     assert len(read_csv("out/curves.csv")) == 101
+
+
+def test_a_shipped_network_can_be_named_in_place_of_a_file():
+    evaluate("methods=[]", "custom.named={solver: unfolded, weights: unfolded_deep}", "history=0")
+    np.testing.assert_allclose(rates("named"), solve(PROBLEM, "unfolded_deep").sum_rate, 1e-4)
 
 
 def test_weights_outside_their_training_get_one_notice(capsys):

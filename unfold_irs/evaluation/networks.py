@@ -13,7 +13,7 @@ from unfold_irs.core.problem import Problem
 from unfold_irs.files.user_code import import_named
 from unfold_irs.nn.convention import settings_of
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.nn.weights import load_network
+from unfold_irs.nn.weights import SHIPPED_METHODS, load_network, shipped_path
 from unfold_irs.solvers.methods.networks import network_for
 
 LOCAL_RUNS = Path("outputs/train")
@@ -39,8 +39,12 @@ def short_name(file: str, files: list[str]) -> str:
 
 
 def loaded(file: str, layer: Any, key: str) -> UnfoldedAPG:
-    """The network in ``file``. ``layer``, the setting ``key``, names the user's layer or layers."""
-    return load_network(Path(file).expanduser(), _imported(key, layer)).eval()
+    """The network in ``file``, or the shipped one of that name.
+
+    ``layer``, the setting ``key``, names the user's layer or layers.
+    """
+    path = shipped_path(file) if file in SHIPPED_METHODS else Path(file).expanduser()
+    return load_network(path, _imported(key, layer)).eval()
 
 
 def layers_of(files: list[str], layer: Any) -> list[Any]:

@@ -82,7 +82,7 @@ class SweepPoint:
             return truth.replace(outage=self.outage)
         line_of_sight = None
         if self.outage and (scenario := self.channels.scenario):
-            alike = {"offset": first, "states": truth.states, "dtype": truth.dtype}
+            alike: dict[str, Any] = {"offset": first, "states": truth.states, "dtype": truth.dtype}
             line_of_sight = scenario.sample(truth.num_draws, seed, realisation=None, **alike)
         return with_estimation_error(
             truth, error, seed=seed, offset=first, outage=self.outage, prior_mean=line_of_sight
