@@ -6,11 +6,11 @@ presets:
   unfolded_untrained:
     solver: unfolded
     label: Unfolded, untrained
-    untrained: {layer: scaled} # where its training starts
+    untrained: {layer: scaled} # the schedule that train.py begins with
   unfolded_deep: {solver: unfolded_deep, label: "Unfolded, deep"}
   apg: {solver: apg, label: APG}
   apg_20: {solver: apg, label: "APG, 20 iterations", max_iterations: 20}
-  apg_20_tuned: {solver: apg, label: "APG, 20 iterations, tuned tau", max_iterations: 20, tau: 3.0}
+  apg_20_tuned: {solver: apg, label: "APG, 20 iterations, tuned tau", max_iterations: 20, tau: 3.0} # the best of 1, 2, 3, 5 and 10 on validation draws
   apg_random: {solver: apg, label: "APG, random start", start: random}
   mm: {solver: mm, label: MM}
   mm_random: {solver: mm, label: "MM, random start", start: random}
@@ -92,9 +92,14 @@ presets:
     tolerance: 0
     timing_only: true
 
-  # Ablations: each leaves out the informed start, the other starts, or the learning.
+  # Ablations: each leaves out the informed start, the other starts, the extra noise or learning.
   start_only: {_target_: unfold_irs.initial_point, label: Informed start alone, start: informed, backend: numba}
   apg_20_random: {solver: apg, label: "APG, 20 iterations, random start", max_iterations: 20, start: random}
+  unfolded_untrained_no_noise:
+    solver: unfolded
+    label: Unfolded, untrained, no extra noise
+    untrained: {layer: scaled, tau: 3.0, extra_noise: 0.0}
+  unfolded_steps: {solver: unfolded, label: "Unfolded, learned steps alone", weights: unfolded_steps}
   unfolded_random: {solver: unfolded, label: "Unfolded, random start", start: random}
   preconditioned_random: {solver: preconditioned, label: "Preconditioned, random start", start: random}
   preconditioned_single: {solver: preconditioned, label: "Preconditioned, one start", num_starts: 1}

@@ -1,6 +1,6 @@
 # @package _global_
 name: ablations
-title: What the start, the preconditioning and the learning each give
+title: What the start, the smoothing, the learning and the preconditioning each give
 sweep:
   num_tiles: [100, 400]
   group_sizes: [[2, 2], [3, 3, 3]]
@@ -8,9 +8,12 @@ methods:
   - start_only
   - apg_20_random
   - apg_20
+  - apg_20_tuned
+  - unfolded_untrained_no_noise
+  - unfolded_steps
   - unfolded_untrained
-  - unfolded_random
   - unfolded
+  - unfolded_random
   - preconditioned_untrained
   - preconditioned_single
   - preconditioned_random
@@ -18,4 +21,4 @@ methods:
 baseline: preconditioned
 weights: null
 figures: [rate_vs_layers]
-figure_methods: all
+figure_methods: [apg_20, apg_20_tuned, unfolded_steps, unfolded_untrained, unfolded, preconditioned]

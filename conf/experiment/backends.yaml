@@ -9,6 +9,7 @@ methods:
   - preconditioned_torch
   - unfolded
   - unfolded_torch
+  - unfolded_deep
   - apg
   - apg_random
   - mm_random

@@ -5,7 +5,7 @@ scenario:
   group_sizes: [3, 3, 3]
 sweep:
   power_dbm: [10, 30]
-methods: [refined, preconditioned, unfolded, apg, apg_random, mm_random]
+methods: [refined, preconditioned, unfolded, unfolded_deep, apg, apg_random, mm_random]
 baseline: mm_random
 weights: null
 history: 1500

@@ -7,7 +7,7 @@ scenario:
   group_sizes: [3, 3, 3]
 sweep:
   min_rate: [0.5, 1, 1.5, 2, 2.5, 3]
-methods: [refined, preconditioned, unfolded, apg, no_irs]
+methods: [refined, preconditioned, unfolded, unfolded_deep, apg, no_irs]
 weights: null
 beyond_training: true
 history: 0

@@ -6,7 +6,7 @@ scenario:
   group_sizes: [1, 1, 1, 1]
   power_dbm: 35.0 # 10^0.5 W, over noise of unit power
 link_gains: [10, 1, 1] # squared Frobenius norms of 400, 1,000 and 400
-methods: [refined, preconditioned, unfolded, apg, mm]
+methods: [refined, preconditioned, unfolded, unfolded_deep, apg, mm]
 weights: null
 beyond_training: true
 history: 0

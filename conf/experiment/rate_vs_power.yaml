@@ -4,7 +4,7 @@ title: Rate against transmit power
 sweep:
   num_antennas: [4, 12]
   power_dbm: [10, 15, 20, 25, 30]
-methods: [refined, preconditioned, unfolded, apg, apg_random, mm_random]
+methods: [refined, preconditioned, unfolded, unfolded_deep, apg, apg_random, mm_random]
 baseline: mm_random
 weights: null
 history: 0

@@ -4,7 +4,7 @@ title: Rate against the number of tiles
 sweep:
   num_antennas: [4, 12]
   num_tiles: [25, 100, 225, 400]
-methods: [refined, preconditioned, unfolded, apg, apg_random, mm_random]
+methods: [refined, preconditioned, unfolded, unfolded_deep, apg, apg_random, mm_random]
 baseline: mm_random
 weights: null
 beyond_training: true

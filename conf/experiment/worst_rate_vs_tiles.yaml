@@ -7,7 +7,7 @@ scenario:
   group_sizes: [3, 3, 3]
 sweep:
   num_tiles: [25, 100, 225, 400]
-methods: [refined, preconditioned, unfolded, apg, no_irs]
+methods: [refined, preconditioned, unfolded, unfolded_deep, apg, no_irs]
 weights: null
 beyond_training: true
 history: 0

@@ -1,5 +1,5 @@
 # @package _global_
-# The default run made longer, and begun with a long step in every fourth layer.
+# The shipped 20 layers: a longer run near the paper's scenarios, begun with long steps.
 defaults:
   - unfolded
   - _self_
@@ -9,15 +9,16 @@ model:
   factor_irs: [6.0, 0.9, 0.9, 0.9]
 
 training:
-  steps_per_epoch: 1500
+  steps_per_epoch: 1200
   learning_rate: 0.04
-  instance_clip: 6.0
 
 mix:
-  num_antennas: [3, 10]
-  num_tiles: [50, 500]
-  num_groups: [2, 7]
+  num_antennas: [4, 6]
+  num_tiles: [64, 256]
+  num_groups: [2, 4]
   group_size: [2, 3]
-  max_users: 18
-  power_dbm: [20.0, 42.0]
-  blocked_share: 0.12
+  max_users: 9
+  power_dbm: [25.0, 35.0]
+  direct_loss_db: [-5.0, 10.0]
+  blocked_share: 0.08
+  weighted_share: 0.1

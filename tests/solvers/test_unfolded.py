@@ -1,10 +1,20 @@
 """The paper's iteration in `solve`: its kernel, its goals and the shipped weights."""
 
+import warnings
+
 import pytest
 import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem
-from unfold_irs import APGLayer, ScaledAPGLayer, Scenario, UnfoldedAPG, shipped_network, solve
+from unfold_irs import (
+    APGLayer,
+    GradientWarning,
+    ScaledAPGLayer,
+    Scenario,
+    UnfoldedAPG,
+    shipped_network,
+    solve,
+)
 
 SCALED = [ScaledAPGLayer(*x) for x in ((0.5, 2.0, 1.0), (30.0, 20.0, 3.0), (0.9, 0.4, 9.0))]
 NETWORKS = {
@@ -38,14 +48,53 @@ def test_the_kernel_mirrors_torch(network, goal, shape):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_shipped_layers_match_fifty_iterations_at_any_size(name):
+def test_shipped_layers_beat_fifty_iterations_and_deep_ones_match_convergence(name):
     problem = SCENARIOS[name].sample(30, seed=3)
     shipped = solve(problem, "unfolded", history=True)
     untrained = solve(problem, "unfolded", weights=UnfoldedAPG(layer="scaled")).sum_rate.mean()
-    fifty = solve(problem, "apg", max_iterations=50).sum_rate.mean()
-    deep = solve(problem, "unfolded", weights=shipped_network("unfolded").repeated(5)).sum_rate
+    fifty, converged = (solve(problem, "apg", max_iterations=x).sum_rate.mean() for x in (50, None))
+    deep = solve(problem, "unfolded_deep").sum_rate.mean()
     assert shipped.backend == "numba" and (shipped.history.diff() >= 0).all()
-    assert deep.mean() > shipped.sum_rate.mean() > max(untrained, 0.98 * fifty)
+    assert deep > shipped.sum_rate.mean() > max(0.99 * untrained, fifty)
+    assert deep > 0.95 * converged
+
+
+@pytest.mark.parametrize("method", ["unfolded", "unfolded_deep"])
+@pytest.mark.parametrize("goal", ["max_min", "floor", "min_power"])
+def test_the_other_goals_have_weights_that_suit_them_better(method, goal):
+    problem = SCENARIOS["crowded"].sample(30, seed=3).replace(**GOALS[goal])
+    own, of_sum = (solve(problem, method, weights=x) for x in (None, shipped_network(method)))
+    sign = -1 if goal == "min_power" else 1
+    assert sign * own.objective.mean() > sign * of_sum.objective.mean()
+
+
+def test_the_slope_in_the_power_is_near_the_optimums_and_is_not_warned_of():
+    problem = Scenario().sample(60, seed=3)
+    problem.power.requires_grad_()
+    with warnings.catch_warnings(action="error", category=GradientWarning):
+        rates = solve(problem, "unfolded").sum_rate
+    ours, best = (
+        torch.autograd.grad(x.sum(), problem.power)[0] for x in (rates, solve(problem).sum_rate)
+    )
+    assert ((ours / best - 1).abs() < 0.5).float().mean() >= 0.85
+
+
+@pytest.mark.parametrize(
+    ("cause", "changes", "options"),
+    [
+        ("more users than antennas", {"num_antennas": 3}, {}),
+        ("no direct link", {"direct_blocked": True}, {}),
+        ("more than 20 layers", {}, {"method": "unfolded_deep"}),
+        ("no extra noise", {}, {"weights": NETWORKS["scaled"]}),
+    ],
+)
+def test_long_steps_are_warned_of_where_they_stay_chaotic(cause, changes, options):
+    problem = Scenario(num_tiles=4, **changes).sample(1)
+    problem.power.requires_grad_()
+    with pytest.warns(GradientWarning, match=cause):
+        solve(problem, **{"method": "unfolded"} | options, max_iterations=1)
+    with pytest.warns(GradientWarning, match="chaotic"):
+        solve(problem.replace(objective="max_min"), "unfolded", max_iterations=1)
 
 
 @pytest.mark.parametrize("method", ["apg", "unfolded"])

@@ -22,7 +22,7 @@ from unfold_irs.nn.records import Makers, MissingLayerError, Record, rebuild, re
 from unfold_irs.nn.unfolded import MAX_LAYERS, UnfoldedAPG
 
 FORMAT_VERSION = 2
-SHIPPED_METHODS = ("unfolded", "unfolded_deep", "preconditioned")
+SHIPPED_METHODS = ("unfolded", "unfolded_deep", "unfolded_steps", "preconditioned")
 _SHIPPED = Path(__file__).with_name("shipped")
 
 
@@ -110,7 +110,8 @@ def shipped_network(method: str, objective: str = "sum") -> UnfoldedAPG:
     """A fresh, trainable copy of a packaged network.
 
     Args:
-        method: ``"unfolded"``, ``"unfolded_deep"`` (more of its layers) or ``"preconditioned"``.
+        method: ``"unfolded"``, ``"unfolded_deep"`` (more of its layers), ``"unfolded_steps"``
+            (its ablation, which learns the steps alone) or ``"preconditioned"``.
         objective: ``"sum"``, ``"max_min"``, ``"min_power"``, or ``"min_rate"`` for the sum with
             minimum rates. The last three share one network, which is the sum's if no other ships.
     """
