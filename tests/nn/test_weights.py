@@ -4,10 +4,11 @@ from unittest import mock
 
 import pytest
 import torch
+import yaml
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from tests.helpers import FIXTURES, assert_close, gaussian_problem
+from tests.helpers import FIXTURES, ROOT, assert_close, gaussian_problem
 from tests.nn.own_layers import Gate, Halved, Heavy
 from unfold_irs import (
     APGLayer,
@@ -66,8 +67,16 @@ def test_a_pickle_is_refused(tmp_path):
 
 
 def test_shipped_networks_say_what_they_were_trained_on():
-    assert shipped_network("unfolded").trained_on["mix"]["num_tiles"] == [32, 512]
-    assert shipped_network("preconditioned").trained_on["mix"]["power_dbm"] == [-10, 60]
+    for method, objective, model in (
+        ("unfolded", "sum", "unfolded_long"),
+        ("unfolded", "max_min", "unfolded_fair"),
+        ("unfolded_deep", "sum", "unfolded_deep"),
+        ("preconditioned", "sum", "preconditioned"),
+    ):
+        mix = yaml.safe_load((ROOT / "conf" / "model" / f"{model}.yaml").read_text())["mix"]
+        mix.pop("optional", None)
+        trained = shipped_network(method, objective).trained_on["mix"]
+        assert {key: trained[key] for key in mix} == mix
 
 
 def mixed_stack():

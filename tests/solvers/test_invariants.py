@@ -109,7 +109,7 @@ def test_the_states_of_a_draw_stay_together_whatever_their_floors():
 @pytest.mark.parametrize("method", ["unfolded", "preconditioned"])
 def test_a_hook_or_subclass_that_changes_nothing_does_not_matter(method, goal):
     problem = gaussian_problem(2, 2, weights=[0.02, 0.01, 0.01], **GOALS[goal])
-    network = shipped_network(method)
+    network = shipped_network(method, "sum" if goal == "sum" else "max_min")
     network.layers[0].register_forward_hook(lambda *_: None)
     network.layers[1].__class__ = type("Same", (type(network.layers[1]),), {})
     usual, changed = (solve(problem, method, weights=x, max_iterations=4) for x in (None, network))

@@ -46,8 +46,25 @@ def test_the_states_of_a_draw_share_one_trial():
     trials = []
     network.layers[0].register_forward_pre_hook(lambda layer, _: trials.append(layer.log_tau))
     evolution_loss(network, problem, problem, 0.0, None, 0.3)
-    by_draw = trials[0].view(4, 3)
-    assert (by_draw == by_draw[:, :1]).all() and len(by_draw.unique()) == 4
+    by_draw = trials[0].view(-1, 3)
+    assert (by_draw == by_draw[:, :1]).all() and len(by_draw.unique()) == len(by_draw)
+
+
+@pytest.mark.parametrize(("draws", "trials"), [(1, 32), (16, 256), (200, 400)])
+def test_trials_move_a_setting_alike_in_nearby_layers(draws, trials):
+    problem, network = gaussian_problem(draws, tiles=1), UnfoldedAPG(32, layer="scaled")
+    moved = []
+    for layer in network.layers:
+        layer.register_forward_pre_hook(
+            lambda x, _: moved.append(torch.stack([x.log_tau, x.log_extra_noise]))
+        )
+    torch.manual_seed(0)
+    evolution_loss(network, problem, problem, 0.0, None, 0.3)
+    taus, noises = torch.stack(moved).unbind(1)
+    assert taus.shape == (32, trials) and taus.std(1).mean() == pytest.approx(0.3, 0.1)
+    together = torch.cat([taus, noises]).corrcoef()
+    assert together[:32, :32].diagonal(1).mean() > 0.3
+    assert together.diagonal(16).mean().abs() < 0.15 > together.diagonal(32).mean().abs()
 
 
 class Scale(torch.nn.Module):
@@ -70,7 +87,7 @@ def slope_from_trials(gains, states=1, clip=None):
     extras = {"gain": torch.tensor(gains)}
     problem = gaussian_problem(len(gains), objective=gain, states=states, extras=extras)
     network = UnfoldedAPG(layer=[Scale()])
-    with mock.patch("torch.randn", torch.ones):
+    with mock.patch("torch.randn", lambda *shape: torch.full(shape, 0.5**0.5)):  # two parts of e
         evolution_loss(network, problem, problem, 0.0, clip, 0.1).loss.backward()
     return -network.layers[0].x.grad.item() * 100 / 2
 

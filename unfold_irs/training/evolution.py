@@ -56,7 +56,8 @@ def evolution_loss(
     learned = _learned(network)
     centre = torch.stack(list(learned))
     correlation = _correlation(tuple(learned.values()), network.num_layers)
-    noise = (correlation @ torch.randn(2 * len(centre), pairs * seen.num_draws)).to(centre)
+    independent = torch.randn(2 * len(centre), pairs * seen.num_draws)
+    noise = (correlation.to(independent) @ independent).to(centre)
     with torch.no_grad():
         moves = torch.cat([noise, -noise], 1).repeat_interleave(seen.states, 1)
         trials = centre[:, None] + spread * moves
