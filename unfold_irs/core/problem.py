@@ -1,6 +1,7 @@
 """A batch of problem instances, and a candidate answer to it."""
 
 import math
+import operator
 import statistics
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from unfold_irs.core.torch_internals import as_list, in_func_transform, is_traci
 
 #: Among a problem's tensors, those of ``extras`` have names that begin so.
 EXTRA = "extras."
+_real_and_complex_tensors = operator.attrgetter(*(name for name in AXES if name != "groups"))
 _PLAUSIBLE_SNR_DB = (-20, 120)
 _SNR_SAMPLE = 9  # instances on which that is judged
 
@@ -197,8 +199,8 @@ class Problem:
     @property
     def requires_grad(self) -> bool:
         """Whether any of the tensors asks for a gradient."""
-        for name in AXES:
-            if (tensor := getattr(self, name)) is not None and tensor.requires_grad:
+        for tensor in _real_and_complex_tensors(self):
+            if tensor is not None and tensor.requires_grad:
                 return True
         return bool(self.extras) and any(x.requires_grad for x in self.extras.values())
 

@@ -115,7 +115,7 @@ class Iterations(Operation):
         table = table.reshape(len(self.scaled), len(table) // len(self.scaled), -1)
         if table.shape[1] not in (3, 4) or table.shape[2] not in (1, count):
             raise Unserved("settings: expected 3 or 4, for all instances or for each")
-        return table.astype(float), np.array(self.scaled)
+        return np.asarray(table, float), np.asarray(self.scaled)
 
 
 def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iterator[Point]:
