@@ -11,12 +11,12 @@ class Momentum(nn.Module):
 
     keeps_best = True  # the network answers with its best iterate
 
-    def __init__(self, momentum: float = 0.7) -> None:
+    def __init__(self, momentum: float = 0.6) -> None:
         super().__init__()
-        self.step = ScaledAPGLayer(0.7, 0.7, learn_steps=True, learn_tau=True)
+        self.step = ScaledAPGLayer(0.8, 0.8, learn_steps=True, learn_tau=True)
         self.beam_momentum = nn.Parameter(torch.tensor(float(momentum)))
         self.tile_momentum = nn.Parameter(torch.tensor(float(momentum)))
-        self.fading = nn.Parameter(torch.tensor(1.2))
+        self.fading = nn.Parameter(torch.tensor(1.5))
 
     def forward(self, problem: Problem, point: Point, memory: Memory) -> Point:
         beams, tiles = point
@@ -24,6 +24,6 @@ class Momentum(nn.Module):
             beams + self.beam_momentum * (beams - memory.get("beams", beams)),
             tiles + self.tile_momentum * (tiles - memory.get("tiles", tiles)),
         )
-        noise = self.fading.sigmoid() * memory.get("noise", torch.ones_like(problem.power))
+        noise = self.fading.sigmoid() * memory.get("noise", torch.full_like(problem.power, 0.3))
         memory.update(beams=beams, tiles=tiles, noise=noise)
         return self.step(problem, project(problem, ahead), extra_noise=noise)

@@ -25,7 +25,7 @@ OWN = {
     [
         ("learned_start", (100,), 0.5),
         ("denoiser", (50,), 0.3),
-        ("noisy_estimates", (30,), 0.01),
+        ("noisy_estimates", (60,), 0.05),
         ("proportional_fairness", (3,), 0.3),
         ("per_antenna_power", (3,), 0.3),
         ("lossy_tiles", (3,), 0.3),
@@ -47,9 +47,9 @@ def test_the_tutorial_runs_and_shows_a_gain(here, monkeypatch):
     commands = [shlex.split(x) for x in re.findall(r"```sh\n(.*?)```", page, re.DOTALL)]
     train, evaluate = (words[2:] for words in commands[::2])
     assert commands[1::2] == [["unfold-irs-train", *train], ["unfold-irs-evaluate", *evaluate]]
-    shorter = ("training.epochs=1", "training.steps_per_epoch=4", "training.validation_batches=1")
+    shorter = ("training.epochs=1", "training.steps_per_epoch=40", "training.validation_batches=1")
     call("train", *train, *shorter)
-    call("evaluate", *evaluate, "draws=20", "methods=[unfolded,unfolded_untrained]")
+    call("evaluate", *evaluate, "draws=200", "methods=[unfolded,unfolded_untrained]")
     rates = {x["method"]: float(x["sum_rate"]) for x in read_csv("outputs/compared/summary.csv")}
     assert rates["unfolded_local"] > rates["unfolded_untrained"] + 0.2  # which has no momentum
     assert (here / "outputs/compared/figures/rate_vs_layers.png").exists()

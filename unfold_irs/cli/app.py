@@ -147,7 +147,7 @@ def given_settings() -> dict[str, Any]:
     return given
 
 
-def given_keys(config: DictConfig) -> set[str]:
+def given_keys() -> set[str]:
     """The dotted keys that the user set, and their sections."""
     return {x for key in given_settings() for x in (key, key.partition(".")[0])}
 

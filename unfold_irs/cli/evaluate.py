@@ -70,7 +70,7 @@ def _task(config: DictConfig) -> float:
 
     folder, settings = app.output_folder(config), app.resolved(config)
     parts, saved = settings.pop("parts"), settings.pop("redraw")
-    given = app.given_keys(config)
+    given = app.given_keys()
     try:
         if saved is not None:
             names = saved if isinstance(saved, list) else [saved]
@@ -99,7 +99,7 @@ def _task(config: DictConfig) -> float:
 
 def _changes(config: DictConfig) -> dict[str, Any]:
     """What the user set, or is not the default for another reason, as `redraw` takes it."""
-    given, settings = app.given_keys(config), app.resolved(config)
+    given, settings = app.given_keys(), app.resolved(config)
     defaults = dotted(app.resolved(hydra.compose("evaluate")))
     changes: dict[str, Any] = {}
     for key, value in dotted(settings).items():
