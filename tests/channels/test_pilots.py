@@ -3,7 +3,16 @@ import pytest
 import torch
 
 from tests.helpers import assert_close, gaussian_problem
-from unfold_irs import FeasibleSet, Pilots, Problem, Scenario, initial_point, sum_rate
+from unfold_irs import (
+    FeasibleSet,
+    Pilots,
+    Problem,
+    Scenario,
+    UnfoldedAPG,
+    initial_point,
+    solve,
+    sum_rate,
+)
 from unfold_irs.core.pilot_patterns import require_trained_patterns
 
 SCENARIO = Scenario(num_tiles=6, rician_tx_irs=10.0, rician_irs_user=10.0)
@@ -91,6 +100,24 @@ def test_patterns_are_recognised_in_any_precision_and_others_are_refused():
     for other in (TRUTH, swapped, Pilots(12, prior=PRIOR)(TRUTH)):
         with pytest.raises(ValueError, match=r"^pilots: .*pilots.length=8 on 6 tiles"):
             require_trained_patterns(pilots.describe(), other)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda network, problem: network(problem),
+        lambda network, problem: network.trajectory(problem),
+        lambda network, problem: solve(problem, network.method, weights=network),
+        lambda network, problem: solve(problem, network.method, weights=network, phase_bits=1),
+    ],
+)
+@pytest.mark.parametrize("layer", ["scaled", "preconditioned"])
+def test_built_in_layers_refuse_other_patterns_however_they_run(layer, run):
+    pilots, network = Pilots(8, prior=PRIOR), UnfoldedAPG(2, layer=layer)
+    network.trained_on = {"pilots": pilots.describe()}
+    run(network, pilots(TRUTH))
+    with pytest.raises(ValueError, match=r"^pilots: .*pilots.length=8 on 6 tiles"):
+        run(network, Pilots(12, prior=PRIOR)(TRUTH))
 
 
 def sized(users, tiles, antennas):

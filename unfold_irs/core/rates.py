@@ -59,12 +59,12 @@ def with_unit_noise(problem: Problem) -> Problem:
     if problem.noise is None:
         return problem
     factor, covariance = problem.noise.rsqrt()[..., None], problem.error_covariance
+    if covariance is not None:
+        covariance = covariance / problem.noise[..., None, None]
     return problem.snapshot(
         direct=problem.direct * factor,
         irs_user=problem.irs_user * factor,
-        error_covariance=None
-        if covariance is None
-        else covariance / problem.noise[..., None, None],
+        error_covariance=covariance,
         noise=None,
     )
 

@@ -1,7 +1,7 @@
 """The unrolled network."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -133,6 +133,7 @@ class UnfoldedAPG(nn.Module):
         """The answer after the last layer, from ``point`` or from the informed start."""
         layers: list[Any] = list(self.layers)
         if self._is_one_operation(layers):
+            self.require_patterns(problem)
             iterations = Iterations([type(x) is ScaledAPGLayer for x in layers], self.keeps_best)
             start = initial_point(problem) if point is None else point
             return iterations.run(problem, start, table_of(layers, problem.power))
@@ -154,8 +155,7 @@ class UnfoldedAPG(nn.Module):
 
     def steps(self, problem: Problem, point: Point, memory: Memory | None = None) -> Iterator[Step]:
         """Each layer's own output and the memory after it, from a checked ``point``."""
-        if "pilots" in self.trained_on:
-            require_trained_patterns(self.trained_on["pilots"], problem)
+        self.require_patterns(problem)
         memory = {} if memory is None else memory
         cut = self.num_layers - (self.backward_layers or self.num_layers)
         for depth, layer in enumerate(self.layers):
@@ -175,6 +175,11 @@ class UnfoldedAPG(nn.Module):
         first = self.layers[0]
         for answer in self.answers(problem, point):
             yield first.begin(problem, answer) if hasattr(first, "begin") else answer  # type: ignore[operator]
+
+    def require_patterns(self, problem: Problem) -> None:
+        """If these weights were trained on pilots, refuse a ``problem`` with other patterns."""
+        if "pilots" in self.trained_on:
+            require_trained_patterns(self.trained_on["pilots"], problem)
 
     def _is_one_operation(self, layers: list[nn.Module]) -> bool:
         """Whether nothing stands between the paper's iterations, so that one call can run all."""
@@ -218,9 +223,9 @@ def _stack(
             )
         depth = depth or DEFAULT_DEPTH
         distinct = 1 if share_weights else depth
-        each = (
-            schedule(depth, distinct, options) if layer is ScaledAPGLayer else [options] * distinct
-        )
+        each: Sequence[Mapping[str, object]] = [options] * distinct
+        if layer is ScaledAPGLayer:
+            each = schedule(depth, distinct, options)
         return [build_layer(layer, own) for own in each] * (depth // distinct)
     for name in (*options, *["share_weights"] * (share_weights and is_list)):
         raise ValueError(f"{name}: has no effect on layers that are already built")

@@ -33,6 +33,7 @@ def network_for(method: str, problem: Problem, weights: UnfoldedAPG | None = Non
         raise ValueError(
             f"weights: expected a network for {method!r}, got one for {weights.method!r}"
         )
+    weights.require_patterns(problem)
     return weights
 
 
