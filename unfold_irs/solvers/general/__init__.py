@@ -28,7 +28,7 @@ from unfold_irs.solvers.general.starts import (
     starting_points,
     with_all_beams,
 )
-from unfold_irs.solvers.multistart import of_equal_length, ranking
+from unfold_irs.solvers.multistart import best_of, of_equal_length, ranking
 from unfold_irs.solvers.request import Request, Run, default
 from unfold_irs.solvers.rewriting import rewrite
 
@@ -67,10 +67,7 @@ def run(problem: Problem, request: Request, built_in: BuiltIn) -> Run:
             for each instance outside ``extras``.
     """
     if problem.objective == "min_power" and not has_power_budget(problem):
-        # Its merit supposes that the beams may be scaled, which another feasible set may forbid.
-        found = run(rewrite(problem, objective=transmit_power), request, built_in)
-        merits = None if found.history is None else (problem.power[:, None] / -found.history).log()
-        return found._replace(history=merits)
+        return _least_power(problem, request, built_in)
 
     _require_any_batch(problem)
     entries = problem.states * (problem.tx_irs[0].numel() + problem.irs_user[0].numel())
@@ -87,6 +84,18 @@ def run(problem: Problem, request: Request, built_in: BuiltIn) -> Run:
             f"{int(is_lost.nonzero()[0])}"
         )
     return found._replace(point=point, history=found.history if request.history else None)
+
+
+def _least_power(problem: Problem, request: Request, built_in: BuiltIn) -> Run:
+    """``min_power`` as an own objective: its merit scales the beams, which the set may forbid."""
+    own = rewrite(problem, objective=transmit_power)
+    found = run(own, request, built_in)
+    # L-BFGS can stall at a kink of the set, with power to spare.
+    free = rewrite(problem, feasible_set=None)
+    points = [found.point, tools.project(own, tools.objective_of(free).rescale(free, found.point))]
+    best = best_of(points, [merit_of(own, x) for x in points])
+    merits = None if found.history is None else (problem.power[:, None] / -found.history).log()
+    return found._replace(point=best, history=merits)
 
 
 def _run_chunk(whole: Problem, rows: torch.Tensor, request: Request, built_in: BuiltIn) -> Run:
