@@ -147,7 +147,7 @@ def test_the_kernel_mirrors_the_search(goal, states, bits):
 @pytest.mark.parametrize("states", [1, 2])
 def test_annealing_beats_local_search_without_a_direct_link(states, monkeypatch):
     scenario = Scenario(8, 64, (2, 2, 2), 35, direct_blocked=True, taps=2)
-    problem = scenario.sample(4, states=states)
+    problem = scenario.sample(16, states=states)
     options = {"start": solve(problem).point, "max_iterations": 1, "phase_bits": 1}
     annealed = solve(problem, **options).sum_rate
     monkeypatch.setattr(quantise, "_annealed", lambda *_: [])
