@@ -212,9 +212,11 @@ def test_a_model_of_fixed_size_is_told_to_leave_the_mix():
     assert trained("a", *options, "scenario.num_tiles=9").score > 0
 
 
-def test_fewer_processes_than_devices_are_refused(monkeypatch):
-    for name, value in {"NTASKS": "1", "PROCID": "0", "LOCALID": "0", "NODEID": "0"}.items():
-        monkeypatch.setenv(f"SLURM_{name}", value)
+@pytest.mark.parametrize("ranks", [("PROCID", "LOCALID", "NODEID"), ("NODEID",), ()])
+def test_fewer_processes_than_devices_are_refused(monkeypatch, ranks):
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    for name in ranks:
+        monkeypatch.setenv(f"SLURM_{name}", "0")
     with pytest.raises(ValueError, match="--ntasks-per-node=2"):
         trained("a", *SMALL, "trainer.devices=2")
 

@@ -58,6 +58,11 @@ def configured_trainer(
             **options,
         )
     except Exception as error:  # Lightning refuses options with several kinds of its own
+        if isinstance(error, KeyError) and "SLURM_" in str(error):  # as in a shell of salloc
+            raise ValueError(
+                f"trainer.devices: SLURM_NTASKS is set, but {error.args[0]} is not; under Slurm, "
+                f"use srun --ntasks-per-node={options.get('devices')}"
+            ) from error
         raise ValueError(f"trainer: {error}") from error
     _require_every_process(trainer)
     return trainer
