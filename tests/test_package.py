@@ -10,9 +10,11 @@ import venv
 from pathlib import Path
 
 import pytest
+import torch
 from packaging.requirements import Requirement
 
-from tests.helpers import ROOT, TINY_EVALUATION, TINY_TRAINING, read_csv
+from tests.helpers import FIXTURES, ROOT, TINY_EVALUATION, TINY_TRAINING, read_csv
+from unfold_irs import load_network, save_network, sum_rate
 
 _BELOW_SOLVERS = {"core", "kernels", "nn", "preconditioned"}
 _DATA = {"core", "channels", "files", "results", "dataset"}
@@ -74,6 +76,17 @@ def test_the_dotted_paths_of_earlier_releases_still_import():
         "print(unfold_irs.core.newton_step.Knobs is Knobs, Layer is unfold_irs.PreconditionedLayer)"
     )
     assert output_of(sys.executable, "-c", code, cwd=ROOT).split() == ["True", "True"]
+
+
+def test_objects_that_an_earlier_release_pickled_give_their_old_answers(tmp_path):
+    old = torch.load(FIXTURES / "release_0.3" / "objects.pt", weights_only=False)
+    problems = [problem.replace(states=1)[:] for problem in old["problems"]]
+    for network, rates in zip(old["networks"], old["rates"], strict=True):
+        save_network(network, tmp_path / "weights.safetensors")
+        for each in (network, load_network(tmp_path / "weights.safetensors")):
+            torch.testing.assert_close([sum_rate(x, each(x)) for x in problems], rates)
+    drawn = old["scenario"].sample(2, dtype=torch.complex128)
+    torch.testing.assert_close(sum_rate(drawn, old["solution"].point), old["solution"].sum_rate)
 
 
 def test_without_numbas_jit_all_runs_in_torch_and_a_kernel_is_refused():

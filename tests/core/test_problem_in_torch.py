@@ -46,12 +46,6 @@ def test_a_problem_survives_being_taken_apart(make, clone):
     assert_same(clone(make()), make())
 
 
-def test_a_problem_that_an_earlier_release_pickled_still_works():
-    old = gaussian_problem()
-    del vars(old)["_learned"], vars(old)["noise"]
-    assert_same(pickle.loads(pickle.dumps(old)).replace(states=1)[:], gaussian_problem())
-
-
 def test_grad_and_vmap_take_a_whole_problem():
     problem = gaussian_problem()
     point = initial_point(problem)

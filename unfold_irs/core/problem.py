@@ -273,7 +273,10 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, also what an earlier release has pickled."""
-        self._store(**(state if "_learned" in state else state | {"_learned": {}, "noise": None}))
+        if "membership" in state:  # up to 0.3
+            state = state | {"_learned": {}, "noise": None}
+            del state["membership"]
+        self._store(**state)
 
     def __repr__(self) -> str:
         return (

@@ -165,6 +165,13 @@ class APGLayer(nn.Module):
         """The point that a state stands for."""
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle, also a layer of a release up to 0.3, which has no extra noise."""
+        super().__setstate__(state)
+        if len(self._given) == len(self.names):
+            self._given, self._stored = [*self._given, 0.0], [*self._stored, -math.inf]
+            self.register_buffer(f"log_{_NOISE}", None)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         """A layer's whole state also says whether it has extra noise."""
         if f"{prefix}log_{_NOISE}" not in state_dict:
