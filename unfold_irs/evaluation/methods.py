@@ -24,7 +24,6 @@ from unfold_irs.core.checks import (
     require_flag,
     require_keys,
 )
-from unfold_irs.core.pilot_patterns import require_trained_patterns
 from unfold_irs.core.problem import Problem
 from unfold_irs.evaluation import networks
 from unfold_irs.evaluation.code_hashes import source_digests
@@ -119,8 +118,8 @@ class Method:
         try:
             if self.solver is not None:
                 require_able(self.solver, problem)
-            if self.network is not None and "pilots" in self.network.trained_on:
-                require_trained_patterns(self.network.trained_on["pilots"], problem)
+            if self.network is not None:
+                self.network.require_patterns(problem)
         except ValueError as error:
             return str(error)
         if self.sum_only and (problem.extensions or not problem.is_plain_sum):

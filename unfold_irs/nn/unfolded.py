@@ -101,8 +101,8 @@ class UnfoldedAPG(nn.Module):
     @property
     def method(self) -> str:
         """The method of `solve` for these layers: the one they all name, or ``"unfolded"``."""
-        is_racing = all(getattr(x, "method", None) == "preconditioned" for x in self.layers)
-        return "preconditioned" if is_racing else "unfolded"
+        all_agree = all(getattr(x, "method", None) == "preconditioned" for x in self.layers)
+        return "preconditioned" if all_agree else "unfolded"
 
     @property
     def keeps_best(self) -> bool:
