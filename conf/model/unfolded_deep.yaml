@@ -10,13 +10,14 @@ model: # long steps pay off, but are slow to find among so many layers
   factor_irs: [6.0, 0.9, 0.9, 0.9, 0.9]
 
 training:
-  steps_per_epoch: 750
+  steps_per_epoch: 2000
+  validation_batches: 128
   learning_rate: 0.035
   instance_clip: 12.0 # the rare large gains, from serving other groups, count too
 
 mix:
-  num_antennas: [3, 7]
-  num_tiles: [50, 400]
+  num_antennas: [3, 6]
+  num_tiles: [50, 256]
   num_groups: [2, 5]
   group_size: [2, 3]
   power_dbm: [20.0, 42.0]
