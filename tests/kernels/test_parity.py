@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import GOALS, assert_close, gaussian_problem
-from unfold_irs import initial_point, solve, sum_rate, use_backend
+from unfold_irs import UnfoldedAPG, initial_point, solve, sum_rate, use_backend
 from unfold_irs.core.objectives import objective_of
 from unfold_irs.core.starts import informed_point
 from unfold_irs.solvers.general.polish import polish
@@ -30,6 +30,17 @@ each_shape = pytest.mark.parametrize("shape", SHAPES)
 def test_informed_start(shape, dtype, tolerance):
     problem = gaussian_problem(3, *shape, dtype=dtype)
     assert_close(initial_point(problem), informed_point(problem), tolerance)
+
+
+def test_a_network_with_a_setting_for_each_instance():
+    problem, network = gaussian_problem(3), UnfoldedAPG(2, layer="scaled")
+    network.layers[0].log_tau.data = torch.tensor([-1.0, 0.0, 1.0])
+    ours, theirs = (
+        solve(problem, "unfolded", weights=network, backend=x) for x in ("numba", "torch")
+    )
+    assert_close(ours.point, theirs.point)
+    with pytest.raises(ValueError, match="for all instances or for each"):
+        solve(problem[:2], "unfolded", weights=network, backend="numba")
 
 
 @each_shape

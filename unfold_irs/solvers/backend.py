@@ -109,8 +109,7 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
         batch, memo = batch_for(problem, request), request.memo
         if memo and memo.measures and memo.measures.point is point and not settle:
             return memo.measures
-        beams, tiles = BRIDGE.point_arrays(batch, point)
-        return measure_arrays(batch, beams, tiles, request, settle and not problem.is_plain_sum)
+        return _measure_by_kernel(batch, point, request, settle and not problem.is_plain_sum)
     objective = objective_of(problem)
     point = objective.settle(problem, point) if settle else point
     users = user_nats(problem, point) / NATS_PER_BIT
@@ -126,10 +125,8 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
     return Measures(point, users, groups, total, value, watts, merit, feasible)
 
 
-def measure_arrays(
-    batch: Any, beams: np.ndarray, tiles: np.ndarray, request: Request, settle: bool = False
-) -> Measures:
-    """`measure` by its kernel, for arrays that fit ``batch``."""
+def _measure_by_kernel(batch: Any, point: Point, request: Request, settle: bool) -> Measures:
+    beams, tiles = BRIDGE.point_arrays(batch, point)
     if settle:
         beams, tiles = beams.copy(), tiles.copy()
     report, work = BRIDGE.blank_report(batch), batch.irs_user.size // 3

@@ -80,19 +80,31 @@ def _require_fit(users: int, groups: int, names: tuple[str, ...], *layouts: Any)
             raise Unserved(f"{name}: expected {wanted} [{expected}], got {dtype} {list(shape)}")
 
 
+def checked_table(table: np.ndarray, depth: int, count: int) -> np.ndarray:
+    """The settings of L = ``depth`` layers on B = ``count`` instances, as [L, S, B or 1]."""
+    table = np.asarray(table, float).reshape(depth, len(table) // depth, -1)
+    if table.shape[1] not in (3, 4) or table.shape[2] not in (1, count):
+        raise Unserved("settings: expected 3 or 4, for all instances or for each")
+    return table
+
+
 @functools.cache
 def everyone(groups: int) -> np.ndarray:
     """The subset of all groups, bool [G]."""
     return np.ones(groups, bool)
 
 
+def blank_point(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Room for the beams and the tiles."""
+    (count, size, antennas), dtype = batch.tx_irs.shape, batch.tx_irs.dtype
+    return np.empty((count, antennas, len(batch.weights)), dtype), np.empty((count, size), dtype)
+
+
 def informed(batch: Batch, threads: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The beams and the tiles of the informed start."""
-    (count, size, antennas), groups = batch.tx_irs.shape, len(batch.weights)
-    beams = np.empty((count, antennas, groups), batch.direct.dtype)
-    tiles = np.empty((count, size), batch.direct.dtype)
-    arguments = (batch, everyone(groups), beams, tiles)
-    launch(_STARTS.informed, count, batch.irs_user.size, *arguments, threads=threads)
+    beams, tiles = blank_point(batch)
+    arguments = (batch, everyone(len(batch.weights)), beams, tiles)
+    launch(_STARTS.informed, len(beams), batch.irs_user.size, *arguments, threads=threads)
     return beams, tiles
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -24,17 +23,6 @@ from unfold_irs.nn.operations.view import (
 )
 
 _KERNELS = LazyModule("unfold_irs.kernels.differentiable.iterate")
-
-
-class Outcome(NamedTuple):
-    """What the kernel gives."""
-
-    beamformers: np.ndarray
-    reflection: np.ndarray
-    depths: np.ndarray  #: [B], the layers that led to the answer
-    history: np.ndarray  #: [B, L + 1] merits, or no columns
-    is_sound: bool  #: false for an invalid setting, or NaN or Inf in a start or an answer
-    settings: tuple[np.ndarray, np.ndarray]  #: as the kernels take them
 
 
 class Iterations(Operation):
@@ -74,29 +62,19 @@ class Iterations(Operation):
         # After one layer the caller's next step refuses a NaN; within a stack, nobody would.
         return last if len(self.scaled) == 1 else conform_point(problem, last)
 
-    def outcome(
-        self, batch: Any, inputs: Arrays, history: bool = False, threads: int | None = None
-    ) -> Outcome:
-        """The forward pass on a checked `Batch`, with the merits on the way if asked for."""
-        (beams, tiles, table), depth = inputs, len(self.scaled)
-        count = len(beams)
-        point, depths = (np.empty_like(beams), np.empty_like(tiles)), np.empty(count, np.int64)
-        merits = np.empty((count, (depth + 1) * history), batch.power.dtype)
-        is_sound = np.array([True])
-        settings = self._settings(table, count)
-        given = (batch, beams, tiles, *settings, self.keeps_best)
-        work, kernel = batch.irs_user.size * 3 * depth, _KERNELS.iterate
-        BRIDGE.launch(
-            kernel, count, work, *given, *point, depths, merits, is_sound, threads=threads
-        )
-        return Outcome(*point, depths, merits, is_sound[0], settings)
-
     def forward(self, view: View, inputs: Arrays) -> Arrays:
-        outcome = self.outcome(view.batch, inputs)
-        if not outcome.is_sound:
+        batch, (beams, tiles, table) = view.batch, inputs
+        count, depth = len(beams), len(self.scaled)
+        settings = BRIDGE.checked_table(table, depth, count), np.asarray(self.scaled)
+        point, depths = (np.empty_like(beams), np.empty_like(tiles)), np.empty(count, np.int64)
+        no_history, is_sound = np.empty((count, 0), batch.power.dtype), np.array([True])
+        given = (batch, beams, tiles, *settings, self.keeps_best)
+        work = batch.irs_user.size * 3 * depth
+        BRIDGE.launch(_KERNELS.iterate, count, work, *given, *point, depths, no_history, is_sound)
+        if not is_sound[0]:
             raise Unserved
-        self.replay = (*outcome.settings, outcome.depths)
-        return outcome.beamformers, outcome.reflection
+        self.replay = (*settings, depths)
+        return point
 
     def backward(self, view: View, inputs: Arrays, d_outputs: Arrays) -> Arrays:
         batch, (beams, tiles, table) = view.batch, inputs
@@ -110,12 +88,6 @@ class Iterations(Operation):
         d_table = d_table if d_table.size == table.size else d_table.sum(2)
         d_table = d_table.reshape(table.shape)
         return *BRIDGE.summed_gradients(d_batch), *d_point, d_table
-
-    def _settings(self, table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        table = table.reshape(len(self.scaled), len(table) // len(self.scaled), -1)
-        if table.shape[1] not in (3, 4) or table.shape[2] not in (1, count):
-            raise Unserved("settings: expected 3 or 4, for all instances or for each")
-        return np.asarray(table, float), np.asarray(self.scaled)
 
 
 def best_so_far(problem: Problem, start: Point, points: Iterable[Point]) -> Iterator[Point]:

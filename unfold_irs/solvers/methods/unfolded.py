@@ -9,18 +9,19 @@ import torch
 from torch import from_numpy
 
 from unfold_irs.core.points import conform_point
-from unfold_irs.core.problem import Problem
+from unfold_irs.core.problem import Point, Problem
 from unfold_irs.nn.apg_layer import APGLayer, table_of
 from unfold_irs.nn.checks import require_feasible, warn_outside_training
 from unfold_irs.nn.convention import is_stock
-from unfold_irs.nn.operations.iteration import Iterations
-from unfold_irs.nn.operations.view import BRIDGE
+from unfold_irs.nn.operations.view import BRIDGE, LazyModule
 from unfold_irs.nn.scaled_layer import ScaledAPGLayer
 from unfold_irs.nn.tools import merit
 from unfold_irs.nn.unfolded import UnfoldedAPG
-from unfold_irs.solvers.backend import batch_for, fixed_depth_run, measure_arrays, starting_point
+from unfold_irs.solvers.backend import batch_for, fixed_depth_run, noted, starting_point
 from unfold_irs.solvers.methods.networks import frozen, kernel_obstacle, network_for
 from unfold_irs.solvers.request import ANY_PROBLEM, Method, Request, Run
+
+_KERNEL = LazyModule("unfold_irs.kernels.unfolded")
 
 
 def run(problem: Problem, request: Request) -> Run:
@@ -53,34 +54,38 @@ def _in_torch(problem: Problem, network: UnfoldedAPG, request: Request) -> Run:
 
 
 def _by_kernel(problem: Problem, network: UnfoldedAPG, request: Request) -> Run:
-    operation_of = _shipped_operation if request.weights is None else _operation
-    iterations, table = operation_of(network, request.max_iterations, problem.power.dtype)
-    batch = batch_for(problem, request)
-    if request.start == "informed":
-        start = BRIDGE.informed(batch, request.threads)
+    stack_of = _shipped_stack if request.weights is None else _stack
+    table, scaled = stack_of(network, request.max_iterations, problem.power.dtype)
+    batch, is_informed = batch_for(problem, request), request.start == "informed"
+    if is_informed:
+        beams, tiles = BRIDGE.blank_point(batch)
     else:
         start = BRIDGE.point_arrays(batch, starting_point(problem, request))
-    outcome = iterations.outcome(batch, (*start, table), request.history, request.threads)
-    point = measure_arrays(batch, outcome.beamformers, outcome.reflection, request).point
-    outcome.depths.fill(len(iterations.scaled))  # all layers ran, whichever gave the answer
-    history = from_numpy(outcome.history) if request.history else None
-    return fixed_depth_run(point, from_numpy(outcome.depths), history)
+        beams, tiles = (x.copy() for x in start)
+    count, depth = len(beams), len(scaled)
+    stack = BRIDGE.checked_table(table, depth, count), scaled, network.keeps_best
+    history = np.empty((count, (depth + 1) * request.history), batch.power.dtype)
+    report, work = BRIDGE.blank_report(batch), batch.irs_user.size * 3 * depth
+    inputs = (batch, BRIDGE.everyone(len(batch.weights)), is_informed, beams, tiles, *stack)
+    BRIDGE.launch(_KERNEL.unfolded, count, work, *inputs, history, *report, threads=request.threads)
+    point = noted(Point(from_numpy(beams), from_numpy(tiles)), report, request).point
+    depths = from_numpy(np.full(count, depth, np.int64))
+    return fixed_depth_run(point, depths, from_numpy(history) if request.history else None)
 
 
 @torch.no_grad()
-def _operation(
+def _stack(
     network: UnfoldedAPG, depth: int | None, dtype: torch.dtype
-) -> tuple[Iterations, np.ndarray]:
-    """The first ``depth`` layers as one operation, and its table."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `table_of` the first ``depth`` layers, and whether each is scaled."""
     layers: list[Any] = list(network.layers)[:depth]
     table = table_of(layers, torch.empty(0, dtype=dtype)).detach().cpu().double().numpy()
     if not np.isfinite(table).all():
         raise ValueError("weights: expected finite settings, got NaN or Inf")
-    scaled: Any = np.array([isinstance(x, ScaledAPGLayer) for x in layers])
-    return Iterations(scaled, network.keeps_best), table
+    return table, np.array([isinstance(x, ScaledAPGLayer) for x in layers])
 
 
-_shipped_operation = functools.lru_cache(maxsize=64)(_operation)
+_shipped_stack = functools.lru_cache(maxsize=64)(_stack)
 
 #: Also ``unfolded_deep``: only the shipped network differs.
 METHOD = Method(run, ("max_iterations", "weights"), _obstacle, takes=ANY_PROBLEM, unrolled=True)
