@@ -66,7 +66,7 @@ def iterate(
     history), and works in place. ``history`` holds merits, and has no columns unless asked for.
     """
     batch, count = batch_for(problem, request), len(problem)
-    beams, tiles = (x.copy() for x in BRIDGE.point_arrays(batch, start))
+    beams, tiles = BRIDGE.point_arrays(batch, start, copy=True)
     iterations, converged = np.empty(count, np.int64), np.empty(count, bool)
     history = np.empty((count, (longest + 1) * request.history), batch.power.dtype)
     inputs = (batch, BRIDGE.everyone(len(batch.weights)), beams, tiles, *settings)
@@ -126,9 +126,7 @@ def measure(problem: Problem, point: Point, request: Request, settle: bool = Fal
 
 
 def _measure_by_kernel(batch: Any, point: Point, request: Request, settle: bool) -> Measures:
-    beams, tiles = BRIDGE.point_arrays(batch, point)
-    if settle:
-        beams, tiles = beams.copy(), tiles.copy()
+    beams, tiles = BRIDGE.point_arrays(batch, point, copy=settle)
     report, work = BRIDGE.blank_report(batch), batch.irs_user.size // 3
     arguments = (batch, BRIDGE.everyone(len(batch.weights)), settle, beams, tiles, *report)
     BRIDGE.launch(_FINISH.finish, len(beams), work, *arguments, threads=request.threads)

@@ -39,12 +39,12 @@ def batch_of(problem: Problem, arrays: Arrays | None = None) -> Batch:
     return Batch(direct, tx_irs, irs_user, groups, power, weights, min_rate, goal)
 
 
-def point_arrays(batch: Batch, point: Point) -> Arrays:
-    """The arrays of ``point``, checked against ``batch``. They may share its memory."""
+def point_arrays(batch: Batch, point: Point, *, copy: bool) -> Arrays:
+    """The arrays of ``point``, checked against ``batch``; a ``copy`` if a kernel will write."""
     feed, (beams, tiles) = batch.tx_irs, arrays_of(point)
     layouts = (feed.shape, feed.dtype), (beams.shape, beams.dtype), (tiles.shape, tiles.dtype)
     _require_fit(len(batch.groups), len(batch.weights), ("tx_irs", *Point._fields), *layouts)
-    return beams, tiles
+    return (beams.copy(), tiles.copy()) if copy else (beams, tiles)
 
 
 def checked_groups(problem: Problem, names: tuple[str, ...], arrays: Arrays) -> np.ndarray:

@@ -72,7 +72,7 @@ def _sweep(turns: Tensor, problem: Problem, point: Point, _: int) -> tuple[Point
 
 def _by_kernel(problem: Problem, point: Point, bits: int, request: Request) -> Tensor:
     batch = batch_for(problem, request)
-    beams, tiles = (x.copy() for x in BRIDGE.point_arrays(batch, point))
+    beams, tiles = BRIDGE.point_arrays(batch, point, copy=True)
     groups = (BRIDGE.everyone(problem.num_groups), np.argsort(batch.groups, kind="stable"))
     settings = (problem.states, _turns(bits), LEAST_GAIN[problem.dtype], MAX_SWEEPS)
     arguments = (batch, *groups, *settings, beams, tiles)

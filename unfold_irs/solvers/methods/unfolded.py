@@ -60,8 +60,7 @@ def _by_kernel(problem: Problem, network: UnfoldedAPG, request: Request) -> Run:
     if is_informed:
         beams, tiles = BRIDGE.blank_point(batch)
     else:
-        start = BRIDGE.point_arrays(batch, starting_point(problem, request))
-        beams, tiles = (x.copy() for x in start)
+        beams, tiles = BRIDGE.point_arrays(batch, starting_point(problem, request), copy=True)
     count, depth = len(beams), len(scaled)
     stack = BRIDGE.checked_table(table, depth, count), scaled, network.keeps_best
     history = np.empty((count, (depth + 1) * request.history), batch.power.dtype)
